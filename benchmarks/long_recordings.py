@@ -43,9 +43,9 @@ def main() -> None:
 
 def band_power_of_store(path: str) -> None:
     """The features of all 10 s windows, the way that a run computes them."""
+    from eegjax.tasks.windows import Geometry, make_task
     from eegjax.training.inputs import window_features
     from eegjax.training.pipeline import Pipeline
-    from eegjax.training.task import Geometry, make_task
 
     task = make_task(eegjax.open_store(path), Geometry(2560, 2560, 2560, 2560), None, 0)
     pipeline = Pipeline(256.0, 2560, 2, "eegjax.models.MLP", function="eegjax.preprocessing.band_power")

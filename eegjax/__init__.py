@@ -11,12 +11,12 @@ _HOMES = {
     "Event": "eegjax.data.recording",
     "Recording": "eegjax.data.recording",
     "UserError": "eegjax.errors",
-    "base_config": "eegjax.config_keys",
-    "load_config": "eegjax.config_loading",
+    "base_config": "eegjax.config.keys",
+    "load_config": "eegjax.config.loading",
     "load_detector": "eegjax.detection.detector",
     "open_store": "eegjax.data.store",
     "read_recording": "eegjax.data.readers",
-    "run": "eegjax.experiment",
+    "run": "eegjax.runs.run",
     "write_store": "eegjax.data.readers",
 }
 __all__ = list(_HOMES)

@@ -11,7 +11,7 @@ from typing import Any
 
 import filelock
 
-from eegjax.config import differing_keys, flatten
+from eegjax.config.checking import differing_keys, flatten
 from eegjax.errors import FolderTakenError, UserError, some
 from eegjax.files import check_version, plain, write_json
 

@@ -39,7 +39,7 @@ def set_up_jax(cpu_devices: int | None = None) -> None:
 def join_hosts(arguments: argparse.Namespace) -> Any:
     """Sets JAX up, and returns the `Hosts` that the flags ask for."""
     set_up_jax(arguments.cpu_devices)
-    from eegjax.running.hosts import Hosts
+    from eegjax.runs.hosts import Hosts
 
     given = (arguments.coordinator, arguments.num_processes, arguments.process_id)
     if not arguments.distributed and given == (None, None, None):

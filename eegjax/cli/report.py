@@ -10,7 +10,7 @@ from eegjax.cli.run import show_run
 from eegjax.errors import UserError
 from eegjax.reporting.comparison import at_chance
 from eegjax.reporting.run_tables import Run
-from eegjax.sweep import point_folders
+from eegjax.runs.sweep import point_folders
 
 
 def main(arguments: argparse.Namespace) -> int:

@@ -6,8 +6,8 @@ from pathlib import Path
 from eegjax.cli import FAILED, complain
 from eegjax.cli.console import say, show, terminal
 from eegjax.cli.devices import join_hosts
-from eegjax.config import resolve
-from eegjax.config_loading import load_config
+from eegjax.config.checking import resolve
+from eegjax.config.loading import load_config
 from eegjax.errors import DataUnavailableError
 from eegjax.reporting.run_tables import Run
 
@@ -18,8 +18,8 @@ def main(arguments: argparse.Namespace) -> int:
     hosts = join_hosts(arguments)
     config = load_config(arguments.config, arguments.overrides)
     resolve(config)
-    from eegjax.experiment import _run
-    from eegjax.running.hosts import HostLostError
+    from eegjax.runs.hosts import HostLostError
+    from eegjax.runs.run import _run
 
     with terminal() as progress:
         try:

@@ -10,7 +10,7 @@ from eegjax.cli.report import compare, runs_of_sweep
 from eegjax.cli.run import STOPPED
 from eegjax.errors import UserError, counted
 from eegjax.run_folder import fresh_folder
-from eegjax.sweep import run_sweep, sweep_points
+from eegjax.runs.sweep import run_sweep, sweep_points
 
 
 def main(arguments: argparse.Namespace) -> int:
@@ -21,7 +21,7 @@ def main(arguments: argparse.Namespace) -> int:
         if hosts is None:
             say("\n".join([*(point.name for point in points), counted(len(points), "point")]))
             return 0
-        from eegjax.running.hosts import HostLostError
+        from eegjax.runs.hosts import HostLostError
 
         workdir = arguments.workdir or fresh_folder(f"{points[0].config.name}-{arguments.sweep or 'sweep'}")
         say(f"{counted(len(points), 'point')} in {workdir}")

@@ -12,9 +12,9 @@ from eegjax.data.channels import MissingChannelsError, eeg_channels, find_recipe
 from eegjax.data.readers import is_text, open_recording
 from eegjax.data.recording import Event, Recording, Source
 from eegjax.detection.stream import Rules, Stream
+from eegjax.detection.trained_model import TrainedModel, signal_traits
 from eegjax.errors import UserError, counted, some, warn
 from eegjax.run_folder import RunFolder
-from eegjax.training.trained_model import TrainedModel, signal_traits
 
 DISCLAIMER = "eegjax is research software, not a medical device. Do not use it for diagnosis or care."
 _SHORTEST_EVENT = 1.0

@@ -10,9 +10,9 @@ import numpy as np
 from jax import export
 
 from eegjax.detection.detector import DISCLAIMER, Detector
+from eegjax.detection.trained_model import TrainedModel
 from eegjax.files import atomic, write_json
 from eegjax.training.pipeline import Pipeline, frozen
-from eegjax.training.trained_model import TrainedModel
 
 PLATFORMS = ("cpu", "cuda", "tpu")
 

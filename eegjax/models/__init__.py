@@ -1,11 +1,11 @@
 """The architectures, and the layers that they share. docs/extending.md has the contract that they keep."""
 
 from eegjax.models.gru_classifier import GRUClassifier
+from eegjax.models.layers.recurrent import GRU, LSTM, Bidirectional
 from eegjax.models.lstm_classifier import LSTMClassifier
 from eegjax.models.mlp import MLP
 from eegjax.models.output import Output
 from eegjax.models.p1dcnn import P1DCNN
-from eegjax.models.recurrent import GRU, LSTM, Bidirectional
 from eegjax.models.sdcae import SDCAE
 from eegjax.models.spectral_deep_set import SpectralDeepSet
 

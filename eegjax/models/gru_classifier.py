@@ -4,8 +4,8 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jax import Array
 
+from eegjax.models.layers.recurrent import GRU
 from eegjax.models.output import Output
-from eegjax.models.recurrent import GRU
 
 
 class GRUClassifier(nn.Module):

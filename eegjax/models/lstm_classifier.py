@@ -4,7 +4,7 @@ import flax.linen as nn
 from jax import Array
 
 from eegjax.errors import UserError
-from eegjax.models.recurrent import LSTM
+from eegjax.models.layers.recurrent import LSTM
 
 
 class LSTMClassifier(nn.Module):

@@ -4,7 +4,7 @@ import flax.linen as nn
 from jax import Array
 
 from eegjax.errors import UserError
-from eegjax.models.convolution import ConvBlock
+from eegjax.models.layers.convolution import ConvBlock
 
 _WIDENING, _PYRAMID = (8, 16, 24), (24, 16, 8)
 # Filters, dense width, dropout.

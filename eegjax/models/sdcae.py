@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from eegjax.errors import UserError
-from eegjax.models.convolution_2d import Conv2D
-from eegjax.models.forms import use_cpu_form
-from eegjax.models.normalization import NormPool
+from eegjax.models.layers.convolution_2d import Conv2D
+from eegjax.models.layers.forms import use_cpu_form
+from eegjax.models.layers.normalization import NormPool
+from eegjax.models.layers.recurrent import LSTM, Bidirectional
 from eegjax.models.output import Output
-from eegjax.models.recurrent import LSTM, Bidirectional
 
 _ENCODER = (32, 32, 64, 64)
 _DECODER = (64, 32, 32, 1)

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from eegjax.errors import UserError
-from eegjax.models import descriptors
-from eegjax.models.normalization import Standardize
+from eegjax.models.layers import descriptors
+from eegjax.models.layers.normalization import Standardize
 from eegjax.models.output import Output
 from eegjax.preprocessing.scaling import centered
 

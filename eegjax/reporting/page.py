@@ -9,7 +9,7 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from eegjax.config import flatten
+from eegjax.config.checking import flatten
 from eegjax.errors import counted
 from eegjax.files import atomic, read_arrays, write_text
 from eegjax.reporting import figures

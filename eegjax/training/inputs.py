@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from eegjax.errors import UserError
+from eegjax.tasks.windows import Table, Task
 from eegjax.training.pipeline import Pipeline, compiled_features, map_batches
-from eegjax.training.task import Table, Task
 
 _MAX_BYTES = 32 * 2**30
 _FITTED_OVER = {"rms": (0, 1, 2), "minmax": (0, 1, 2), "channel": (0, 1), "feature": (0,)}

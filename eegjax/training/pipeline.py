@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from eegjax.config.imports import bind, import_object
 from eegjax.errors import UserError
-from eegjax.imports import bind, import_object
 from eegjax.models.output import Output
 from eegjax.preprocessing import band_pass, notch
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_array_equal
 from eegjax import DataWarning, UserError
 from eegjax.data import bonn, catalog, download
 from eegjax.errors import DataUnavailableError
-from eegjax.training.twins import twin_groups
+from eegjax.tasks.twins import twin_groups
 
 SIGNALS = np.random.default_rng(0).integers(-500, 500, (5, 2, 4097))
 

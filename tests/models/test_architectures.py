@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from eegjax import models
-from eegjax.models.convolution import ConvBlock
+from eegjax.models.layers.convolution import ConvBlock
 
 
 def shapes(model, *shape):

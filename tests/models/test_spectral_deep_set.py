@@ -4,7 +4,8 @@ import pytest
 from scipy import signal, special, stats
 
 from eegjax import UserError
-from eegjax.models import SpectralDeepSet, descriptors
+from eegjax.models import SpectralDeepSet
+from eegjax.models.layers import descriptors
 
 FS = 128.0
 MODEL = SpectralDeepSet(3, FS, bands=16, width=8, members=2, warp=0.1, tilt=0.5)

@@ -13,8 +13,8 @@ from eegjax.detection.export import plain_form
 from eegjax.models import Output
 from eegjax.preprocessing.augmentation import Augmentation
 from eegjax.progress import SILENT, Progress
-from eegjax.running.fit import fit_folds
-from eegjax.running.plan import make_plan
+from eegjax.runs.fit import fit_folds
+from eegjax.runs.plan import make_plan
 from eegjax.training.checkpoints import Checkpoints
 from eegjax.training.inputs import fit_scaling
 from eegjax.training.pipeline import Pipeline

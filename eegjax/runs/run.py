@@ -15,13 +15,13 @@ from eegjax.errors import counted
 from eegjax.files import csv_text, read_arrays, write_arrays, write_text
 from eegjax.progress import SILENT, Progress
 from eegjax.run_folder import RunFolder, fresh_folder
-from eegjax.running.fit import fit_folds
-from eegjax.running.hosts import Hosts
-from eegjax.running.plan import RunPlan, make_plan
-from eegjax.running.predict import Predictor
-from eegjax.running.summary import Summary
+from eegjax.runs.fit import fit_folds
+from eegjax.runs.hosts import Hosts
+from eegjax.runs.plan import RunPlan, make_plan
+from eegjax.runs.predict import Predictor
+from eegjax.runs.summary import Summary
 from eegjax.training.checkpoints import Checkpoints
-from eegjax.training.trained_model import TrainedModel
+from eegjax.detection.trained_model import TrainedModel
 
 
 def run(config: ConfigDict, workdir: str | Path | None = None) -> dict[str, Any]:

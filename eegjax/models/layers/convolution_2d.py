@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from eegjax.models.forms import use_cpu_form
+from eegjax.models.layers.forms import use_cpu_form
 
 _KERNEL = (3, 2)
 _BEFORE = (1, 0)  # "same" padding puts the odd sample at the end

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from eegjax.errors import UserError
-from eegjax.models.forms import row_products, use_cpu_form
-from eegjax.models.normalization import NormRelu
+from eegjax.models.layers.forms import row_products, use_cpu_form
+from eegjax.models.layers.normalization import NormRelu
 
 
 class ConvBlock(nn.Module):

@@ -7,9 +7,9 @@ from numpy.testing import assert_array_equal
 from eegjax import Event, UserError
 from eegjax.data.recording import Source
 from eegjax.data.store import Dataset
+from eegjax.tasks.splits import Split, make_folds
+from eegjax.tasks.windows import Geometry, label_windows, make_task
 from eegjax.training.schedule import Schedule
-from eegjax.training.splits import Split, make_folds
-from eegjax.training.task import Geometry, label_windows, make_task
 
 TEN = Geometry(10, 10, 10, 10)
 

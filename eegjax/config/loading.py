@@ -11,10 +11,10 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from eegjax.config import CALLABLES, TYPE_NAMES, flatten
-from eegjax.config_keys import KEYS
+from eegjax.config.checking import CALLABLES, TYPE_NAMES, flatten
+from eegjax.config.imports import import_file
+from eegjax.config.keys import KEYS
 from eegjax.errors import UserError, suggestion
-from eegjax.imports import import_file
 
 _BOOLEANS = {"true": True, "1": True, "yes": True, "false": False, "0": False, "no": False}
 

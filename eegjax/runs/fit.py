@@ -7,11 +7,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from eegjax.progress import Progress
-from eegjax.running.plan import RunPlan
+from eegjax.runs.plan import RunPlan
 from eegjax.training.checkpoints import Checkpoints
 from eegjax.training.inputs import feature_batches, fit_scaling, load_inputs
-from eegjax.training.splits import Fold
-from eegjax.training.trained_model import TrainedModel, signal_traits
+from eegjax.tasks.splits import Fold
+from eegjax.detection.trained_model import TrainedModel, signal_traits
 from eegjax.training.trainer import FoldData, Job, Trained, Trainer
 
 _SAMPLE_OF_CLASS = 512

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 from ml_collections import ConfigDict
 
-from eegjax.config import differing_keys, flatten, resolve
-from eegjax.config_loading import config_module, load_config
+from eegjax.config.checking import differing_keys, flatten, resolve
+from eegjax.config.loading import config_module, load_config
 from eegjax.errors import FolderTakenError, UserError, some
 from eegjax.files import plain, write_json
 from eegjax.progress import Progress
@@ -66,8 +66,8 @@ def sweep_points(
 
 def run_sweep(points: Sequence[Point], workdir: Path, hosts: Any, progress: Progress) -> dict[str, str]:
     """Runs this host's share of all points. Returns, by name, why any point failed."""
-    from eegjax import experiment
-    from eegjax.running.plan import make_plan
+    from eegjax.runs import run as experiment
+    from eegjax.runs.plan import make_plan
 
     failures = {}
 

@@ -12,11 +12,11 @@ from numpy.testing import assert_allclose
 
 import eegjax
 from eegjax import UserError
-from eegjax.config import resolve
+from eegjax.config.checking import resolve
 from eegjax.detection.detector import load_models
 from eegjax.detection.export import export_models
 from eegjax.progress import Progress
-from eegjax.sweep import sweep_points
+from eegjax.runs.sweep import sweep_points
 
 
 def predictions(folder):

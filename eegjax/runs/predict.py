@@ -7,16 +7,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from eegjax.config_keys import NOISE_KINDS
+from eegjax.config.keys import NOISE_KINDS
 from eegjax.detection.detector import Detector
 from eegjax.evaluation import baselines
 from eegjax.evaluation.events import EventCounts, count_events
 from eegjax.evaluation.robustness import SNRS_DB, noisy_probabilities
-from eegjax.running.plan import RunPlan
+from eegjax.runs.plan import RunPlan
 from eegjax.training.inputs import window_features
 from eegjax.training.pipeline import Pipeline, Weights
-from eegjax.training.splits import Fold
-from eegjax.training.trained_model import TrainedModel
+from eegjax.tasks.splits import Fold
+from eegjax.detection.trained_model import TrainedModel
 
 
 class Predictor:

@@ -6,8 +6,8 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jax import Array
 
-from eegjax.models import gru_scan, lstm_scan
-from eegjax.models.forms import use_cpu_form
+from eegjax.models.layers import gru_scan, lstm_scan
+from eegjax.models.layers.forms import use_cpu_form
 
 
 class LSTM(nn.Module):

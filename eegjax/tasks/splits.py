@@ -10,8 +10,8 @@ import numpy as np
 
 from eegjax.data.store import Dataset
 from eegjax.errors import UserError, counted
-from eegjax.training.task import Task
-from eegjax.training.twins import twin_groups
+from eegjax.tasks.twins import twin_groups
+from eegjax.tasks.windows import Task
 
 _FIRST_FINAL_NUMBER = 1_000_000
 _LEAST_SEIZURES_IN_TIME_ORDER = 3  # SzCORE's condition for a personal model

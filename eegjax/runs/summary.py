@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from eegjax.config_keys import NOISE_KINDS
+from eegjax.config.keys import NOISE_KINDS
 from eegjax.evaluation.events import EventCounts, event_scores
 from eegjax.evaluation.metrics import confusion_matrix, confusion_metrics
 from eegjax.evaluation.robustness import SNRS_DB
 from eegjax.evaluation.statistics import bootstrap_interval, mean_and_sd
 from eegjax.evaluation.voting import Decisions, decide
-from eegjax.imports import import_object
-from eegjax.running.plan import RunPlan
-from eegjax.running.predict import scores_events
-from eegjax.training.splits import Fold, piece_groups
-from eegjax.training.task import Table
+from eegjax.config.imports import import_object
+from eegjax.runs.plan import RunPlan
+from eegjax.runs.predict import scores_events
+from eegjax.tasks.splits import Fold, piece_groups
+from eegjax.tasks.windows import Table
 
 Result = tuple[dict[str, Any], dict[str, np.ndarray]]
 _WORST_ERRORS = 6

@@ -7,22 +7,22 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
-from eegjax.config import arguments, resolve
-from eegjax.config_keys import NOISE_KINDS
+from eegjax.config.checking import arguments, resolve
+from eegjax.config.keys import NOISE_KINDS
 from eegjax.data.bonn import parse_classes
 from eegjax.data.catalog import load_dataset
 from eegjax.data.store import Dataset
 from eegjax.errors import UserError
 from eegjax.evaluation.metrics import METRICS
-from eegjax.imports import import_object
+from eegjax.config.imports import import_object
 from eegjax.preprocessing.augmentation import Augmentation
 from eegjax.preprocessing.noise import noise_bands
 from eegjax.progress import Progress
 from eegjax.training.pipeline import Pipeline, frozen
 from eegjax.training.schedule import Schedule
-from eegjax.training.splits import Fold, Split, make_folds
+from eegjax.tasks.splits import Fold, Split, make_folds
 from eegjax.training.step import Program
-from eegjax.training.task import Geometry, Task, make_task
+from eegjax.tasks.windows import Geometry, Task, make_task
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from eegjax.models.forms import sigmoid
+from eegjax.models.layers.forms import sigmoid
 
 
 class Weights(NamedTuple):

@@ -6,10 +6,10 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from eegjax.config_keys import KEYS
+from eegjax.config.imports import anchored
+from eegjax.config.keys import KEYS
 from eegjax.errors import UserError, suggestion
 from eegjax.files import plain
-from eegjax.imports import anchored
 
 # In these sections one key names a class or function, and the others are its arguments.
 CALLABLES = {"model": "module", "features": "function"}

@@ -1,0 +1,1 @@
+"""Config keys, loading and overrides; the parts that a config names, and their fingerprints."""

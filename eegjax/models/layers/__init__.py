@@ -1,0 +1,1 @@
+"""Convolutions, recurrent cells, normalisation and fixed descriptors, with their fast forms."""

@@ -1,1 +1,0 @@
-"""The stages that `eegjax.experiment` strings together, and sweeps of them."""

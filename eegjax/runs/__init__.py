@@ -1,0 +1,1 @@
+"""From a config to a run folder, and sweeps of runs. `eegjax.runs.run` shows the whole way."""

@@ -1,0 +1,1 @@
+"""From a data set to examples: the window table, splits, twins and batches."""
