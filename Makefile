@@ -7,11 +7,12 @@ run: .venv/installed
 	$(BIN)/python experiments/run.py --config=experiments/ullah_p1dcnn.py --or_simulate
 
 test: .venv/installed
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses=2 --dist=loadfile
 
 lint: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports
 	$(BIN)/mypy
 
 .venv/installed: setup.cfg pyproject.toml

@@ -43,12 +43,23 @@ def main() -> None:
 
 def band_power_of_store(path: str) -> None:
     """The features of all 10 s windows, the way that a run computes them."""
-    from eegjax.tasks.windows import Geometry, make_task
+    from eegjax.models import MLP
+    from eegjax.parts import Part
+    from eegjax.preprocessing import band_power
+    from eegjax.tasks.cutting import make_task
+    from eegjax.tasks.windows import Geometry
     from eegjax.training.inputs import window_features
     from eegjax.training.pipeline import Pipeline
 
-    task = make_task(eegjax.open_store(path), Geometry(2560, 2560, 2560, 2560), None, 0)
-    pipeline = Pipeline(256.0, 2560, 2, "eegjax.models.MLP", function="eegjax.preprocessing.band_power")
+    task = make_task(eegjax.open_store(path), Geometry(2560, 2560, 2560, 2560))
+    pipeline = Pipeline(
+        fs=256.0,
+        length=2560,
+        channels=len(task.dataset.channels),
+        num_classes=2,
+        module=Part.of(MLP),
+        function=Part.of(band_power),
+    )
     if not np.isfinite(window_features(task, pipeline, task.windows)).all():
         raise RuntimeError("Band power was not finite.")
 

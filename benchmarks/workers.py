@@ -16,13 +16,21 @@ from eegjax.progress import Progress
 
 
 def program_of(case: Case) -> Any:
-    from eegjax.training.pipeline import Pipeline, frozen
+    from eegjax import models, preprocessing
+    from eegjax.parts import Part
+    from eegjax.training.pipeline import Pipeline
     from eegjax.training.step import Program
 
     batch, length, channels = case.shape
-    function = "eegjax.preprocessing.zscore" if case.module == "P1DCNN" else None
-    module = f"eegjax.models.{case.module}"
-    return Program(Pipeline(256.0, length, case.classes, module, frozen(case.arguments), function), channels, batch)
+    pipeline = Pipeline(
+        fs=256.0,
+        length=length,
+        channels=channels,
+        num_classes=case.classes,
+        module=Part.of(getattr(models, case.module), **case.arguments),
+        function=Part.of(preprocessing.zscore) if case.module == "P1DCNN" else None,
+    )
+    return Program(pipeline=pipeline, batch_size=batch)
 
 
 def _data(case: Case) -> tuple[np.ndarray, np.ndarray]:
@@ -52,12 +60,14 @@ def jax_worker(case: Case) -> None:
     set_up_jax()
     import jax
 
+    from eegjax.tasks.batches import Batches
     from eegjax.training.inputs import fit_scaling
-    from eegjax.training.schedule import Schedule
-    from eegjax.training.trainer import FoldData, Job, Trainer
+    from eegjax.training.lanes import FoldData, Job
+    from eegjax.training.schedules import Schedule
+    from eegjax.training.trainer import Trainer
 
     program, (windows, labels), devices = program_of(case), _data(case), jax.local_devices()
-    weights = jax.jit(program.first_state)(jax.random.PRNGKey(0), 0.0, 1.0).weights
+    weights = jax.jit(program.first_state)(jax.random.PRNGKey(0), 0.0, 1.0, 1e-3).weights
     batches = [jax.device_put((weights, windows[: case.shape[0]]), device) for device in devices]
     forward = jax.jit(program.pipeline.probabilities)
     started = time.perf_counter()
@@ -70,7 +80,8 @@ def jax_worker(case: Case) -> None:
 
     data = FoldData(np.arange(WINDOWS) * case.shape[1], labels, *fit_scaling("none", iter([])))
     jobs = [Job(str(i), i, WINDOWS, lambda: data) for i in range(len(devices))]
-    trainer = Trainer(program, Schedule(10**8, batch_size=case.shape[0]), 0, case.steps, progress=Pausing())
+    schedule = Schedule(steps=10**8, batches=Batches(size=case.shape[0]))
+    trainer = Trainer(program=program, schedule=schedule, steps_per_call=case.steps, progress=Pausing())
     list(trainer.train(windows.reshape(-1, case.shape[2]), jobs))
 
 
@@ -121,7 +132,7 @@ def twin_difference(case: Case) -> float:
     from benchmarks import torch_twins
 
     program, random = program_of(case), np.random.default_rng(0)
-    variables = jax.jit(program.first_state)(jax.random.PRNGKey(0), 0.0, 1.0).weights["variables"]
+    variables = jax.jit(program.pipeline.init)(jax.random.PRNGKey(0))
     variables = jax.tree.map(lambda leaf: np.array(leaf + random.normal(0, 0.02, leaf.shape), np.float32), variables)
     # Where the twins are meant to differ, pick weights at which they must agree.
     for name, layer in variables["params"].items():

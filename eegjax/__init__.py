@@ -7,13 +7,15 @@ __version__ = "0.1.0"
 
 # Imported on first use, so that `eegjax --help` and the readers do not wait for JAX.
 _HOMES = {
+    "Classifier": "eegjax.runs.classifier",
     "DataWarning": "eegjax.errors",
     "Event": "eegjax.data.recording",
     "Recording": "eegjax.data.recording",
     "UserError": "eegjax.errors",
     "base_config": "eegjax.config.keys",
-    "load_config": "eegjax.config.loading",
-    "load_detector": "eegjax.detection.detector",
+    "folds": "eegjax.runs.arrays",
+    "load_config": "eegjax.runs.configs",
+    "load_detector": "eegjax.detection.loading",
     "open_store": "eegjax.data.store",
     "read_recording": "eegjax.data.readers",
     "run": "eegjax.runs.run",

@@ -17,6 +17,10 @@ class FolderTakenError(UserError):
     """A work folder holds another run, or is being written by one."""
 
 
+class CodeError(UserError):
+    """The user's own code raised `__cause__`, whose frames are worth showing."""
+
+
 class DataWarning(UserWarning):
     """Input was usable, but not quite what it claimed or what was expected."""
 
@@ -27,7 +31,7 @@ def warn(message: str) -> None:
 
 def suggestion(word: str, choices: Iterable[str]) -> str:
     """A sentence that offers the closest choice, or nothing."""
-    close = difflib.get_close_matches(word, list(choices), n=1)
+    close = difflib.get_close_matches(word, list(choices), n=1, cutoff=0.7)
     return f" Did you mean {close[0]}?" if close else ""
 
 
@@ -41,3 +45,8 @@ def some(names: Iterable[object], limit: int = 8) -> str:
 def counted(count: int, noun: str) -> str:
     """`count` and a regular noun that agrees with it."""
     return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def printable(text: str) -> str:
+    """Without control characters, which a name in a file could use to steer the terminal."""
+    return "".join(character if character.isprintable() or character == "\n" else " " for character in text)

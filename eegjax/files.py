@@ -14,7 +14,7 @@ from typing import IO, Any
 import numpy as np
 import platformdirs
 
-from eegjax.errors import UserError
+from eegjax.errors import FolderTakenError, UserError, some
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 
@@ -91,3 +91,30 @@ def csv_text(rows: Iterable[Sequence[Any]]) -> str:
         for row in rows
     )
     return out.getvalue()
+
+
+def refuse_foreign(path: Path, marker: str, flag: str = "--workdir") -> None:
+    """Refuses a folder that holds anything, unless `marker` shows it to be ours."""
+    if path.exists() and not path.is_dir():
+        raise UserError(f"{path} is a file. {flag} must be a folder.")
+    # A scheduler often opens a job's log in its folder before the job starts.
+    names = [file.name for file in path.glob("[!.]*") if file.suffix not in (".log", ".out", ".err")]
+    if names and marker not in names:
+        raise UserError(f"{path} holds other files ({some(sorted(names), 3)}). Choose a new or empty {flag}.")
+
+
+@contextlib.contextmanager
+def locked(path: Path, host: int) -> Iterator[None]:
+    """Holds a lock that the system drops when this process ends, however it ends."""
+    import filelock
+
+    path.mkdir(parents=True, exist_ok=True)
+    lock = filelock.FileLock(path / f".lock-{host}", is_singleton=True)
+    try:
+        lock.acquire(timeout=0)
+    except filelock.Timeout:
+        raise FolderTakenError(f"Another run is writing to {path}. Wait for it, or choose another --workdir.") from None
+    try:
+        yield
+    finally:
+        lock.release()

@@ -3,6 +3,8 @@
 python experiments/run.py --config=experiments/birjandtalab_mlp.py[:paper|:smoke] --config.data.path=chbmit.h5
 """
 
+import functools
+
 from ml_collections import ConfigDict
 
 from eegjax import base_config
@@ -46,7 +48,7 @@ def get_config(variant: str = "default") -> ConfigDict:
     config.paper.note = "The paper's folds mix windows of one seizure."
     config.paper.problem = ("model.depth",)
     config.hooks.derive = _derive
-    config.hooks.paper = lambda: get_config("paper")
+    config.hooks.paper = functools.partial(get_config, "paper")
     return config
 
 

@@ -3,6 +3,8 @@
 python experiments/run.py --config=experiments/hussein_lstm.py[:paper|:smoke] [--config.data.classes=A-E]
 """
 
+import functools
+
 from ml_collections import ConfigDict
 
 from eegjax import base_config
@@ -73,7 +75,7 @@ def get_config(variant: str = "default") -> ConfigDict:
     config.paper.note = "The authors' script can put noisy copies of one record on both sides of its split."
     config.paper.problem = ("data.classes", "options.matched_noise", "eval.snr_db")
     config.hooks.derive = _derive
-    config.hooks.paper = lambda: get_config("paper")
+    config.hooks.paper = functools.partial(get_config, "paper")
     return config
 
 

@@ -3,6 +3,8 @@
 python experiments/run.py --config=experiments/talathi_gru.py[:paper|:smoke]
 """
 
+import functools
+
 from ml_collections import ConfigDict
 
 from eegjax import base_config
@@ -43,7 +45,7 @@ def get_config(variant: str = "default") -> ConfigDict:
 
     config.paper.citation = "Talathi (2017)"
     config.hooks.derive = _derive
-    config.hooks.paper = lambda: get_config("paper")
+    config.hooks.paper = functools.partial(get_config, "paper")
     return config
 
 

@@ -3,6 +3,8 @@
 python experiments/run.py --config=experiments/ullah_p1dcnn.py[:paper|:smoke] [--config.data.classes=ABCD-E]
 """
 
+import functools
+
 from ml_collections import ConfigDict
 
 from eegjax import UserError, base_config
@@ -53,7 +55,7 @@ def get_config(variant: str = "default") -> ConfigDict:
     config.paper.citation = "Ullah, Hussain, Qazi and Aboalsamh (2018)"
     config.paper.problem = ("data.classes", "model.variant", "options.scheme", "options.table_dropout")
     config.hooks.derive = _derive
-    config.hooks.paper = lambda: get_config("paper")
+    config.hooks.paper = functools.partial(get_config, "paper")
     return config
 
 

@@ -1,8 +1,10 @@
+import itertools
 import os
 import warnings
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
 
 import eegjax
@@ -18,7 +20,7 @@ def _isolated(tmp_path_factory):
     """No test reads the user's data or cache, or reaches the network. Subprocesses share compiled programs."""
     cache = tmp_path_factory.mktemp("cache")
     with pytest.MonkeyPatch.context() as patch:
-        for name in ("EEGJAX_DATA", "EEGJAX_MIRROR", "JAX_COMPILATION_CACHE_DIR"):
+        for name in ("EEGJAX_DATA", "EEGJAX_MIRROR", "JAX_COMPILATION_CACHE_DIR", "COLUMNS"):
             patch.delenv(name, raising=False)
         patch.setenv("EEGJAX_CACHE", str(cache))
         patch.setenv("EEGJAX_OFFLINE", "1")
@@ -74,6 +76,42 @@ def scalp_run(scalp_folder, tmp_path_factory):
     }
     config = eegjax.load_config("birjandtalab_mlp", overrides)
     return Path(eegjax.run(config, tmp_path_factory.mktemp("runs") / "scalp")["workdir"])
+
+
+@pytest.fixture(scope="session")
+def recording_of():
+    """Makes noise at 64 Hz, with a 4 Hz rhythm in its seizures. The name seeds it."""
+
+    def make(name, seconds=60, events=((20, 20),), amplitude=60, **more):
+        random, t = np.random.default_rng(list(name.encode())), np.arange(round(seconds * 64)) / 64
+        ictal = sum((t >= onset) & (t < onset + length) for onset, length in events)
+        signal = random.normal(0, 20, (len(t), 2)) + (amplitude * ictal * np.sin(8 * np.pi * t))[:, None]
+        return eegjax.Recording(signal, 64, ["C3", "C4"], events, name, **more)
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def tiny(tmp_path_factory, recording_of):
+    """Makes configs of a small MLP on three subjects with two records each, or on other `recordings`."""
+    folder, numbers = tmp_path_factory.mktemp("tiny"), itertools.count()
+    eegjax.write_store(folder / "s.h5", [recording_of(f"{s}{i}", subject=s) for s in "abc" for i in range(2)])
+
+    def config(overrides=(), recordings=None):
+        path = folder / (f"{next(numbers)}.h5" if recordings else "s.h5")
+        if recordings:
+            eegjax.write_store(path, recordings)
+        keys = {"data.path": path, "window.length": 2, "split.per_subject": False, "split.max_folds": 1}
+        keys.update({"eval.baselines": (), "eval.events": False, "train.steps": 30, "loss.l2": 0})
+        return eegjax.load_config("birjandtalab_mlp:smoke", {**keys, **dict(overrides)})
+
+    return config
+
+
+@pytest.fixture
+def no_report(monkeypatch):
+    """Drawing takes most of a tiny run's time."""
+    monkeypatch.setattr("eegjax.reporting.page.write_report", lambda path: None)
 
 
 @pytest.fixture

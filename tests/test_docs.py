@@ -6,7 +6,7 @@ import shlex
 from pathlib import Path
 
 import eegjax
-from eegjax import models, preprocessing
+from eegjax import models, preprocessing, training
 from eegjax.config.keys import KEYS
 
 ROOT = Path(__file__).parent.parent
@@ -16,9 +16,9 @@ PAGES = [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]
 def config_page():
     lines = [
         "# Config keys\n",
-        "Set any key with `--config.KEY=VALUE`. Lists are comma-separated, and `None` unsets a key.",
+        "Set any key with [`--config.KEY=VALUE`](running.md#flags). Lists are comma-separated; `None` unsets a key.",
         "These are the defaults of `eegjax.base_config()`. Each built-in config changes some, and may add keys under",
-        "`model`, `features` and `options`.\n",
+        "`options`. A key that names a class or function takes [your own](extending.md) too.\n",
         "| key | default | meaning |\n|---|---|---|",
     ]
     for path, key in KEYS.items():
@@ -36,7 +36,7 @@ def test_the_config_page_is_current():
 
 def test_every_public_name_exists_and_is_documented():
     page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
-    for module in (eegjax, models, preprocessing):
+    for module in (eegjax, models, preprocessing, training):
         assert [
             name for name in module.__all__ if not (hasattr(module, name) and re.search(rf"\b{name}\b", page))
         ] == []

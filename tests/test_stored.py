@@ -8,6 +8,7 @@ import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
@@ -37,3 +38,18 @@ def test_a_stored_run_reports_and_detects(command, tmp_path):
     score = json.loads((folder / "metrics.json").read_text())["headline"]["mean"]
     assert code == 0 and f"by window: {score:.1f}" in out and "SIMULATED" in (folder / "report.html").read_text("utf-8")
     assert eegjax.load_detector(folder).channels == ("C3", "C4")
+
+
+def test_an_unfinished_run_of_version_1_resumes(tmp_path):
+    """It has one finished fold, and one at step 20 of 40. predictions.csv is what version 1 gave undisturbed."""
+    stored = V1.with_name("v1-unfinished")
+    folder, steps = shutil.copytree(stored / "run", tmp_path / "run"), []
+    keys = {"data.path": V1 / "store.h5", "window.length": 1, "split.per_subject": False, "model.width": 4}
+    keys.update({"train.steps": 40, "train.steps_per_call": 10, "train.clip_norm": 1, "train.weight_decay": 0.1})
+    config = eegjax.load_config("birjandtalab_mlp:smoke", {**keys, "train.schedule": "cosine"})
+    eegjax.run(config, folder, callback=lambda entry: steps.append((entry["fold"], entry["step"])))
+    assert steps == [("fold-001", 30), ("fold-001", 40)]
+    ours, theirs = (
+        np.loadtxt(each / "predictions.csv", delimiter=",", skiprows=1, usecols=(3, 7)) for each in (folder, stored)
+    )
+    assert_allclose(ours, theirs, atol=1e-4)

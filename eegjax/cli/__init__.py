@@ -3,13 +3,15 @@
 import importlib
 import os
 import sys
+import traceback
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 
 from eegjax.cli.arguments import parse
-from eegjax.errors import DataWarning, UserError
-
-FAILED, MISTAKE, INTERRUPTED = 1, 2, 130
+from eegjax.cli.console import FAILED, INTERRUPTED, MISTAKE, complain
+from eegjax.errors import CodeError, DataWarning, UserError
+from eegjax.reporting.display import write
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -23,6 +25,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             arguments = parse(sys.argv[1:] if argv is None else argv)
             return importlib.import_module(f"eegjax.cli.{arguments.command}").main(arguments)
         except UserError as error:
+            if isinstance(error, CodeError):
+                _show_own_frames(error.__cause__)
             return complain(str(error), MISTAKE)
         except KeyboardInterrupt as interrupt:
             return complain(str(interrupt) or "Stopped.", INTERRUPTED)
@@ -36,14 +40,19 @@ def main(argv: Sequence[str] | None = None) -> int:
             return complain(message, MISTAKE if wrong_path or isinstance(error, PermissionError) else FAILED)
 
 
-def complain(message: str, code: int) -> int:
-    print(f"eegjax: {printable(message)}", file=sys.stderr)
-    return code
+def _show_own_frames(error: BaseException | None) -> None:
+    from eegjax.config.names import is_own_file
 
-
-def printable(text: str) -> str:
-    """Without control characters, which a name in a file could use to steer the terminal."""
-    return "".join(character if character.isprintable() or character == "\n" else " " for character in text)
+    package = Path(__file__).parent.parent
+    frames = [
+        frame
+        for frame in traceback.extract_tb(error.__traceback__ if error else None)
+        if Path(frame.filename).is_file()
+        and is_own_file(frame.filename)
+        and package not in Path(frame.filename).parents
+    ]
+    if frames:
+        print("In your code:", "".join(traceback.format_list(frames)), sep="\n", end="", file=sys.stderr)
 
 
 def _show_warnings_once() -> None:
@@ -55,7 +64,7 @@ def _show_warnings_once() -> None:
             usual(message, category, *where, **options)  # type: ignore[arg-type]
         elif str(message) not in shown:
             shown.add(str(message))
-            print(f"warning: {printable(str(message))}", file=sys.stderr)
+            write(f"warning: {message}", sys.stderr)
 
     warnings.simplefilter("always", DataWarning)
     warnings.showwarning = show

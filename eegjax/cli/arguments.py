@@ -7,10 +7,14 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import eegjax
+from eegjax.cli.flags import has_overrides, split_overrides, with_flag_files
 from eegjax.errors import UserError
 
 _CONFIG_HELP = "a built-in name such as best or ullah_p1dcnn, or FILE.py; add :paper or :smoke for those recipes"
-_OVERRIDES_HELP = "Any config key can be set with --config.KEY=VALUE, for example --config.train.steps=1000."
+_OVERRIDES_HELP = (
+    "Any config key can be set with --config.KEY=VALUE, for example --config.train.steps=1000, and one that is True "
+    "or False also with --config.KEY or --noconfig.KEY. --flagfile=FILE reads flags from a file, one a line."
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -23,17 +27,10 @@ class _Parser(argparse.ArgumentParser):
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
     """The parsed flags, with those of the form --config.KEY=VALUE in `overrides`."""
-    rest, overrides = [], {}
-    words = list(argv)
-    while words:
-        word = words.pop(0)
-        if not word.startswith("--config.") or argv[0] not in ("run", "sweep"):
-            rest.append(word)
-            continue
-        key, has_value, value = word.removeprefix("--config.").partition("=")
-        if not has_value:
-            value = words.pop(0) if words and not words[0].startswith("--") else "True"
-        overrides[key] = value
+    rest = with_flag_files(argv)
+    overrides: dict[str, Any] = {}
+    if rest and rest[0] in ("run", "sweep") and has_overrides(rest):
+        rest, overrides = split_overrides(rest)
     arguments = _parser().parse_args(rest or ["--help"])
     arguments.overrides = overrides
     return arguments

@@ -4,8 +4,7 @@ import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
-from eegjax.cli import FAILED, MISTAKE, complain
-from eegjax.cli.console import say, terminal
+from eegjax.cli.console import FAILED, MISTAKE, complain, say, terminal
 from eegjax.cli.devices import set_up_jax
 from eegjax.data.edf_folder import edf_files
 from eegjax.errors import UserError, counted, warn
@@ -13,7 +12,9 @@ from eegjax.errors import UserError, counted, warn
 
 def main(arguments: argparse.Namespace) -> int:
     set_up_jax()
-    from eegjax.detection.detector import DISCLAIMER, Detector, choose_models, load_models
+    from eegjax.detection.detector import DISCLAIMER, Detector
+    from eegjax.detection.fitting_input import open_for, warn_if_unusual
+    from eegjax.detection.loading import choose_models, load_models
     from eegjax.detection.outputs import check_destination, write_detections
 
     models = load_models(arguments.model)
@@ -35,7 +36,8 @@ def main(arguments: argparse.Namespace) -> int:
                     if getattr(arguments, setting) is not None:
                         setattr(detector, setting, getattr(arguments, setting))
                 check_destination(arguments.out / name)
-                source = detector._open(file, arguments.channel, arguments.fs)
+                source = open_for(chosen[0], file, arguments.channel, arguments.fs)
+                warn_if_unusual(chosen[0], source)
                 found = write_detections(detector, source, arguments.out / name)
             except (UserError, PermissionError) as error:
                 failed += 1

@@ -3,8 +3,9 @@
 import argparse
 
 from eegjax.cli.console import say
-from eegjax.detection.detector import DISCLAIMER, choose_models, load_models
+from eegjax.detection.detector import DISCLAIMER
 from eegjax.detection.export import export_models
+from eegjax.detection.loading import choose_models, load_models
 from eegjax.errors import UserError
 
 

@@ -10,9 +10,8 @@ from eegjax.data.channels import channel_names
 from eegjax.data.edf_folder import read_edf_folder
 from eegjax.data.store import Dataset, open_store, save_store
 from eegjax.errors import UserError
-from eegjax.files import cache_folder
+from eegjax.files import cache_folder, refuse_foreign
 from eegjax.progress import Progress
-from eegjax.run_folder import refuse_foreign
 
 
 def main(arguments: argparse.Namespace) -> int:

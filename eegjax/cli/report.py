@@ -4,8 +4,7 @@ import argparse
 from collections.abc import Mapping
 from pathlib import Path
 
-from eegjax.cli import FAILED
-from eegjax.cli.console import say, show
+from eegjax.cli.console import FAILED, say, show
 from eegjax.cli.run import show_run
 from eegjax.errors import UserError
 from eegjax.reporting.comparison import at_chance

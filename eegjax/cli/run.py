@@ -3,13 +3,12 @@
 import argparse
 from pathlib import Path
 
-from eegjax.cli import FAILED, complain
-from eegjax.cli.console import say, show, terminal
+from eegjax.cli.console import FAILED, complain, say, show, terminal
 from eegjax.cli.devices import join_hosts
 from eegjax.config.checking import resolve
-from eegjax.config.loading import load_config
 from eegjax.errors import DataUnavailableError
 from eegjax.reporting.run_tables import Run
+from eegjax.runs.configs import load_config
 
 STOPPED = "Stopped. To go on from here, run the same command with --workdir set to the folder named above."
 
@@ -19,18 +18,18 @@ def main(arguments: argparse.Namespace) -> int:
     config = load_config(arguments.config, arguments.overrides)
     resolve(config)
     from eegjax.runs.hosts import HostLostError
-    from eegjax.runs.run import _run
+    from eegjax.runs.run import run_in
 
     with terminal() as progress:
         try:
             try:
-                folder = _run(config, arguments.workdir, hosts, progress)
+                folder = run_in(config, arguments.workdir, hosts, progress)
             except DataUnavailableError as error:
                 if not arguments.or_simulate:
                     raise
                 say(f"{error}\n\nRunning the same experiment on SIMULATED EEG instead.\n")
                 config.data.simulated = True
-                folder = _run(config, arguments.workdir, hosts, progress)
+                folder = run_in(config, arguments.workdir, hosts, progress)
         except HostLostError as error:
             return complain(str(error), FAILED)
         except KeyboardInterrupt:

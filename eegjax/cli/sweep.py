@@ -3,24 +3,24 @@
 import argparse
 import re
 
-from eegjax.cli import FAILED, complain
-from eegjax.cli.console import say, terminal
-from eegjax.cli.devices import join_hosts
+from eegjax.cli.console import FAILED, complain, say, terminal
+from eegjax.cli.devices import join_hosts, set_up_jax
 from eegjax.cli.report import compare, runs_of_sweep
 from eegjax.cli.run import STOPPED
 from eegjax.errors import UserError, counted
-from eegjax.run_folder import fresh_folder
 from eegjax.runs.sweep import run_sweep, sweep_points
 
 
 def main(arguments: argparse.Namespace) -> int:
     grid = dict(map(_axis, [*arguments.grid, *([f"seed={arguments.seeds}"] if arguments.seeds else [])]))
+    set_up_jax(arguments.cpu_devices)
     hosts = None if arguments.dry_run else join_hosts(arguments)
     with terminal() as progress:
         points = sweep_points(arguments.config, arguments.overrides, arguments.sweep, grid, progress)
         if hosts is None:
             say("\n".join([*(point.name for point in points), counted(len(points), "point")]))
             return 0
+        from eegjax.runs.claiming import fresh_folder
         from eegjax.runs.hosts import HostLostError
 
         workdir = arguments.workdir or fresh_folder(f"{points[0].config.name}-{arguments.sweep or 'sweep'}")

@@ -1,27 +1,21 @@
-"""Checking a config's values, filling in its derived keys, and comparing configs."""
+"""Checking a config's values, and filling in its derived keys."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
-from ml_collections import ConfigDict
+from ml_collections import ConfigDict, FrozenConfigDict
 
+from eegjax.config.comparing import differing_keys, flatten
 from eegjax.config.imports import anchored
-from eegjax.config.keys import KEYS
-from eegjax.errors import UserError, suggestion
-from eegjax.files import plain
+from eegjax.config.keys import ARGUMENTS_OF, KEYS, TYPE_NAMES, Key, base_config, owner_of
+from eegjax.config.suggestions import key_suggestion
+from eegjax.errors import UserError
 
-# In these sections one key names a class or function, and the others are its arguments.
-CALLABLES = {"model": "module", "features": "function"}
-TYPE_NAMES = {int: "a whole number", float: "a number", bool: "True or False", str: "text", tuple: "a list"}
-# Keys that change no result, though some add one. The data itself is compared by its fingerprint.
-_INCIDENTAL = (
-    "name",
-    "data.path",
-    "train.final",
-    "eval.robustness",
-    "train.steps_per_call",
-    "train.checkpoint_seconds",
+_PROTOCOL = (
+    *("data.", "window.", "filter.", "features.", "scaling.", "augment.", "model.", "loss.", "split.", "train."),
+    "eval.noise",
 )
 # Keys that only one split scheme reads, and of which a paper with another scheme has no value.
 _SCHEME_OF = {
@@ -32,94 +26,112 @@ _SCHEME_OF = {
 }
 
 
-def resolve(config: ConfigDict) -> ConfigDict:
-    """A checked copy of `config` with its derived keys filled in, and nothing that JSON cannot hold."""
+def resolve(config: ConfigDict, *, to_train: bool = True) -> ConfigDict:
+    """A checked copy of `config` with its derived keys filled in. Without `to_train` it needs no model."""
     resolved = _derived(config)
+    if to_train:
+        _check_training(resolved)
     resolved.paper.differences = ()
     if "paper" in config.get("hooks", {}):
-        published = config.hooks.paper()
+        published = editable(config.hooks.paper())
         asked = flatten(config)
-        published.update_from_flattened_dict({key: asked[key] for key in config.paper.problem if key in asked})
+        published.update_from_flattened_dict({key: config[key] for key in config.paper.problem if key in asked})
         ours, theirs = flatten(resolved), flatten(_derived(published))
-        protocol = ("data.", "window.", "filter.", "features.", "scaling.", "augment.", "model.", "loss.")
         resolved.paper.differences = tuple(
             f"{key} = {ours.get(key)} (paper: {theirs.get(key)})"
             for key in differing_keys(ours, theirs)
-            if key.startswith((*protocol, "split.", "train.", "eval.noise"))
+            if key.startswith(_PROTOCOL)
             and (key not in _SCHEME_OF or ours["split.scheme"] == theirs["split.scheme"] == _SCHEME_OF[key])
         )
     return resolved
 
 
-def flatten(config: ConfigDict | Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
-    for name, value in config.items():
-        if isinstance(value, ConfigDict | Mapping):
-            flat.update(flatten(value, f"{prefix}{name}."))
-        else:
-            flat[prefix + name] = plain(value)
-    return flat
+def editable(config: ConfigDict) -> ConfigDict:
+    """An unlocked copy, which shares the classes and functions that the config holds."""
+    if not isinstance(config, ConfigDict):
+        raise UserError(
+            f"A config comes from eegjax.load_config() or base_config(), and is no {type(config).__name__}."
+        )
+    if isinstance(config, FrozenConfigDict):
+        config = config.as_configdict()
+    shared = {id(value): value for value in _values(config) if callable(value)}
+    return copy.deepcopy(config, shared).unlock()
 
 
-def differing_keys(first: Mapping[str, Any], second: Mapping[str, Any]) -> list[str]:
-    """The keys on which two flat configs differ in a way that can change a result."""
-    # A key that an older run folder lacks stood at its default.
-    defaults = {path: plain(key.default) for path, key in KEYS.items()}
-    first, second = {**defaults, **first}, {**defaults, **second}
-    return [
-        key
-        for key in sorted({*first, *second})
-        if first.get(key) != second.get(key) and key not in _INCIDENTAL and not key.startswith("paper.")
-    ]
-
-
-def arguments(section: ConfigDict, but: str) -> dict[str, Any]:
-    return {key: value for key, value in section.to_dict().items() if key != but}
+def _values(value: Any) -> Iterator[Any]:
+    if isinstance(value, ConfigDict | tuple | list):
+        for item in value.values() if isinstance(value, ConfigDict) else value:
+            yield from _values(item)
+    else:
+        yield value
 
 
 def _derived(config: ConfigDict) -> ConfigDict:
-    config = copy.deepcopy(config)
+    config = editable(config)
+    _add_newer_keys(config)
     _check(config)
     if "derive" in config.get("hooks", {}):
         config.hooks.derive(config)
-    config = ConfigDict({key: value for key, value in config.to_dict().items() if key != "hooks"})
+    del config["hooks"]
     config.name = config.name or "run"
-    if config.model.module is None:
-        raise UserError("model.module is not set. Name a Flax module, such as eegjax.models.P1DCNN.")
-    if config.train.steps is None and config.train.epochs is None:
-        raise UserError("Neither train.steps nor train.epochs is set. Set one.")
     if config.augment.min_snr_db > config.augment.max_snr_db:
         raise UserError("augment.min_snr_db is above augment.max_snr_db. Swap them.")
     if config.split.score_on == "validation" and not config.split.validation_share:
         raise UserError("split.score_on=validation needs a split.validation_share, such as 0.2.")
     if config.split.scheme == "chronological":
         config.split.per_subject = True
-    for section, key in CALLABLES.items():
-        config[section][key] = config[section][key] and anchored(config[section][key])
+    # Metrics are not anchored: run folders of version 1 hold them as they were written.
+    for key in ARGUMENTS_OF.keys() - {"eval.extra_metrics"}:
+        config.update_from_flattened_dict({key: anchored(config[key])})
+    if config.train.init_from and Path(config.train.init_from).expanduser().exists():
+        config.train.init_from = str(Path(config.train.init_from).expanduser().resolve())
     return config
+
+
+def _add_newer_keys(config: ConfigDict) -> None:
+    """A config that was built from an older run's config.json, or whose section was replaced, lacks some."""
+    if "train" not in config or "data" not in config:
+        raise UserError("The config lacks its sections. Start it from eegjax.base_config().")
+    for section, defaults in base_config().items():
+        if section not in config:
+            config[section] = defaults
+        elif isinstance(defaults, ConfigDict):
+            for name in set(defaults) - set(config[section]):
+                config[section][name] = defaults.get_ref(name) if f"{section}.{name}" in KEYS else defaults[name]
+
+
+def _check_training(config: ConfigDict) -> None:
+    train = config.train
+    if config.model.module is None:
+        raise UserError("model.module is not set. Name a Flax module, such as eegjax.models.P1DCNN.")
+    if train.steps is None and train.epochs is None:
+        raise UserError("Neither train.steps nor train.epochs is set. Set one.")
+    for name in ("patience", "keep_best", "validate_every"):
+        if train[name] and not config.split.validation_share:
+            raise UserError(f"train.{name} needs validation data. Set split.validation_share, such as 0.2.")
 
 
 def _check(config: ConfigDict) -> None:
     flat = flatten(config)
     for path in flat:
-        section = path.partition(".")[0]
-        if path not in KEYS and section not in (*CALLABLES, "paper", "hooks", "options"):
-            raise UserError(f"The config sets {path}, which is not a key.{suggestion(path, KEYS)}")
+        if path not in KEYS and not owner_of(path) and not path.startswith(("paper.", "hooks.", "options.")):
+            raise UserError(f"The config sets {path}, which is not a key.{key_suggestion(path, KEYS)}")
     for path, key in KEYS.items():
-        if path not in flat:
-            raise UserError(f"The config lacks {path}. Start it from eegjax.base_config().")
-        value = flat[path]
-        if value is None and key.default is not None:
-            raise UserError(f"{path} needs a value: {TYPE_NAMES[key.type]}.")
-        if value is None or key.allowed is None:
-            continue
-        if key.type in (int, float):
-            low, high = key.allowed
-            if not low <= value <= high:
-                least = "above 0" if 0 < low < 1e-9 else f"at least {low}"
-                most = f" and at most {high}" if high < 2**31 - 1 or value > high else ""
-                raise UserError(f"{path} is {value}, but must be {least}{most}.")
-        else:
-            for word in value if key.type is tuple else [value]:
-                if word not in key.allowed:
-                    raise UserError(f"{path} is '{word}'. Choose from {', '.join(key.allowed)}.")
+        _check_value(path, flat[path], key)
+
+
+def _check_value(path: str, value: Any, key: Key) -> None:
+    if value is None and key.default is not None:
+        raise UserError(f"{path} needs a value: {TYPE_NAMES[key.type]}.")
+    if value is None or key.allowed is None:
+        return
+    if key.type in (int, float):
+        low, high = key.allowed
+        if not low <= value <= high:
+            least = "above 0" if 0 < low < 1e-9 else f"at least {low}"
+            most = f" and at most {high}" if high < 2**31 - 1 or value > high else ""
+            raise UserError(f"{path} is {value}, but must be {least}{most}.")
+        return
+    for word in value if key.type is tuple else [value]:
+        if word not in key.allowed:
+            raise UserError(f"{path} is '{word}'. Choose from {', '.join(key.allowed)}.")

@@ -1,29 +1,28 @@
-"""Finding a model, function or config from the name that a config gives it, and its arguments."""
+"""Finding a class, function or config file from the name that a config gives it, as its code is now."""
 
-import functools
-import hashlib
+import contextlib
 import importlib
-import importlib.util
-import inspect
 import sys
-import typing
-from collections.abc import Iterable
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from types import ModuleType, UnionType
+from types import ModuleType
 from typing import Any
 
-from eegjax.errors import UserError, suggestion
+from eegjax.config.fingerprints import fingerprint
+from eegjax.config.names import is_own_module, public_name
+from eegjax.config.sources import Space
+from eegjax.errors import CodeError, UserError, suggestion
+
+_LOADED: dict[tuple[str, Path], tuple[Space, ModuleType]] = {}
+# The files behind each name that came from a module which Python had imported, as they were at first.
+_FIRST_SEEN: dict[str, dict[Path, bytes]] = {}
 
 
-@functools.cache
 def import_file(path: Path) -> ModuleType:
-    name = f"_eegjax_{path.stem}_{hashlib.sha256(bytes(path)).hexdigest()[:8]}"
-    spec = importlib.util.spec_from_file_location(name, path)
-    if not path.is_file() or spec is None or spec.loader is None:
+    if not path.is_file() or path.suffix != ".py":
         raise UserError(f"{path} is not a Python file that exists.")
-    module = sys.modules[name] = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module
+    with _explained(str(path)):
+        return _current(str(path), lambda: Space(last=path.parent), lambda space: space.file(path))
 
 
 def import_object(name: str) -> Any:
@@ -31,55 +30,67 @@ def import_object(name: str) -> Any:
     home, _, attribute = name.rpartition(":" if ":" in name else ".")
     if not home:
         raise UserError(f"'{name}' is not an import path. Write package.module.Name or file.py:Name.")
-    try:
-        module = import_file(Path(home).resolve()) if home.endswith(".py") else importlib.import_module(home)
-    except ModuleNotFoundError as error:
-        raise UserError(
-            f"Cannot import {name}: {error}. Put it on PYTHONPATH, or name it as path/to/file.py:{attribute}."
-        ) from error
+    if home.endswith(".py"):
+        module = import_file(Path(home).expanduser().resolve())
+    else:
+        with _explained(name, f" Put it on PYTHONPATH, or name it as path/to/file.py:{attribute}."):
+            module = _import_module(home, attribute)
     if not hasattr(module, attribute):
         raise UserError(f"{home} has no '{attribute}'.{suggestion(attribute, dir(module))}")
     return getattr(module, attribute)
 
 
-def anchored(name: str) -> str:
-    """Makes the file in `file.py:Name` absolute, so that a trained model finds it from any folder."""
+def anchored(name: Any) -> Any:
+    """Makes the file in `file.py:Name` absolute, so that it is found from any folder."""
+    if not isinstance(name, str):
+        return name
     home, _, attribute = name.rpartition(":")
-    return f"{Path(home).resolve()}:{attribute}" if home.endswith(".py") else name
+    return f"{Path(home).expanduser().resolve()}:{attribute}" if home.endswith(".py") else name
 
 
-def bind(
-    target: Any, section: str, given: Iterable[tuple[str, Any]], offered: dict[str, Any], skip: int
-) -> dict[str, Any]:
-    """The config's arguments for `target`, and those of `offered` that it takes.
-
-    `skip` is the number of leading parameters that the caller fills itself.
-    """
-    parameters = list(inspect.signature(target).parameters.values())[skip:]
-    names = [parameter.name for parameter in parameters if parameter.name not in ("parent", "name")]
-    arguments = {name: value for name, value in offered.items() if name in names}
-    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
-    for name, value in given:
-        if name in offered or not (name in names or takes_any):
-            choices = [choice for choice in names if choice not in offered]
-            raise UserError(
-                f"There is no config key {section}.{name}: {target.__name__} takes "
-                f"{', '.join(choices) or 'no arguments'}.{suggestion(name, choices)}"
-            )
-        if name in names:
-            _check_type(f"{section}.{name}", value, next(p.annotation for p in parameters if p.name == name))
-        arguments[name] = value
-    for parameter in parameters:
-        required = parameter.default is parameter.empty and parameter.kind < parameter.VAR_POSITIONAL
-        if required and parameter.name not in arguments:
-            raise UserError(f"{target.__name__} needs a value for {section}.{parameter.name}.")
-    return arguments
+def _import_module(home: str, attribute: str) -> ModuleType:
+    """A module that the program has imported is used as it stands, until one of its files is edited."""
+    if home in sys.modules:
+        module = sys.modules[home]
+        if not is_own_module(home) or home == "__main__" or not _edited(module, attribute):
+            return module
+    elif not _CURRENT_PATH.locate(home.partition(".")[0]):
+        return importlib.import_module(home)
+    place = _CURRENT_PATH.locate(home.partition(".")[0])
+    if place is None:
+        return sys.modules[home]
+    return _current(f"{place} {home}", Space, lambda space: space.module(home))
 
 
-def _check_type(key: str, value: Any, annotation: Any) -> None:
-    """Checks against annotations that are plain types, or unions of them."""
-    kinds = typing.get_args(annotation) if isinstance(annotation, UnionType) else (annotation,)
-    if all(kind in (int, float, bool, str, type(None)) for kind in kinds):
-        accepted = (*kinds, int) if float in kinds or bool in kinds else kinds
-        if not isinstance(value, accepted):
-            raise UserError(f"{key} must be {getattr(annotation, '__name__', annotation)}, not '{value}'.")
+def _edited(module: ModuleType, attribute: str) -> bool:
+    key = f"{getattr(module, '__file__', module.__name__)}:{attribute}"
+    if key not in _FIRST_SEEN:
+        files = [each.path for each in fingerprint(getattr(module, attribute, None)).files]
+        _FIRST_SEEN[key] = {path: path.read_bytes() for path in files if path.is_file()}
+    return any(path.is_file() and path.read_bytes() != text for path, text in _FIRST_SEEN[key].items())
+
+
+def _current(name: str, new_space: Callable[[], Space], load: Callable[[Space], ModuleType]) -> ModuleType:
+    """Runs a module again only if one of its files has changed."""
+    key = (name, Path.cwd())
+    if key not in _LOADED or not _LOADED[key][0].is_current:
+        space = new_space()
+        _LOADED[key] = (space, load(space))
+    return _LOADED[key][1]
+
+
+@contextlib.contextmanager
+def _explained(name: str, remedy: str = "") -> Iterator[None]:
+    importlib.invalidate_caches()
+    try:
+        yield
+    except UserError:
+        raise
+    except ModuleNotFoundError as error:
+        missing = public_name(error.name or "")
+        raise CodeError(f"Cannot import {name}: there is no module named '{missing}'.{remedy}") from error
+    except Exception as error:
+        raise CodeError(f"Cannot import {name}: {type(error).__name__}: {error}") from error
+
+
+_CURRENT_PATH = Space()  # only looks, and runs nothing

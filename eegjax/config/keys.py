@@ -28,7 +28,7 @@ KEYS = {
     "data.dataset": Key(str, "bonn", ("bonn", "chbmit"), "The public set to look for without `data.path`."),
     "data.path": Key(str, None, None, "A store, or a raw folder that is prepared and cached."),
     "data.simulated": Key(bool, False, None, "Use the simulator's stand-in for `data.dataset`."),
-    "data.classes": Key(str, "AB-CD-E", None, "Bonn sets, a dash between classes. Unused with events."),
+    "data.classes": Key(str, "AB-CD-E", None, "Labels, a dash between classes. Unused with events."),
     "data.montage": Key(str, "bipolar18", None, "Channels to take from CHB-MIT, where the data has them."),
     "data.channels": Key(tuple, (), None, "Channels or a montage that the data must supply."),
     "data.subjects": Key(tuple, (), None, "Use these subjects only."),
@@ -47,7 +47,7 @@ KEYS = {
     "filter.low": Key(float, None, _POSITIVE, "Remove what lies below this many Hz."),
     "filter.high": Key(float, None, _POSITIVE, "Remove what lies above this many Hz."),
     "filter.notch": Key(float, None, _POSITIVE, "Remove mains hum at this many Hz."),
-    "features.function": Key(str, None, None, "Applied to each window. Other keys here are its arguments."),
+    "features.function": Key(object, None, None, "Applied to each window. Other keys here are its arguments."),
     "scaling.method": Key(str, "none", ("none", "rms", "minmax", "channel", "feature"),
                           "One constant, one range, or a mean and sd for each channel or each feature."),
     "scaling.gain": Key(float, 1.0, _POSITIVE, "Multiplies the scaled input."),
@@ -60,9 +60,11 @@ KEYS = {
     "augment.gain_db": Key(float, 0.0, (0, 60), "Scale each window by up to ± this."),
     "augment.flip": Key(bool, False, None, "Invert the polarity of half of the windows."),
     "augment.channel_drop": Key(float, 0.0, (0, 0.99), "Mean share of a window's channels set to zero."),
+    "augment.function": Key(object, None, None, "`mixup`, or your own. Other keys here are its arguments."),
 
-    "model.module": Key(str, None, None, "The Flax module. Other keys here are its fields."),
-    "loss.classification": Key(float, 1.0, _NOT_NEGATIVE, "Weight of the cross-entropy."),
+    "model.module": Key(object, None, None, "The Flax module, Linen or NNX. Other keys here are its fields."),
+    "loss.function": Key(object, "cross_entropy", None, "Or `focal`, or your own. Other keys here are its arguments."),
+    "loss.classification": Key(float, 1.0, _NOT_NEGATIVE, "Weight of `loss.function`."),
     "loss.reconstruction": Key(float, 1.0, _NOT_NEGATIVE, "Weight of an autoencoder's mean squared error."),
     "loss.l2": Key(float, 0.0, _NOT_NEGATIVE, "Weight of the sum of squares of all kernels."),
 
@@ -80,9 +82,11 @@ KEYS = {
     "train.steps": Key(int, None, _COUNT, "Weight updates. Wins over `train.epochs`."),
     "train.epochs": Key(float, None, _POSITIVE, "Passes over a fold's training windows."),
     "train.batch_size": Key(int, 32, (1, 65536), "Windows in a step."),
-    "train.optimizer": Key(str, "adam", ("adam", "sgd"), "`sgd` has momentum 0.9."),
+    "train.optimizer": Key(object, "adam", None,
+                           "Or `sgd` (momentum 0.9), or any of optax. Arguments: `train.optimizer_args.*`."),
     "train.learning_rate": Key(float, 1e-3, _POSITIVE, "Peak learning rate."),
-    "train.schedule": Key(str, "constant", ("constant", "cosine", "thirds"), "`thirds`: ×0.1 at each third."),
+    "train.schedule": Key(object, "constant", None,
+                          "Or `cosine`, `thirds` (×0.1 at each), or any of optax. Arguments: `train.schedule_args.*`."),
     "train.warmup_share": Key(float, 0.0, _SHARE, "Share of the steps over which the rate rises."),
     "train.weight_decay": Key(float, 0.0, _NOT_NEGATIVE, "Decoupled decay of all parameters."),
     "train.clip_norm": Key(float, None, _POSITIVE, "Largest global norm of the gradient."),
@@ -90,12 +94,20 @@ KEYS = {
     "train.carry_reset": Key(float, 0.0, _SHARE, "With `train.carry`: chance of a fresh state at a training step."),
     "train.balance": Key(bool, False, None, "Draw all classes equally often. Test data is left as it is."),
     "train.final": Key(bool, False, None, "Also fit a model on all the data, for `detect`."),
+    "train.validate_every": Key(int, None, _COUNT, "Steps between validations. Unset: a twentieth of all steps."),
+    "train.monitor": Key(str, "loss", None, "What picks the best step: the validation `loss`, or a metric."),
+    "train.patience": Key(int, None, _COUNT, "Stop after so many validations without a new best."),
+    "train.keep_best": Key(bool, None, None, "Keep the best step's weights. Unset: only with `train.patience`."),
+    "train.init_from": Key(str, None, None, "A model file or run folder to fine-tune."),
+    "train.freeze": Key(tuple, (), None, "Parameter paths that stay as they are, such as `ConvBlock_*`."),
+    "train.tensorboard": Key(bool, False, None, "Also log for TensorBoard. Needs the `tensorboard` extra."),
     "train.steps_per_call": Key(int, 200, (1, 10000), "Steps between returns to Python. Changes no result."),
     "train.checkpoint_seconds": Key(float, 60.0, _NOT_NEGATIVE, "Time between checkpoints."),
 
     "eval.level": Key(str, "window", ("window", "vote", "record"), "Level of the headline and predictions."),
     "eval.metric": Key(str, "accuracy", None, "The headline metric."),
-    "eval.extra_metrics": Key(tuple, (), None, "Import paths of `metric(labels, probabilities)`."),
+    "eval.extra_metrics": Key(tuple, (), None,
+                              "Each `metric(labels, probabilities)`. Arguments: `eval.metric_args.*`."),
     "eval.noise": Key(str, None, NOISE_KINDS, "Add this noise to all test windows."),
     "eval.snr_db": Key(float, 0.0, (-100, 200), "SNR of `eval.noise`."),
     "eval.robustness": Key(bool, False, None, "Also score under three noises from −20 to +20 dB."),
@@ -108,6 +120,32 @@ KEYS = {
 }
 # fmt: on
 
+# Each key that names a class or function, and the section whose other keys are its arguments.
+ARGUMENTS_OF = {
+    "model.module": "model",
+    "features.function": "features",
+    "loss.function": "loss",
+    "augment.function": "augment",
+    "train.optimizer": "train.optimizer_args",
+    "train.schedule": "train.schedule_args",
+    "eval.extra_metrics": "eval.metric_args",
+}
+TYPE_NAMES = {
+    int: "a whole number",
+    float: "a number",
+    bool: "True or False",
+    str: "text",
+    tuple: "a list",
+    object: "a name or an import path",
+}
+
+
+def owner_of(path: str) -> str | None:
+    """The key whose class or function gets `path` as an argument, if `path` is one."""
+    if path in KEYS:
+        return None
+    return next((key for key, section in ARGUMENTS_OF.items() if path.startswith(f"{section}.")), None)
+
 
 def base_config(recipe: str = "default") -> ConfigDict:
     """A config with every key at its default, for a config file to fill in."""
@@ -117,6 +155,9 @@ def base_config(recipe: str = "default") -> ConfigDict:
         if section and section not in config:
             config[section] = ConfigDict()
         (config[section] if section else config)[name] = config_dict.FieldReference(key.default, key.type)
+    for section in ARGUMENTS_OF.values():
+        if "." in section:
+            config[section.partition(".")[0]][section.partition(".")[2]] = ConfigDict()
     config.recipe = recipe
     # `scores` is {level: {metric: percent}}. `problem` lists the keys that pick one of the paper's tasks.
     config.paper = ConfigDict({"citation": "", "scores": {}, "problem": (), "note": ""})

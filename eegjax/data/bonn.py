@@ -5,7 +5,7 @@ import io
 import re
 import zipfile
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
 import numpy as np
@@ -27,7 +27,7 @@ TERMS = (
     "The Bonn EEG data (Andrzejak, Lehnertz, Mormann, Rieke, David, Elger, Phys. Rev. E 64, 061907, 2001) "
     f"is for research and education, not for commercial or military use. Terms: {HOME}"
 )
-_SETS = {letter: name for name, old in FILE_LETTERS.items() for letter in (name, old)}
+SETS = {letter: name for name, old in FILE_LETTERS.items() for letter in (name, old)}
 # Of the samples as little-endian int16, in order of file name: the sources' zips differ in their bytes.
 _SHA256 = {
     "A": "a5c47c552848fa55911f102fad4fcb18c09d5bfd92a9823937224155855e3928",
@@ -96,24 +96,6 @@ def download_bonn(progress: Progress = SILENT) -> Path:
     return folder
 
 
-def parse_classes(grouping: str, labels: Sequence[str]) -> dict[str, list[str]]:
-    """Class names, each with its record labels, from "AB-CD-E". Longer labels are joined by "+"."""
-    bonn = set(labels) <= set(FILE_LETTERS)
-    classes: dict[str, list[str]] = {}
-    seen: list[str] = []
-    for group in grouping.split("-"):
-        members = [_SETS.get(letter, letter) for letter in group.strip().upper()] if bonn else group.split("+")
-        for member in members or [""]:
-            if member not in labels or member in seen:
-                problem = "stands twice" if member in seen else f"is not one of {some(sorted(set(labels)))}"
-                raise UserError(f"data.classes is '{grouping}', but '{member}' {problem}. Example: AB-CD-E.")
-            seen.append(member)
-        classes["".join(members) if bonn else group] = members
-    if len(classes) < 2:
-        raise UserError(f"data.classes is '{grouping}', a single class. Put a dash between two, as in ABCD-E.")
-    return classes
-
-
 def refuse_uci_table(path: Path) -> None:
     """Explains the 178-column table that UCI and Kaggle made from Bonn, if that is what `path` holds."""
     for name, data in _members(path, re.compile(r".*\.csv", re.IGNORECASE), head_only=True):
@@ -134,7 +116,7 @@ def _read_sets(path: Path) -> dict[str, dict[int, np.ndarray]]:
         in_set = [match[1] for folder in folders if (match := _SET_FOLDER.fullmatch(folder))]
         if not letter and not in_set:
             continue
-        set_name, number = _SETS[(letter or in_set[-1]).upper()], int(digits)
+        set_name, number = SETS[(letter or in_set[-1]).upper()], int(digits)
         signal = _parse_record(data, name)
         earlier = sets.setdefault(set_name, {}).setdefault(number, signal)
         first = origins.setdefault((set_name, number), name)

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from eegjax.data import fields
 from eegjax.data.channels import channel_names, combine, require_recipes
 from eegjax.data.resampling import Reader, rate_ratio, read_resampled, resampled_length
-from eegjax.errors import UserError, counted
+from eegjax.errors import UserError, warn
 
 MAX_CHANNELS = 2048
 MAX_FS = 100_000.0
@@ -49,18 +50,28 @@ class Recording:
     start_time: str | None = None
 
     def __post_init__(self) -> None:
-        signal = np.asarray(self.signal, np.float32)
-        signal = signal[:, None] if signal.ndim == 1 else signal
-        channels = (self.channels,) if isinstance(self.channels, str) else tuple(self.channels)
-        if signal.ndim != 2 or signal.shape[1] != len(channels):
-            raise UserError(
-                f"{self.name}: the signal has shape {signal.shape}, but must be (time, channel) "
-                f"with {counted(len(channels), 'channel')}, one for each label."
-            )
-        check_size(self.name, len(channels), self.fs, len(signal))
-        object.__setattr__(self, "signal", signal)
-        object.__setattr__(self, "channels", channels)
-        object.__setattr__(self, "events", checked_events(self.name, self.events, self.duration))
+        def settle(field: str, value: Any) -> None:
+            object.__setattr__(self, field, value)
+
+        name = fields.text("A recording", "name", self.name)
+        if name is None:
+            raise UserError("A recording's name must not be empty.")
+        settle("name", name)
+        settle("subject", fields.text(name, "subject", self.subject))
+        settle("label", fields.text(name, "label", self.label))
+        settle("start_time", fields.moment(name, self.start_time))
+        settle("fs", fields.number(name, "fs", self.fs))
+        settle("channels", fields.channel_labels(name, self.channels))
+        settle("signal", fields.signal(name, self.signal, len(self.channels)))
+        check_size(name, len(self.channels), self.fs, len(self.signal))
+        settle("events", checked_events(name, fields.pairs(name, "events", self.events), self.duration))
+        settle("gaps", fields.gaps(name, self.gaps, self.duration))
+        settle("signal", fields.with_empty_gaps(self.signal, self.gaps, self.fs))
+        try:
+            check_finite(name, self.signal, self.channels, self.fs, 0)
+        except UserError as error:
+            # Only a warning, since the channel may never be used. Whatever reads it refuses it.
+            warn(str(error))
 
     @property
     def duration(self) -> float:
@@ -71,11 +82,7 @@ class Recording:
         """The good EEG channels of an MNE `Raw`, in µV, with the annotations that name a seizure."""
         from eegjax.data.labels import annotated_seizures
 
-        kinds = zip(raw.ch_names, raw.get_channel_types())
-        eeg = [label for label, kind in kinds if kind in ("eeg", "seeg", "ecog", "dbs")]
-        channels = [label for label in eeg if label not in raw.info["bads"]]
-        if not channels:
-            raise UserError(f"{name}: the Raw has no good EEG channel. See raw.set_channel_types().")
+        channels = good_eeg_channels(raw, name)
         # A Raw counts onsets from the start of acquisition, which cropping does not move.
         notes = [(a["onset"] - raw.first_time, a["duration"], a["description"]) for a in raw.annotations]
         events = annotated_seizures(name, notes, raw.n_times / raw.info["sfreq"])
@@ -166,6 +173,16 @@ class Source:
             filled += len(chunk)
         about = (self.name, self.subject, self.label, self.gaps, self.start_time)
         return Recording(signal, self.fs, self.channels, self.events, *about)
+
+
+def good_eeg_channels(held: Any, name: str) -> list[str]:
+    """Of an MNE `Raw` or `Epochs`."""
+    kinds = zip(held.ch_names, held.get_channel_types())
+    eeg = [label for label, kind in kinds if kind in ("eeg", "seeg", "ecog", "dbs")]
+    channels = [label for label in eeg if label not in held.info["bads"]]
+    if not channels:
+        raise UserError(f"{name}: there is no good EEG channel. See MNE's set_channel_types().")
+    return channels
 
 
 def check_size(name: str, channels: int, fs: float, samples: float) -> None:

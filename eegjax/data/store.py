@@ -54,9 +54,9 @@ class Dataset:
 
 def open_store(path: str | Path) -> Dataset:
     """Opens a store. Its `records` read their samples on demand; `record.load()` gives a `Recording`."""
-    path = Path(path).resolve()
+    path = Path(path).expanduser().resolve()
     if not path.is_file():
-        unfinished = " Preparing it was interrupted: run that command again." * _partial(path).exists()
+        unfinished = " Preparing it was interrupted: run that command again." if _partial(path).exists() else ""
         raise UserError(f"There is no store {path}.{unfinished}")
     try:
         with h5py.File(path, "r", locking=False) as file:
@@ -77,7 +77,9 @@ def open_store(path: str | Path) -> Dataset:
         entry["gaps"] = tuple(tuple(gap) for gap in entry["gaps"])
         read = functools.partial(_read, signal, offset, entry["samples"])
         shared = {"fs": about["fs"], "channels": tuple(about["channels"]), "simulated": about["simulated"]}
-        records.append(Source(read=read, **shared, **entry))
+        # Earlier releases stored subjects and labels as they were given, numbers too.
+        texts = {name: None if entry[name] is None else str(entry[name]) for name in ("name", "subject", "label")}
+        records.append(Source(read=read, **shared, **{**entry, **texts}))
         offset += entry["samples"]
     content = json.dumps([about["fs"], about["channels"], about["records"]]).encode() + digests.tobytes()
     fingerprint = hashlib.sha256(content).hexdigest()

@@ -1,6 +1,5 @@
 """A detector as a StableHLO function that runs with JAX alone."""
 
-import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -12,7 +11,6 @@ from jax import export
 from eegjax.detection.detector import DISCLAIMER, Detector
 from eegjax.detection.trained_model import TrainedModel
 from eegjax.files import atomic, write_json
-from eegjax.training.pipeline import Pipeline, frozen
 
 PLATFORMS = ("cpu", "cuda", "tpu")
 
@@ -20,7 +18,7 @@ PLATFORMS = ("cpu", "cuda", "tpu")
 def export_models(models: Sequence[TrainedModel], path: Path) -> Path:
     """Writes the function from windows in µV to class probabilities. Returns the JSON file that describes it."""
     first, detector = models[0], Detector(models)
-    pipeline = plain_form(first.pipeline)
+    pipeline = first.pipeline.plain_form()
 
     def probabilities(windows: jax.Array) -> jax.Array:
         return jnp.mean(jnp.stack([pipeline.probabilities(model.weights, windows) for model in models]), (0, 2))
@@ -42,12 +40,3 @@ def export_models(models: Sequence[TrainedModel], path: Path) -> Path:
     description = path.with_name(path.name + ".json")
     write_json(description, {"format": "eegjax-export", "version": 1, **about})
     return description
-
-
-def plain_form(pipeline: Pipeline) -> Pipeline:
-    """The pipeline as an accelerator would run it."""
-    if not hasattr(pipeline.model, "cpu_form"):
-        return pipeline
-    return dataclasses.replace(
-        pipeline, module_arguments=frozen({**dict(pipeline.module_arguments), "cpu_form": False})
-    )

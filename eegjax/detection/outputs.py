@@ -1,13 +1,15 @@
 """The three files that detecting writes for a recording: events, probabilities and a picture."""
 
 import dataclasses
+import math
 from pathlib import Path
 
 import numpy as np
 
 from eegjax.data.labels import events_text
 from eegjax.data.recording import Source
-from eegjax.detection.detector import Detections, Detector
+from eegjax.detection.detector import Detector
+from eegjax.detection.scanning import Detections
 from eegjax.errors import UserError
 from eegjax.files import atomic, csv_text, write_text
 from eegjax.reporting import figures
@@ -23,15 +25,16 @@ def check_destination(stem: Path) -> None:
 
 
 def write_detections(detector: Detector, source: Source, stem: Path) -> Detections:
-    detector._warn_if_unusual(source)
     outline = _Outline(source)
-    found = detector._scan(dataclasses.replace(source, read=outline.read))
+    found = detector.scan(dataclasses.replace(source, read=outline.read))
     columns = (found.times.round(3), found.probabilities.round(6), found.smoothed.round(6))
     rows = [("time", "probability", "smoothed"), *np.column_stack(columns).tolist()]
     write_text(_named(stem, "probabilities.csv"), csv_text(rows))
     events = list(zip(found.events, found.confidences, found.event_channels))
     write_text(_named(stem, "events.tsv"), events_text(events, source.start_time, source.duration))
-    simulated = " (SIMULATED)" * source.simulated + ", model trained on SIMULATED data" * detector.simulated
+    simulated = " (SIMULATED)" if source.simulated else ""
+    if detector.simulated:
+        simulated += ", model trained on SIMULATED data"
     title = f"{source.name}{simulated}. Research software, not a medical device."
     with atomic(_named(stem, "detections.png")) as file:
         file.write(figures.detection(title, *outline.trace(), source.channels, found))
@@ -47,8 +50,8 @@ class _Outline:
 
     def __init__(self, source: Source):
         self._source = source
-        self._width = -(-source.samples // _OUTLINE_STEPS)
-        self._extremes = np.full((-(-source.samples // self._width), 2, len(source.channels)), np.nan, np.float32)
+        self._width = math.ceil(source.samples / _OUTLINE_STEPS)
+        self._extremes = np.full((math.ceil(source.samples / self._width), 2, len(source.channels)), np.nan, np.float32)
 
     def read(self, start: int, stop: int) -> np.ndarray:
         chunk = self._source.read(start, stop)

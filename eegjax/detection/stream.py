@@ -1,6 +1,6 @@
 """Decisions from a signal that arrives in chunks. Whole files go the same way."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,8 @@ from eegjax.data.channels import Recipe, combine
 from eegjax.data.recording import check_finite
 from eegjax.errors import UserError
 
-_UPDATES_BEFORE_JOINING = 8
+# From windows (window, time, channel) to the probability of a seizure in each lane: (window, lane).
+Judge = Callable[[np.ndarray], np.ndarray]
 
 
 class Update(NamedTuple):
@@ -31,6 +32,7 @@ class Rules(NamedTuple):
     hop: int
     smoothing: int
     threshold: float
+    each_alone: bool = False  # whether each channel is a lane
 
 
 class Stream:
@@ -40,26 +42,13 @@ class Stream:
     until more arrive or `close` is called.
     """
 
-    def __init__(
-        self,
-        judge: Callable[[np.ndarray], np.ndarray],
-        rules: Rules,
-        fs: float,
-        channels: tuple[str, ...],
-        recipes: list[Recipe],
-        lanes: int,
-    ):
-        self._judge, self._rules, self._fs, self._channels, self._recipes = (
-            judge,
-            rules,
-            fs,
-            channels,
-            recipes,
-        )
+    def __init__(self, judge: Judge, rules: Rules, fs: float, channels: tuple[str, ...], recipes: list[Recipe]):
+        self._judge, self._rules, self._fs = judge, rules, fs
+        self._channels, self._recipes = channels, recipes
         self._ratio = resampling.rate_ratio(fs, rules.fs)
         self._raw = _Tail(len(recipes))
         self._signal = _Tail(len(recipes))
-        self._recent = np.zeros((0, lanes))
+        self._recent = np.zeros((0, len(recipes) if rules.each_alone else 1))
         self._decisions = 0
         self._alarmed = False
         self._closed = False
@@ -83,16 +72,6 @@ class Stream:
         """Ends the signal, and gives the decision that resampling may have held back."""
         self._closed = True
         return self._advance(resampling.resampled_length(self._raw.end, *self._ratio))
-
-    def _push_all(self, chunks: Iterable[np.ndarray]) -> Update:
-        """Pushes the whole signal, and closes."""
-        updates: list[Update] = []
-        for chunk in chunks:
-            updates.append(self.push(chunk))
-            # Small arrays that stay alive among the large ones keep the allocator from reusing their space.
-            if len(updates) > _UPDATES_BEFORE_JOINING:
-                updates = [_joined(updates)]
-        return _joined([*updates, self.close()])
 
     def _advance(self, ready: int) -> Update:
         rules, first = self._rules, self._decisions
@@ -119,10 +98,6 @@ class Stream:
         alarms = np.concatenate([[self._alarmed], lanes.max(1) >= rules.threshold])
         self._alarmed = bool(alarms[-1])
         return Update(times, raw.max(1), lanes.max(1), alarms[1:], times[alarms[1:] & ~alarms[:-1]], lanes)
-
-
-def _joined(updates: list[Update]) -> Update:
-    return Update(*map(np.concatenate, zip(*updates)))
 
 
 class _Tail:

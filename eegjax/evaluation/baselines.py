@@ -8,11 +8,6 @@ from jax import Array
 
 from eegjax.preprocessing import EEG_BANDS, band_power, welch, zscore
 
-# The other baselines get the model's own features.
-FEATURE_FUNCTIONS = {
-    "svm_spectrum": f"{__name__}.spectrum_and_moments",
-    "trees_bands": f"{__name__}.log_band_power",
-}
 _MOST_EXAMPLES = 20_000  # an SVM's time grows with the square of this
 
 
@@ -28,11 +23,36 @@ def log_band_power(x: Array, fs: float) -> Array:
     return jnp.concatenate([band_power(x, fs, bands, relative, log=True) for relative in (False, True)], -2)
 
 
-def fit_and_predict(name: str, train: np.ndarray, labels: np.ndarray, test: np.ndarray, seed: int) -> np.ndarray:
-    """The predicted class of each row of `test`."""
-    rows = np.sort(np.random.default_rng([seed, 3]).permutation(len(labels))[:_MOST_EXAMPLES])
+# The other baselines get the model's own features.
+FEATURE_FUNCTIONS = {"svm_spectrum": spectrum_and_moments, "trees_bands": log_band_power}
+
+
+def fit_and_predict(
+    name: str, train: np.ndarray, labels: np.ndarray, test: np.ndarray, *, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The predicted class of each row of `test`, and its scores (row, class), which add up to 1.
+
+    An SVM's scores are its margins through a softmax: they rank windows, and are not calibrated.
+    """
+    from scipy.special import softmax
+
+    rows, test = sample_rows(labels, _MOST_EXAMPLES, seed), test.reshape(len(test), -1)
     classifier = _classifier(name, len(rows), seed).fit(train[rows].reshape(len(rows), -1), labels[rows])
-    return classifier.predict(test.reshape(len(test), -1))
+    if not name.startswith("svm"):
+        scores = classifier.predict_proba(test)
+        return scores.argmax(-1), scores
+    margins = classifier.decision_function(test)
+    if margins.ndim == 1:
+        return (margins >= 0).astype(int), softmax(np.column_stack([0 * margins, margins]), -1)
+    return classifier.predict(test), softmax(margins, -1)
+
+
+def sample_rows(labels: np.ndarray, most: int, seed: int) -> np.ndarray:
+    """At most `most` rows. The largest classes give way, so that a rare one, such as seizures, stays whole."""
+    counts = np.bincount(labels)
+    cap = np.searchsorted(np.minimum(counts, np.arange(most + 1)[:, None]).sum(1), most, side="right") - 1
+    shuffled = np.random.default_rng([seed, 3]).permutation(len(labels))
+    return np.sort(np.concatenate([shuffled[labels[shuffled] == label][:cap] for label in range(len(counts))]))
 
 
 def _classifier(name: str, examples: int, seed: int) -> Any:

@@ -44,7 +44,8 @@ class SpectralDeepSet(nn.Module):
             return rows.reshape(batch, channels, rows.shape[-1])
 
         x = centered(x.swapaxes(1, 2).reshape(batch * channels, samples), -1)
-        sd = jnp.sqrt(jnp.mean(x**2, -1, keepdims=True))
+        # The floor keeps the gradient of the root finite on a flat channel.
+        sd = jnp.sqrt(jnp.maximum(jnp.mean(x**2, -1, keepdims=True), 1e-20))
         z = x * ((sd > _FLAT_MICROVOLTS) / jnp.maximum(sd, _FLAT_MICROVOLTS))
         present, level = by_window(sd > _FLAT_MICROVOLTS).astype(x.dtype), by_window(jnp.log1p(sd))
         transform, frequencies = descriptors.tapered_transform(z), np.fft.rfftfreq(samples, 1 / self.fs)

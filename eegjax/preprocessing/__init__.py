@@ -1,5 +1,6 @@
 """Pure functions on arrays of shape (..., time, channel). All are safe under `jit`, `vmap` and `grad`."""
 
+from eegjax.preprocessing.augmentation import mixup
 from eegjax.preprocessing.filters import band_pass, notch, resample
 from eegjax.preprocessing.noise import add_noise
 from eegjax.preprocessing.scaling import minmax, zscore
@@ -12,6 +13,7 @@ __all__ = [
     "band_pass",
     "band_power",
     "minmax",
+    "mixup",
     "notch",
     "resample",
     "segment",

@@ -7,12 +7,31 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from eegjax.errors import UserError
 from eegjax.preprocessing.noise import add_band_noise, noise_bands
+
+
+def mixup(key: Array, x: Array, labels: Array, num_classes: int, alpha: float = 0.2) -> tuple[Array, Array]:
+    """Blends each window, and its label, with another of the batch (Zhang et al. 2018).
+
+    A window's own share is drawn from Beta(`alpha`, `alpha`). Labels come back as shares, (batch, class).
+    """
+    if not alpha > 0:
+        raise UserError(f"Mixup's alpha is {alpha}, but must be above 0.")
+    share_key, partner_key = jax.random.split(key)
+    share = jax.random.beta(share_key, alpha, alpha, (len(x), 1))
+    # The larger share, so that a blend still belongs to its window's subject.
+    share = jnp.maximum(share, 1 - share)
+    partners = jax.random.permutation(partner_key, len(x))
+    x, targets = jnp.asarray(x), jax.nn.one_hot(labels, num_classes) if labels.ndim == 1 else jnp.asarray(labels)
+    return share[..., None] * x + (1 - share[..., None]) * x[partners], share * targets + (1 - share) * targets[
+        partners
+    ]
 
 
 @dataclasses.dataclass(frozen=True)
 class Augmentation:
-    """The `augment` section of a config."""
+    """Noise, gain, polarity and lost channels."""
 
     noise: tuple[str, ...] = ()
     min_snr_db: float = -20.0

@@ -29,6 +29,7 @@ def comparison_table(runs: Mapping[str, Run | str]) -> Table:
         rows.append([*about, *map(number, figures), MISSING if paper is None else f"{paper:g}"])
         if run.metrics["failed"]:
             notes.append(f"{name} lacks {counted(len(run.metrics['failed']), 'fold')} that failed.")
+        notes += [f"{name}: {leak}" for leak in run.leaks]
         if run.config["data"]["shuffle_labels"]:
             notes.append(_control_verdict(run))
     scored = [run for run in runs.values() if isinstance(run, Run) and run.scored]

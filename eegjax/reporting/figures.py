@@ -2,6 +2,8 @@
 
 import contextlib
 import io
+import itertools
+import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -21,6 +23,7 @@ _STYLE: Any = {
 }
 _TRACE, _ALARM = "#26323c", "#d1495b"
 _MOST_CHANNELS = 24
+_PANELS_IN_ROW = 3
 
 
 class Picture:
@@ -62,25 +65,32 @@ def roc_and_precision_recall(
     return picture.png
 
 
-def loss_curves(title: str, curves: Sequence[np.ndarray]) -> bytes:
-    """Each curve has the columns step, total, classification, reconstruction."""
-    names = {2: "classification loss", 3: "reconstruction loss"}
-    shown = [column for column in names if any(curve[:, column].any() for curve in curves)] or [2]
-    with _drawing(picture := Picture(), title, (9, 3), 1, len(shown)) as panels:
-        for axes, column in zip(panels, shown):
-            for curve in curves:
-                axes.plot(
-                    curve[:, 0],
-                    np.maximum(curve[:, column], 1e-6),
-                    color="C0",
-                    alpha=max(0.1, len(curves) ** -0.5),
-                )
-            axes.set(xlabel="step", ylabel=names[column], yscale="log")
-            # The default labels of a log axis are mathtext, which is switched off.
-            axes.yaxis.set_major_formatter(lambda value, _: f"{value:g}")
-            low, high = axes.get_ylim()
-            axes.yaxis.set_minor_formatter(lambda value, _, narrow=high < 10 * low: f"{value:.3g}" * int(narrow))
+def training_curves(title: str, panels: Mapping[str, Sequence[np.ndarray]], kept: Sequence[int] = ()) -> bytes:
+    """Each panel has a curve of (step, value) for each fold. A dot marks each fold's `kept` step."""
+    rows = math.ceil(len(panels) / _PANELS_IN_ROW)
+    with _drawing(picture := Picture(), title, (9, 0.3 + 2.7 * rows), rows, min(len(panels), _PANELS_IN_ROW)) as grid:
+        for axes, (name, curves) in zip(grid, panels.items()):
+            values = np.concatenate(curves)[:, 1]
+            logarithmic = not name.endswith("%") and np.nanmin(values, initial=1) >= 0
+            for curve, step in itertools.zip_longest(curves, kept):
+                heights = np.maximum(curve[:, 1], 1e-6) if logarithmic else curve[:, 1]
+                marker = "." if len(curve) == 1 else ""
+                axes.plot(curve[:, 0], heights, color="C0", marker=marker, alpha=max(0.1, len(curves) ** -0.5))
+                axes.plot(curve[curve[:, 0] == step, 0], heights[curve[:, 0] == step], "o", color=_ALARM, markersize=4)
+            axes.set(xlabel="step", ylabel=name)
+            if logarithmic:
+                _log_axis(axes)
+        for axes in grid[len(panels) :]:
+            axes.set_visible(False)
     return picture.png
+
+
+def _log_axis(axes: Axes) -> None:
+    axes.set_yscale("log")
+    # The default labels of a log axis are mathtext, which is switched off.
+    axes.yaxis.set_major_formatter(lambda value, _: f"{value:g}")
+    low, high = axes.get_ylim()
+    axes.yaxis.set_minor_formatter(lambda value, _: f"{value:.3g}" if high < 10 * low else "")
 
 
 def score_curves(
@@ -97,7 +107,7 @@ def score_curves(
 
 
 def traces(title: str, signals: np.ndarray, captions: Sequence[str], channels: Sequence[str], fs: float) -> bytes:
-    rows, height = -(-len(signals) // 2), 1.5 + 0.11 * min(len(channels), _MOST_CHANNELS)
+    rows, height = math.ceil(len(signals) / 2), 1.5 + 0.11 * min(len(channels), _MOST_CHANNELS)
     with _drawing(picture := Picture(), title, (10, 0.4 + rows * height), rows, min(2, len(signals))) as panels:
         for axes, signal, caption in zip(panels, signals, captions):
             _stack(axes, np.arange(len(signal)) / fs, signal, channels)

@@ -2,15 +2,16 @@
 
 import base64
 import csv
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import jinja2
 import numpy as np
 
-from eegjax.config.checking import flatten
+from eegjax.config.comparing import flatten
 from eegjax.errors import counted
+from eegjax.evaluation.metrics import METRICS
 from eegjax.files import atomic, read_arrays, write_text
 from eegjax.reporting import figures
 from eegjax.reporting.comparison import comparison_table
@@ -47,9 +48,9 @@ def write_comparison(runs: Mapping[str, Run | str], out: Path) -> Table:
     for suffix, text in (("csv", table.csv()), ("md", table.markdown()), ("tex", table.latex())):
         write_text(out / f"comparison.{suffix}", text)
     finished = [run for run in runs.values() if isinstance(run, Run)]
-    statements = ["SIMULATED data: these scores say nothing about real EEG."] * any(
-        r.metrics["simulated"] for r in finished
-    )
+    statements = []
+    if any(run.metrics["simulated"] for run in finished):
+        statements.append("SIMULATED data: these scores say nothing about real EEG.")
     _write(out, f"Comparison of {counted(len(runs), 'run')}", "", {}, {"tables": [table], "statements": statements})
     return table
 
@@ -65,7 +66,7 @@ def _write(out: Path, title: str, headline: str, pictures: Mapping[str, bytes], 
 
 
 def _pictures(run: Run) -> dict[str, bytes]:
-    metrics, data, folder = run.metrics, run.about["data"], RunFolder(run.path)
+    metrics, data = run.metrics, run.about["data"]
     on = f" ({metrics['data']})"
     classes = dict(enumerate(metrics["classes"]))
     shown = classes if len(classes) > 2 else {metrics["positive"]: classes[metrics["positive"]]}
@@ -74,9 +75,7 @@ def _pictures(run: Run) -> dict[str, bytes]:
             f"ROC and precision-recall, folds pooled{on}", *_predictions(run), shown
         )
     }
-    paths = [folder.model_path(name) for name in metrics["models"]]
-    if losses := [read_arrays(path)[1]["losses"] for path in paths if path.exists()]:
-        pictures["losses"] = figures.loss_curves(f"Training loss of each fold{on}", losses)
+    pictures.update(_training_pictures(run, on))
     if curve := metrics.get("robustness"):
         title = f"Robustness to noise{on}"
         pictures["robustness"] = figures.score_curves(
@@ -100,6 +99,33 @@ def _pictures(run: Run) -> dict[str, bytes]:
         ]
         pictures["errors"] = figures.traces(
             f"The worst errors{on}", arrays["errors"], captions, data["channels"], data["fs"]
+        )
+    return pictures
+
+
+def _training_pictures(run: Run, on: str) -> dict[str, bytes]:
+    paths = [RunFolder(run.path).model_path(name) for name in run.metrics["models"]]
+    models = [read_arrays(path) for path in paths if path.exists()]
+    if not models:
+        return {}
+
+    def curves(table: str, names: Sequence[str], name: str) -> list[np.ndarray]:
+        return [arrays[table][:, [0, 1 + names.index(name)]] for _, arrays in models if table in arrays]
+
+    # A model of version 1 lists no names.
+    names = max((about.get("loss_names", ["loss", "classification", "reconstruction"]) for about, _ in models), key=len)
+    losses = {name: curves("losses", names, name) for name in names[1:]}
+    if not any(curve[:, 1].any() for curve in losses["reconstruction"]):
+        del losses["reconstruction"]
+    panels = {f"{name} loss": each for name, each in losses.items()}
+    pictures = {"losses": figures.training_curves(f"Training loss of each fold{on}", panels)}
+    if names := max((about.get("validation_names", []) for about, _ in models), key=len):
+        shown = dict.fromkeys(["loss", run.config["eval"]["metric"], run.config["train"].get("monitor", "loss")])
+        labels = {name: "cross-entropy" if name == "loss" else f"{METRICS.get(name, name)}, %" for name in shown}
+        panels = {f"validation {labels[name]}": curves("validations", names, name) for name in shown}
+        kept = [about["kept_step"] for about, arrays in models if "validations" in arrays]
+        pictures["validation"] = figures.training_curves(
+            f"Validation, and the step kept, of each fold{on}", panels, kept
         )
     return pictures
 

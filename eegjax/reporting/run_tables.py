@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from eegjax.errors import counted
+from eegjax.errors import counted, some
 from eegjax.evaluation.events import EVENT_METRICS
 from eegjax.evaluation.metrics import BASELINES, METRICS
 from eegjax.reporting.table import MISSING, Table, mean_sd, number
@@ -34,6 +34,10 @@ class Run:
     @property
     def scored(self) -> bool:
         return "headline" in self.metrics
+
+    @property
+    def leaks(self) -> list[str]:
+        return [note for note in self.metrics["notes"] if note.startswith("LEAK:")]
 
     @property
     def scores(self) -> dict[str, Any]:
@@ -78,6 +82,8 @@ class Run:
             text += f" (95% interval {low} to {high}, resampled by {best['resampled_by']})"
         if self.metrics["failed"]:
             text += f", from the {counted(self.metrics['folds'], 'fold')} that did not fail"
+        if self.leaks:
+            text += ", with a LEAK from the model that was fine-tuned"
         paper = self.paper_score(best["level"], best["metric"])
         return text[0].upper() + text[1:] + (f". The paper reports {paper:g}." if paper is not None else ".")
 
@@ -101,8 +107,21 @@ class Run:
             if (config["data"]["balance"] or config["data"]["background_hours"]) and counts != metrics["available"]:
                 available = " : ".join(f"{count:,}" for count in metrics["available"])
                 line += f"; in all, before any cap or balancing, the data has {available}"
-            lines.append(f"{line}. {'Training drew the classes equally. ' * config['train']['balance']}".strip())
-        return [*lines, *metrics["notes"], *self._against_paper()]
+            lines.append(f"{line}. Training drew the classes equally." if config["train"]["balance"] else f"{line}.")
+        return [*lines, *metrics["notes"], *self._stopping(), *self._against_paper()]
+
+    def _stopping(self) -> list[str]:
+        lines, training = [], self.metrics.get("training", {})
+        for cause, words in (("patience", "train.patience"), ("callback", "The callback")):
+            if ends := [
+                f"{name} at {each['steps']:,}" for name, each in training.items() if each["stopped_by"] == cause
+            ]:
+                lines.append(f"{words} ended training early, in steps: {some(ends)}.")
+        if kept := [
+            f"{name} {each['kept_step']:,}" for name, each in training.items() if each["kept_step"] != each["steps"]
+        ]:
+            lines.append(f"The weights are those of the best step on validation data: {some(kept)}.")
+        return lines
 
     def tables(self) -> list[Table]:
         if not self.scored:

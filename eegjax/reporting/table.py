@@ -4,8 +4,6 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from eegjax.files import csv_text
-
 MISSING = "–"
 _NUMBER = re.compile(r"-?\d+(\.\d+)?")
 _LATEX = {
@@ -23,6 +21,8 @@ class Table(NamedTuple):
     note: str = ""
 
     def csv(self) -> str:
+        from eegjax.files import csv_text  # late, since `eegjax --help` imports this file
+
         rows = [[float(c) if _NUMBER.fullmatch(c) and c[0] == "-" else c for c in row] for row in self.rows]
         return csv_text([self.header, *[["" if cell == MISSING else cell for cell in row] for row in rows]])
 

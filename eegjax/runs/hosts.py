@@ -14,8 +14,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from eegjax.errors import UserError
+from eegjax.files import locked
 from eegjax.progress import Progress
-from eegjax.run_folder import locked
 
 _BEAT_SECONDS = 0.5
 

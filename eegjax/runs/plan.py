@@ -1,41 +1,51 @@
 """From a config to all that a run needs. Every check that can be made before training is made here."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 
 import jax
 import numpy as np
 from ml_collections import ConfigDict
 
-from eegjax.config.checking import arguments, resolve
+from eegjax.config.checking import resolve
 from eegjax.config.keys import NOISE_KINDS
-from eegjax.data.bonn import parse_classes
-from eegjax.data.catalog import load_dataset
-from eegjax.data.store import Dataset
-from eegjax.errors import UserError
-from eegjax.evaluation.metrics import METRICS
-from eegjax.config.imports import import_object
+from eegjax.errors import warn
+from eegjax.parts import Part
 from eegjax.preprocessing.augmentation import Augmentation
 from eegjax.preprocessing.noise import noise_bands
-from eegjax.progress import Progress
-from eegjax.training.pipeline import Pipeline, frozen
-from eegjax.training.schedule import Schedule
-from eegjax.tasks.splits import Fold, Split, make_folds
+from eegjax.progress import SILENT, Progress
+from eegjax.run_folder import VERSION
+from eegjax.runs.dividing import Division, dataset_of, divide
+from eegjax.runs.fine_tuning import FineTuning
+from eegjax.runs.log import require_tensorboard
+from eegjax.runs.parts import Parts, parts_of, rehearse_metrics
+from eegjax.tasks.batches import Batches
+from eegjax.tasks.groups import Pairs, subject_numbers
+from eegjax.tasks.splits import Fold
+from eegjax.tasks.windows import Task
+from eegjax.training.objective import Objective
+from eegjax.training.optimizers import Optimizer
+from eegjax.training.pipeline import Pipeline
+from eegjax.training.rehearsal import rehearse, rehearse_features, rehearse_schedule
+from eegjax.training.schedules import Schedule
 from eegjax.training.step import Program
-from eegjax.tasks.windows import Geometry, Task, make_task
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class RunPlan:
     config: ConfigDict
+    parts: Parts
     task: Task
     folds: Sequence[Fold]
+    copies: Pairs
     program: Program
     schedule: Schedule
+    fine_tuning: FineTuning | None
     parameters: int
     notes: tuple[str, ...]
 
-    @property
+    @functools.cached_property
     def levels(self) -> list[str]:
         """The levels at which this task can be scored and that differ from each other."""
         votes = len(self.task.geometry.offsets) > 1
@@ -55,80 +65,118 @@ class RunPlan:
         fs, length = self.task.dataset.fs, self.task.geometry.length
         return max(1, round((self.config.detection.hop or min(length / fs / 2, 2.0)) * fs))
 
+    @property
+    def keeps_best(self) -> bool:
+        train = self.config.train
+        return train.patience is not None if train.keep_best is None else train.keep_best
 
-def make_plan(config: ConfigDict, progress: Progress) -> RunPlan:
+
+def make_plan(config: ConfigDict, progress: Progress = SILENT, version: int = VERSION) -> RunPlan:
     config = resolve(config)
-    _check_metrics(config.eval.metric, config.eval.extra_metrics)
-    data = config.data
-    dataset = load_dataset(
-        data.dataset, data.path, data.simulated, data.montage, data.channels, data.subjects, progress
-    )
-    task = _task(config, dataset)
-    folds, split_notes = make_folds(task, Split(**config.split), config.seed, config.train.final)
-    program = _program(config, task)
-    pipeline, train = program.pipeline, config.train
-    noises = {
-        *config.augment.noise,
-        *filter(None, [config.eval.noise]),
-        *NOISE_KINDS * config.eval.robustness,
-    }
-    noise_bands(sorted(noises), pipeline.length, pipeline.fs)
-    variables = jax.eval_shape(lambda: pipeline.init(jax.random.key(0), program.channels))
-    schedule = Schedule(
-        train.steps,
-        train.epochs,
-        train.batch_size,
-        train.learning_rate,
-        train.schedule,
-        train.warmup_share,
-        train.balance,
-        pipeline.feature_shape(program.channels)[0] // train.carry if train.carry else 1,
-    )
-    parameters = sum(leaf.size for leaf in jax.tree.leaves(variables["params"]))
-    return RunPlan(config, task, folds, program, schedule, parameters, (*dataset.notes, *task.notes, *split_notes))
+    parts = parts_of(config)
+    if config.train.tensorboard:
+        require_tensorboard()
+    return plan_for(config, parts, divide(config, dataset_of(config, progress), version))
 
 
-def _check_metrics(headline: str, extra: Sequence[str]) -> None:
-    names = [*METRICS, *(import_object(path).__name__ for path in extra)]
-    if headline not in names:
-        raise UserError(f"eval.metric is '{headline}'. Choose from {', '.join(names)}.")
-
-
-def _task(config: ConfigDict, dataset: Dataset) -> Task:
-    data = config.data
-    labels = [record.label or "" for record in dataset.records]
-    return make_task(
-        dataset,
-        Geometry.of(dataset.fs, **config.window),
-        None if dataset.continuous else parse_classes(data.classes, labels),
-        config.seed,
-        ictal_share=data.ictal_share,
-        margin=data.margin,
-        background_hours=data.background_hours,
-        balance=data.balance,
-        shuffle_labels=data.shuffle_labels,
-        per_subject=config.split.per_subject,
+def plan_for(config: ConfigDict, parts: Parts, division: Division) -> RunPlan:
+    task = division.task
+    program = _program(config, parts, task)
+    pipeline = program.pipeline
+    noises = {*config.augment.noise, config.eval.noise, *(NOISE_KINDS if config.eval.robustness else ())}
+    noise_bands(sorted(noises - {None}), pipeline.length, pipeline.fs)
+    rehearse_features(pipeline)
+    variables = rehearse(program)
+    schedule = _schedule(config, parts, pipeline)
+    rehearse_schedule(schedule, schedule.total_steps(len(task.windows_of(division.folds[0].train))))
+    rehearse_metrics(parts, len(task.classes))
+    fine_tuning = None
+    if config.train.init_from:
+        fine_tuning = FineTuning(config.train.init_from, program, task, division.folds)
+    doubts = [*_doubts(config, program, variables), *(fine_tuning.doubts if fine_tuning else ())]
+    for doubt in doubts:
+        warn(doubt)
+    return RunPlan(
+        config=config,
+        parts=parts,
+        task=task,
+        folds=division.folds,
+        copies=division.copies,
+        program=program,
+        schedule=schedule,
+        fine_tuning=fine_tuning,
+        parameters=sum(leaf.size for leaf in jax.tree.leaves(variables["params"])),
+        notes=(*doubts, *(fine_tuning.notes if fine_tuning else ()), *division.notes, *_notes(config, program)),
     )
 
 
-def _program(config: ConfigDict, task: Task) -> Program:
-    train = config.train
-    if config.features.function is None and len(config.features) > 1:
-        stray = next(iter(arguments(config.features, "function")))
-        raise UserError(f"There is no config key features.{stray}, because features.function is not set.")
+def _program(config: ConfigDict, parts: Parts, task: Task) -> Program:
+    train, module = config.train, parts["model.module"]
+    objective = Objective(
+        function=parts["loss.function"],
+        classification=config.loss.classification,
+        reconstruction=config.loss.reconstruction,
+        l2=config.loss.l2,
+    )
+    num_subjects = None
+    if objective.needs_subjects or module.needs("num_subjects"):
+        num_subjects = int(subject_numbers(task, "and the loss or the model asks for subjects").max()) + 1
     pipeline = Pipeline(
-        task.dataset.fs,
-        task.geometry.length,
-        len(task.classes),
-        config.model.module,
-        frozen(arguments(config.model, "module")),
-        config.features.function,
-        frozen(arguments(config.features, "function")),
+        fs=task.dataset.fs,
+        length=task.geometry.length,
+        channels=len(task.dataset.channels),
+        num_classes=len(task.classes),
+        module=module,
+        function=parts.get("features.function"),
         carry=train.carry,
+        num_subjects=num_subjects,
         **config.filter,
     )
-    channels, augmentation = len(task.dataset.channels), Augmentation(**config.augment)
+    optimizer = Optimizer(
+        make=parts["train.optimizer"],
+        clip_norm=train.clip_norm,
+        weight_decay=train.weight_decay,
+        freeze=tuple(train.freeze),
+    )
+    built_in = Augmentation(**{field.name: config.augment[field.name] for field in dataclasses.fields(Augmentation)})
+    augmentations = [Part.of(built_in) if built_in.active else None, parts.get("augment.function")]
     return Program(
-        pipeline, channels, train.batch_size, augmentation, train.optimizer, train.clip_norm, train.weight_decay,
-        **config.loss, carry_reset=train.carry_reset,
-    )  # fmt: skip
+        pipeline=pipeline,
+        batch_size=train.batch_size,
+        objective=objective,
+        optimizer=optimizer,
+        augmentations=tuple(each for each in augmentations if each),
+        carry_reset=train.carry_reset,
+    )
+
+
+def _schedule(config: ConfigDict, parts: Parts, pipeline: Pipeline) -> Schedule:
+    train = config.train
+    return Schedule(
+        steps=train.steps,
+        epochs=train.epochs,
+        batches=Batches(size=train.batch_size, balance=train.balance, steps_per_batch=pipeline.pieces),
+        learning_rate=train.learning_rate,
+        curve=parts["train.schedule"],
+        takes_step=parts.schedule_takes_step,
+        warmup_share=train.warmup_share,
+    )
+
+
+def _doubts(config: ConfigDict, program: Program, variables: dict) -> list[str]:
+    doubts = []
+    built_in = str(config.model.module).startswith("eegjax.")
+    if program.batch_size == 1 and "batch_stats" in variables and not built_in:
+        doubts.append("train.batch_size is 1, and batch normalisation over a single window can erase it.")
+    if config.train.freeze and not config.train.init_from:
+        doubts.append("train.freeze is set without train.init_from, so the frozen parameters stay random.")
+    return doubts
+
+
+def _notes(config: ConfigDict, program: Program) -> list[str]:
+    notes = []
+    if program.optimizer.has_own_rate:
+        notes.append("The optimiser has a learning rate of its own, which train.schedule and the warm-up only scale.")
+    if config.split.score_on == "validation" and (config.train.patience or config.train.keep_best):
+        notes.append("The validation data both chose the step and is scored, so the scores are optimistic.")
+    return notes

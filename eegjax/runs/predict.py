@@ -9,26 +9,30 @@ import numpy as np
 
 from eegjax.config.keys import NOISE_KINDS
 from eegjax.detection.detector import Detector
+from eegjax.detection.trained_model import TrainedModel
 from eegjax.evaluation import baselines
 from eegjax.evaluation.events import EventCounts, count_events
 from eegjax.evaluation.robustness import SNRS_DB, noisy_probabilities
+from eegjax.parts import Part
+from eegjax.run_folder import VERSION
 from eegjax.runs.plan import RunPlan
+from eegjax.tasks.splits import Fold
 from eegjax.training.inputs import window_features
 from eegjax.training.pipeline import Pipeline, Weights
-from eegjax.tasks.splits import Fold
-from eegjax.detection.trained_model import TrainedModel
 
 
 class Predictor:
     def __init__(self, plan: RunPlan):
         self._plan = plan
-        self._features: dict[str | None, np.ndarray] = {}
+        self._features: dict[Any, np.ndarray] = {}
 
     def __call__(self, fold: Fold, model: TrainedModel) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        """What `RunFolder.save_result` stores. Probabilities end in the axes (piece, window, class)."""
+        """What the fold's result file holds. Probabilities end in the axes (piece, window, class)."""
         plan, settings = self._plan, self._plan.config.eval
+        training = {name: getattr(model, name) for name in ("steps", "kept_step", "stopped_by")}
+        about = {"version": VERSION, "training": training, "notes": model.notes}
         if not len(fold.test):
-            return {}, {}
+            return about, {}
         task, pipeline = plan.task, model.pipeline
         table, seed = task.test_windows(fold.test), (plan.config.seed + fold.number) % 2**31
         shape = (len(fold.test), len(task.geometry.offsets), len(task.classes))
@@ -44,41 +48,51 @@ class Predictor:
         if pipeline.carry:
             so_far = by_step.cumsum(1) / np.arange(1, by_step.shape[1] + 1, dtype=np.float32)[:, None]
             arrays["early"] = so_far.swapaxes(0, 1).reshape(-1, *shape)
-        for kind in NOISE_KINDS * settings.robustness:
+        for kind in NOISE_KINDS if settings.robustness else ():
             arrays[f"noise/{kind}"] = np.stack([noisy(kind, snr).mean(1).reshape(shape) for snr in SNRS_DB])
         if not all(np.isfinite(array).all() for array in arrays.values()):
             return {"failure": "the trained model gave probabilities that were not finite"}, {}
         for name in settings.baselines:
-            arrays[f"baseline/{name}"] = self._baseline(name, fold).reshape(shape)
+            predicted, scores = self._baseline(name, fold)
+            arrays[f"baseline/{name}"] = np.eye(len(task.classes), dtype=np.float32)[predicted].reshape(shape)
+            arrays[f"scores/baseline/{name}"] = scores.astype(np.float32).reshape(shape)
         if fold.number == 0:
             ictal = task.pieces.label[fold.test] == task.positive
             arrays.update(_reconstruction(model, task.read(task.pieces.take(fold.test[[ictal.argmax()]]))))
-        return {"events": self._events(fold, model) if scores_events(plan) else []}, arrays
+        return {**about, "events": self._events(fold, model) if scores_events(plan) else []}, arrays
 
-    def _baseline(self, name: str, fold: Fold) -> np.ndarray:
+    def _baseline(self, name: str, fold: Fold) -> tuple[np.ndarray, np.ndarray]:
         task, pipeline = self._plan.task, self._plan.program.pipeline
         function = baselines.FEATURE_FUNCTIONS.get(name)
         if function not in self._features:
             if function:
-                pipeline = dataclasses.replace(pipeline, function=function, function_arguments=())
+                pipeline = dataclasses.replace(pipeline, function=Part.of(function))
             pieces = len(task.pieces.label)
             features = window_features(task, pipeline, task.test_windows(np.arange(pieces)))
             self._features[function] = features.reshape(pieces, len(task.geometry.offsets), -1)
         train, test = (np.concatenate(self._features[function][rows]) for rows in (fold.train, fold.test))
         labels = task.test_windows(fold.train).label
-        predicted = baselines.fit_and_predict(name, train, labels, test, self._plan.config.seed)
-        return np.eye(len(task.classes), dtype=np.float32)[predicted]
+        return baselines.fit_and_predict(name, train, labels, test, seed=self._plan.config.seed)
 
     def _events(self, fold: Fold, model: TrainedModel) -> list[EventCounts]:
         task, detector = self._plan.task, Detector([model])
         counts = []
-        for index in np.unique(task.pieces.record[fold.test]):
+        for index in fold.test_records:
             record = task.dataset.records[index]
-            if any(stop - start >= model.pipeline.length for start, stop in record.stretches()):
-                found = detector._scan(record).events
-                unrecorded = sum(stop - start for start, stop in record.gaps)
-                counts.append(count_events(record.subject or "all", record.events, found, record.duration, unrecorded))
+            # A recording too short for a window raises no alarm, and so its seizures are missed.
+            long_enough = any(stop - start >= model.pipeline.length for start, stop in record.stretches())
+            found = detector.scan(record).events if long_enough else ()
+            unrecorded = sum(stop - start for start, stop in record.gaps)
+            counts.append(count_events(record.subject or "all", record.events, found, record.duration, unrecorded))
         return counts
+
+
+def is_current(plan: RunPlan, about: dict[str, Any], arrays: dict[str, np.ndarray]) -> bool:
+    """Whether a fold's result is all that is asked. Failed and final folds have no arrays."""
+    if not arrays:
+        return True
+    # Robustness may be asked of a finished run. Version 1 could miss recordings and a baseline's scores.
+    return about.get("version", 1) == VERSION and ("noise/white" in arrays or not plan.config.eval.robustness)
 
 
 def scores_events(plan: RunPlan) -> bool:
@@ -88,12 +102,13 @@ def scores_events(plan: RunPlan) -> bool:
     return config.eval.events and plan.task.dataset.continuous and unseen
 
 
-def _reconstruction(model: TrainedModel, window: np.ndarray) -> dict[str, np.ndarray]:
-    def both(pipeline: Pipeline, weights: Weights, window: jax.Array) -> tuple[jax.Array, jax.Array | None]:
-        x = pipeline.inputs(weights, window)[:, : pipeline.carry]
-        return x, pipeline.apply(weights["variables"], x, pipeline.initial_state(1))[0].reconstruction
+def _rebuilt(pipeline: Pipeline, weights: Weights, window: jax.Array) -> tuple[jax.Array, jax.Array | None]:
+    x = pipeline.inputs(weights, window)[:, : pipeline.carry]
+    return x, pipeline.apply(weights["variables"], x, pipeline.initial_state(1)).output.reconstruction
 
-    compiled = jax.jit(both, static_argnums=0)
+
+def _reconstruction(model: TrainedModel, window: np.ndarray) -> dict[str, np.ndarray]:
+    compiled = jax.jit(_rebuilt, static_argnums=0)
     if compiled.eval_shape(model.pipeline, model.weights, window)[1] is None:
         return {}
     return {"reconstruction": np.concatenate(compiled(model.pipeline, model.weights, window))}

@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 
 from eegjax.config.keys import NOISE_KINDS
+from eegjax.errors import CodeError, some
 from eegjax.evaluation.events import EventCounts, event_scores
 from eegjax.evaluation.metrics import confusion_matrix, confusion_metrics
 from eegjax.evaluation.robustness import SNRS_DB
 from eegjax.evaluation.statistics import bootstrap_interval, mean_and_sd
 from eegjax.evaluation.voting import Decisions, decide
-from eegjax.config.imports import import_object
+from eegjax.runs.parts import metric_value
 from eegjax.runs.plan import RunPlan
 from eegjax.runs.predict import scores_events
-from eegjax.tasks.splits import Fold, piece_groups
+from eegjax.tasks.groups import record_groups
+from eegjax.tasks.splits import Fold
 from eegjax.tasks.windows import Table
 
 Result = tuple[dict[str, Any], dict[str, np.ndarray]]
@@ -26,7 +28,6 @@ class Summary:
     def __init__(self, plan: RunPlan, results: Mapping[str, Result]):
         self._plan, self._results = plan, results
         self._folds = [fold for fold in plan.folds if "probabilities" in results[fold.name][1]]
-        self._extra_metrics = [import_object(path) for path in plan.config.eval.extra_metrics]
 
     def metrics(self) -> dict[str, Any]:
         """The content of metrics.json, which docs/formats.md describes."""
@@ -41,7 +42,8 @@ class Summary:
             "parameters": plan.parameters,
             "folds": len(self._folds),
             "failed": failed,
-            "notes": list(plan.notes),
+            "notes": [*plan.notes, *self._fold_notes()],
+            "training": {name: about["training"] for name, (about, _) in self._results.items() if "training" in about},
             "models": [fold.name for fold in plan.folds if fold.name not in failed],
         }
         if not self._folds:
@@ -49,7 +51,7 @@ class Summary:
         levels = {level: self._scores(self._decisions(level)) for level in plan.levels}
         metrics.update(levels=levels, headline=self._headline(levels[plan.level]), **self._curves())
         metrics["baselines"] = {
-            name: self._scores(self._decisions(plan.level, f"baseline/{name}")) for name in plan.config.eval.baselines
+            name: self._scores(self._baseline_decisions(name)) for name in plan.config.eval.baselines
         }
         counts = [EventCounts(*row) for fold in self._folds for row in self._results[fold.name][0]["events"]]
         if counts:
@@ -106,13 +108,31 @@ class Summary:
 
         return [of(fold) for fold in self._folds]
 
+    def _baseline_decisions(self, name: str) -> list[Decisions]:
+        """A baseline's own predictions decide. Its scores are for metrics that rank, such as an AUC."""
+        decided, scored = (self._decisions(self._plan.level, f"{kind}baseline/{name}") for kind in ("", "scores/"))
+        return [each._replace(probabilities=scores.probabilities) for each, scores in zip(decided, scored)]
+
+    def _fold_notes(self) -> list[str]:
+        folds_of = collections.defaultdict(list)
+        for name, (about, _) in self._results.items():
+            for note in about.get("notes", ()):
+                folds_of[note].append(name)
+        return [f"{note} ({some(names)})." for note, names in folds_of.items()]
+
     def _confusion(self, decisions: Decisions) -> np.ndarray:
         return confusion_matrix(decisions.label, decisions.predicted, len(self._plan.task.classes))
 
     def _values(self, decisions: Decisions) -> dict[str, Any]:
         values: dict[str, Any] = confusion_metrics(self._confusion(decisions), self._plan.task.positive)
-        for metric in self._extra_metrics:
-            values[metric.__name__] = metric(decisions.label, decisions.probabilities)
+        for name, metric in self._plan.parts.metrics.items():
+            try:
+                values[name] = metric_value(metric, decisions.label, decisions.probabilities)
+            except CodeError:
+                # Many a metric is undefined, and says so by raising, where a class is absent.
+                if self._confusion(decisions).sum(1).all():
+                    raise
+                values[name] = np.nan
         return {name: float(value) for name, value in values.items()}
 
     def _scores(self, by_fold: Sequence[Decisions]) -> dict[str, Any]:
@@ -140,8 +160,7 @@ class Summary:
             clusters = np.array([each[metric] for each in scores["each"].values() if np.isfinite(each[metric])])
         else:
             by = "record" if config.split.group == "window" else config.split.group
-            cluster_of = np.zeros(len(task.dataset.records), int)
-            cluster_of[task.pieces.record] = piece_groups(task, by)
+            cluster_of = record_groups(task, by, self._plan.copies)
             decisions = _joined(self._decisions(self._plan.level))
             _, members = np.unique(cluster_of[decisions.record], return_inverse=True)
             clusters = np.zeros((members.max() + 1, len(task.classes), len(task.classes)))
@@ -176,7 +195,7 @@ class Summary:
             }
         if pipeline.carry:
             scores = curve("early")
-            step = pipeline.carry * pipeline.length / pipeline.feature_shape(plan.program.channels)[0] / pipeline.fs
+            step = pipeline.carry * pipeline.length / pipeline.feature_shape[0] / pipeline.fs
             curves["early_detection"] = {"seconds": step * np.arange(1, len(scores) + 1), "scores": scores}
         return curves
 

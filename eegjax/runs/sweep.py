@@ -9,12 +9,14 @@ from typing import Any, NamedTuple
 
 from ml_collections import ConfigDict
 
-from eegjax.config.checking import differing_keys, flatten, resolve
-from eegjax.config.loading import config_module, load_config
+from eegjax.config.checking import resolve
+from eegjax.config.comparing import differing_keys, flatten
+from eegjax.config.loading import config_module
 from eegjax.errors import FolderTakenError, UserError, some
-from eegjax.files import plain, write_json
+from eegjax.files import locked, refuse_foreign, write_json
 from eegjax.progress import Progress
-from eegjax.run_folder import RunFolder, locked, read_stored, refuse_foreign
+from eegjax.run_folder import RunFolder, read_stored
+from eegjax.runs.configs import load_config
 
 FORMAT = "eegjax-sweep"
 VERSION = 1
@@ -34,13 +36,16 @@ def sweep_points(
     config_name: str, overrides: Mapping[str, Any], sweep: str | None, grid: Grid, progress: Progress
 ) -> list[Point]:
     """A named sweep of the config, if any, crossed with `grid`. Every point's keys are checked here."""
+    from eegjax.runs.audit import audit_grids
+    from eegjax.runs.parts import parts_of
+
     named = getattr(config_module(config_name)[0], "SWEEPS", {})
     if sweep not in (None, AUDIT, *named) or not (sweep or grid):
         wanted = f"There is no sweep '{sweep}'." if sweep else "There is nothing to sweep."
         raise UserError(
             f"{wanted} Give --grid KEY=A,B or --seeds, or --sweep with one of {', '.join([*named, AUDIT])}."
         )
-    parts = _audit(load_config(config_name, overrides), progress) if sweep == AUDIT else named.get(sweep, {})
+    parts = audit_grids(load_config(config_name, overrides), progress) if sweep == AUDIT else named.get(sweep, {})
     settings = []
     for part in [parts] if isinstance(parts, Mapping) else parts:
         # A flag narrows a named sweep to one value of its key.
@@ -58,7 +63,7 @@ def sweep_points(
         varying = [key for key in setting if any(other.get(key) != setting[key] for other in settings)] or list(setting)
         name = ", ".join(f"{key}={setting[key]}" for key in varying)
         config = load_config(config_name, {**overrides, **setting})
-        resolve(config)
+        parts_of(resolve(config))
         words = re.sub(r"[^\w.=-]+", "_", "_".join(f"{key.rpartition('.')[2]}={setting[key]}" for key in varying))
         points.setdefault(name, Point(name, f"{len(points):03d}-{words[:80]}", config))
     return list(points.values())
@@ -66,7 +71,8 @@ def sweep_points(
 
 def run_sweep(points: Sequence[Point], workdir: Path, hosts: Any, progress: Progress) -> dict[str, str]:
     """Runs this host's share of all points. Returns, by name, why any point failed."""
-    from eegjax.runs import run as experiment
+    from eegjax.runs import run
+    from eegjax.runs.claiming import claim
     from eegjax.runs.plan import make_plan
 
     failures = {}
@@ -75,13 +81,14 @@ def run_sweep(points: Sequence[Point], workdir: Path, hosts: Any, progress: Prog
         """Returns the number of folds in the point."""
         folds = 0
         try:
-            plan, folder = make_plan(point.config, progress), RunFolder(workdir / point.folder)
+            folder = RunFolder(workdir / point.folder)
+            plan = make_plan(point.config, progress, RunFolder.version_of(folder.path))
             folds = len(plan.folds)
-            with folder.claim(experiment._about(plan), hosts.index):
+            with claim(folder, plan, hosts.index):
                 if train:
-                    experiment._train(plan, folder, lambda job: hosts.owns(first_job + job), progress)
+                    run.train(plan, folder, lambda job: hosts.owns(first_job + job), progress)
                 if finish:
-                    experiment._finish(plan, folder)
+                    run.finish(plan, folder)
         except Exception as error:
             if isinstance(error, FolderTakenError) or getattr(error, "errno", None) in _DISK_FAULTS:
                 raise  # these would fail every later point too
@@ -107,7 +114,7 @@ def run_sweep(points: Sequence[Point], workdir: Path, hosts: Any, progress: Prog
 
 
 def point_folders(workdir: Path) -> dict[str, Path]:
-    stored = read_stored(workdir / "sweep.json", FORMAT, f"{workdir} is not a sweep folder.")
+    stored = read_stored(workdir / "sweep.json", FORMAT, f"{workdir} is not a sweep folder.", VERSION)
     return {point["name"]: workdir / point["folder"] for point in stored["points"]}
 
 
@@ -122,22 +129,5 @@ def _claim(workdir: Path, points: Sequence[Point]) -> None:
     for point in points:
         if (stored[point.name] / "config.json").exists():
             there = flatten(RunFolder(stored[point.name]).about()["config"])
-            if keys := differing_keys(there, flatten(plain(resolve(point.config).to_dict()))):
+            if keys := differing_keys(there, flatten(resolve(point.config))):
                 raise UserError(f"{workdir} holds a sweep that differs in {some(keys)}. Choose another --workdir.")
-
-
-def _audit(config: ConfigDict, progress: Progress) -> list[Grid]:
-    """The config under every grouping that its data allows, and once with shuffled labels."""
-    from eegjax.data.catalog import load_dataset
-
-    data = resolve(config).data
-    dataset = load_dataset(
-        data.dataset, data.path, data.simulated, data.montage, data.channels, data.subjects, progress
-    )
-    grids: list[Grid] = [{"split.group": ["window", "record", *["twin"] * (not dataset.continuous)]}]
-    subjects = {record.subject for record in dataset.records}
-    if None not in subjects and len(subjects) > 1:
-        # Unseen subjects need one model for all of them; splitting that model by record shows the step between.
-        pooled = {"split.per_subject": [False], "split.folds": [min(config.split.folds, len(subjects))]}
-        grids.append({"split.group": ["record"] * config.split.per_subject + ["subject"], **pooled})
-    return [*grids, {"split.group": ["record"], "data.shuffle_labels": [True]}]

@@ -1,21 +1,19 @@
-"""Dividing a task's pieces into folds, with each group on one side."""
+"""Dividing a task's pieces and records into folds, with each group on one side."""
 
 import dataclasses
-import re
 import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from eegjax.data.store import Dataset
 from eegjax.errors import UserError, counted
-from eegjax.tasks.twins import twin_groups
+from eegjax.tasks.chronology import earliest_first
+from eegjax.tasks.groups import Pairs, record_groups, subject_numbers
 from eegjax.tasks.windows import Task
 
 _FIRST_FINAL_NUMBER = 1_000_000
 _LEAST_SEIZURES_IN_TIME_ORDER = 3  # SzCORE's condition for a personal model
-_HIDDEN_DATE = "1985-01-01"  # what an anonymised EDF file says, sometimes with its true time of day
 _NONE = np.zeros(0, int)
 
 
@@ -28,12 +26,16 @@ class Fold(NamedTuple):
     train: np.ndarray
     validation: np.ndarray
     test: np.ndarray
+    test_records: np.ndarray  # those of `test`, and others that have no piece but count in event scores
+
+
+class Folds(NamedTuple):
+    folds: list[Fold]
+    left_out: dict[str, str]  # subjects with too little data for a model of their own, and why
 
 
 @dataclasses.dataclass(frozen=True)
 class Split:
-    """The `split` section of a config."""
-
     scheme: str = "kfold"
     group: str = "record"
     folds: int = 10
@@ -46,170 +48,195 @@ class Split:
     max_folds: int | None = None
 
 
-def piece_groups(task: Task, group: str) -> np.ndarray:
-    """A group number for each piece."""
-    records = task.dataset.records
-    if group == "window":
-        return np.arange(len(task.pieces.record))
-    if group == "record":
-        return task.pieces.record
-    if group == "twin":
-        return twin_groups(task.dataset)[task.pieces.record]
-    unknown = [record.name for record in records if record.subject is None]
-    if unknown:
-        raise UserError(
-            f"{task.dataset.title} does not name the subject of {unknown[0]}, so it cannot be split by "
-            f"subject. Use split.group=record{'' if task.dataset.continuous else ' or twin'}."
-        )
-    return np.unique([record.subject or "" for record in records], return_inverse=True)[1][task.pieces.record]
+class _Sides(NamedTuple):
+    train: np.ndarray
+    test: np.ndarray
+    test_records: np.ndarray
 
 
-def make_folds(task: Task, split: Split, seed: int, final: bool = False) -> tuple[list[Fold], list[str]]:
-    """The folds, and a note for each subject that has too little data to get any."""
+def make_folds(
+    task: Task, split: Split, seed: int, *, final: bool = False, copies: Pairs = (), version: int = 2
+) -> Folds:
+    """`copies` stay on one side. `version` 1 gives the folds of a run folder of that version."""
     if split.per_subject and split.group == "subject":
         raise UserError("One model a subject cannot be split by subject. Set split.per_subject=False.")
     if split.scheme == "chronological" and split.group != "record":
         raise UserError("split.scheme=chronological orders whole records. Set split.group=record.")
-    groups = piece_groups(task, split.group)
-    pools = piece_groups(task, "subject") if split.per_subject else np.zeros(len(groups), int)
+    divider = _Divider(task, split, seed, copies, version)
+    pools = np.zeros(len(task.dataset.records), int)
+    if split.per_subject:
+        pools = subject_numbers(task, "so there can be no model for each. Set split.per_subject=False")
     folds: list[Fold] = []
     finals: list[Fold] = []
-    notes = []
-    for pool in np.unique(pools):
-        rows = np.flatnonzero(pools == pool)
-        subject = task.dataset.records[task.pieces.record[rows[0]]].subject if split.per_subject else None
+    left_out = {}
+    for pool in np.unique(pools[task.used]):
+        records = task.used[pools[task.used] == pool]
+        subject = task.dataset.records[records[0]].subject if split.per_subject else None
         try:
-            parts = [
-                (*_with_validation(task, groups, train, split.validation_share, seed), test)
-                for train, test in _divide(task, groups, rows, split, seed)
-            ]
-            whole = _with_validation(task, groups, rows, split.validation_share, seed)
+            parts = list(divider.folds(records))
+            whole = divider.with_validation(divider.rows_of(records))
         except UserError as error:
-            if not split.per_subject:
+            if subject is None:
                 raise
-            notes.append(f"{subject} is left out: {error}")
+            left_out[subject] = str(error)
             continue
-        for train, validation, test in parts:
-            test = validation if split.score_on == "validation" else test
-            folds.append(Fold(f"fold-{len(folds):03d}", len(folds), subject, train, validation, test))
+        for part in parts:
+            folds.append(Fold(f"fold-{len(folds):03d}", len(folds), subject, *part))
         name = f"final-{len(finals):03d}" if split.per_subject else "final"
-        finals.append(Fold(name, _FIRST_FINAL_NUMBER + len(finals), subject, *whole, _NONE))
+        finals.append(Fold(name, _FIRST_FINAL_NUMBER + len(finals), subject, *whole, _NONE, _NONE))
     if not folds:
-        raise UserError(f"No subject has enough data for this split. {notes[0]}")
-    return folds[: split.max_folds] + finals * final, notes
+        subject, reason = next(iter(left_out.items()))
+        raise UserError(f"No subject has enough data for this split. {subject} is left out: {reason}")
+    return Folds(folds[: split.max_folds] + (finals if final else []), left_out)
 
 
-def _divide(
-    task: Task, groups: np.ndarray, rows: np.ndarray, split: Split, seed: int
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    from sklearn.model_selection import StratifiedKFold
+def final_fold(task: Task, split: Split, seed: int, *, copies: Pairs = ()) -> Fold:
+    """One model on all the data, with no test."""
+    divider = _Divider(task, split, seed, copies, version=2)
+    return Fold("final", _FIRST_FINAL_NUMBER, None, *divider.with_validation(divider.rows_of(task.used)), _NONE, _NONE)
 
-    if split.scheme == "chronological":
-        yield from _in_time_order(task, rows, split.first_hours, split.step_hours)
-        return
-    ids, strata = _strata(task, groups, rows)
-    if split.scheme == "holdout":
-        tests = [_held_out(ids, strata, split.test_share, seed, "split.test_share")]
-    elif split.scheme == "leave_one_out":
-        tests = list(ids[:, None])
-    else:
-        count = split.folds
+
+class _Divider:
+    def __init__(self, task: Task, split: Split, seed: int, copies: Pairs, version: int):
+        self._task, self._split, self._seed, self._version = task, split, seed, version
+        by_window = split.group == "window"
+        self._record_groups = record_groups(task, "record" if by_window else split.group, copies, version=version)
+        self._groups = np.arange(len(task.pieces.record)) if by_window else self._record_groups[task.pieces.record]
+
+    def rows_of(self, records: np.ndarray | list[int]) -> np.ndarray:
+        return np.flatnonzero(np.isin(self._task.pieces.record, records))
+
+    def folds(self, records: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+        """The training, validation and test rows, and the test records, of each fold."""
+        if not len(self.rows_of(records)):
+            raise UserError("it has no labelled window.")
+        in_time_order = self._split.scheme == "chronological"
+        for train, test, test_records in self._in_time_order(records) if in_time_order else self._by_group(records):
+            train, validation = self.with_validation(train)
+            if self._split.score_on == "validation":
+                spare = np.setdiff1d(self._spare_groups(records), self._record_groups[test_records])
+                spare = _NONE if in_time_order else self._share_of(spare, self._split.validation_share)
+                test, test_records = validation, self._records_with(records, validation, spare)
+            yield train, validation, test, test_records
+
+    def with_validation(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        task, share = self._task, self._split.validation_share
+        apart = np.zeros(len(rows), bool)
+        if share and len(rows):
+            apart = np.isin(self._groups[rows], self._held_out(*self._strata(rows), share, "split.validation_share"))
+        counts = np.bincount(task.windows.label[task.windows_of(rows[~apart])], minlength=len(task.classes))
+        if not counts.all():
+            rarest = task.classes[counts.argmin()]
+            raise UserError(f"A fold would have no '{rarest}' to train on: too few groups hold one.")
+        return rows[~apart], rows[apart]
+
+    def _by_group(self, records: np.ndarray) -> Iterator[_Sides]:
+        split, rows = self._split, self.rows_of(records)
+        ids, strata = self._strata(rows)
+        if split.scheme == "holdout":
+            tests = [self._held_out(ids, strata, split.test_share, "split.test_share")]
+        elif split.scheme == "leave_one_out":
+            tests = list(ids[:, None])
+        else:
+            tests = self._k_folds(rows, ids, strata)
+        spare = self._spare_groups(records)
+        if split.scheme == "holdout":
+            spare = self._share_of(spare, split.test_share)
+        for place, test in enumerate(tests):
+            tested = np.isin(self._groups[rows], test)
+            test_records = self._records_with(records, rows[tested], spare[place :: len(tests)])
+            yield _Sides(rows[~tested], rows[tested], test_records)
+
+    def _k_folds(self, rows: np.ndarray, ids: np.ndarray, strata: np.ndarray) -> list[np.ndarray]:
+        from sklearn.model_selection import StratifiedKFold
+
+        task, split, count = self._task, self._split, self._split.folds
+        labels = task.pieces.label[rows]
         if split.per_subject and split.group != "window":
             # A patient has few seizures, and each fold should test on one.
-            count = max(2, min(count, len(np.unique(groups[rows[task.pieces.label[rows] == task.positive]]))))
-        _check_enough(task, groups, rows, split, count)
-        if np.unique(strata, return_counts=True)[1].max() < count:
-            dealt = _dealt(ids, strata, seed)
-            tests = [dealt[fold::count] for fold in range(count)]
-        else:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "The least populated class")
-                splitter = StratifiedKFold(count, shuffle=True, random_state=seed)
-                tests = [ids[test] for _, test in splitter.split(ids, strata)]
-    for test in tests:
-        tested = np.isin(groups[rows], test)
-        yield rows[~tested], rows[tested]
-
-
-def _check_enough(task: Task, groups: np.ndarray, rows: np.ndarray, split: Split, count: int) -> None:
-    total = len(np.unique(groups[rows]))
-    if total < count:
-        raise UserError(f"{count} folds (split.folds) need at least as many {split.group}s, and there are {total}.")
-    if split.group == "window":
-        sizes = np.bincount(task.pieces.label[rows], minlength=len(task.classes))
-        if sizes.min() < count:
+            count = max(2, min(count, len(np.unique(self._groups[rows[labels == task.positive]]))))
+        if len(ids) < count:
+            raise UserError(
+                f"{count} folds (split.folds) need at least as many {split.group}s, and there are {len(ids)}."
+            )
+        sizes = np.bincount(labels, minlength=len(task.classes))
+        if split.group == "window" and sizes.min() < count:
             rarest = task.classes[sizes.argmin()]
             raise UserError(f"{count} folds (split.folds) need as many {rarest} windows, and there are {sizes.min()}.")
+        if np.unique(strata, return_counts=True)[1].max() < count:
+            dealt = self._dealt(ids, strata)
+            return [dealt[fold::count] for fold in range(count)]
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The least populated class")
+            splitter = StratifiedKFold(count, shuffle=True, random_state=self._seed)
+            return [ids[test] for _, test in splitter.split(ids, strata)]
 
+    def _spare_groups(self, records: np.ndarray) -> np.ndarray:
+        """The groups that a cap, or their shortness, left without a piece; in random order."""
+        with_pieces = self._record_groups[self._task.pieces.record[self.rows_of(records)]]
+        return np.random.default_rng([self._seed, 5]).permutation(
+            np.setdiff1d(self._record_groups[records], with_pieces)
+        )
 
-def _strata(task: Task, groups: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each group, and what to spread evenly: its Bonn set, or whether it holds a seizure."""
-    kinds = task.pieces.label
-    if not task.dataset.continuous:
-        labels = [record.label or "" for record in task.dataset.records]
-        kinds = np.unique(labels, return_inverse=True)[1][task.pieces.record]
-    ids, group_of = np.unique(groups[rows], return_inverse=True)
-    strata = np.zeros(len(ids), int)
-    np.maximum.at(strata, group_of, kinds[rows])
-    return ids, strata
+    def _share_of(self, groups: np.ndarray, share: float) -> np.ndarray:
+        return np.random.default_rng([self._seed, 6]).permutation(groups)[: round(share * len(groups))]
 
+    def _records_with(self, records: np.ndarray, rows: np.ndarray, spare: np.ndarray) -> np.ndarray:
+        groups = np.r_[self._record_groups[self._task.pieces.record[rows]], spare]
+        return records[np.isin(self._record_groups[records], groups)]
 
-def _dealt(ids: np.ndarray, strata: np.ndarray, seed: int) -> np.ndarray:
-    """`ids` stratum by stratum, in random order within each."""
-    return ids[np.lexsort((np.random.default_rng([seed, 1]).random(len(ids)), strata))]
+    def _strata(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each group, and what to spread evenly: its Bonn set, or whether it holds a seizure."""
+        task = self._task
+        kinds = task.pieces.label
+        if not task.dataset.continuous:
+            labels = [record.label or "" for record in task.dataset.records]
+            kinds = np.unique(labels, return_inverse=True)[1][task.pieces.record]
+        ids, group_of = np.unique(self._groups[rows], return_inverse=True)
+        strata = np.zeros(len(ids), int)
+        np.maximum.at(strata, group_of, kinds[rows])
+        return ids, strata
 
+    def _dealt(self, ids: np.ndarray, strata: np.ndarray) -> np.ndarray:
+        """`ids` stratum by stratum, in random order within each."""
+        return ids[np.lexsort((np.random.default_rng([self._seed, 1]).random(len(ids)), strata))]
 
-def _held_out(ids: np.ndarray, strata: np.ndarray, share: float, seed: int, key: str) -> np.ndarray:
-    """`share` of each stratum: at least one group, but never its last."""
-    dealt, ordered = _dealt(ids, strata, seed), np.sort(strata)
-    members = [dealt[ordered == stratum] for stratum in np.unique(strata)]
-    held = np.concatenate([each[: min(max(1, round(share * len(each))), len(each) - 1)] for each in members])
-    if not len(held):
-        raise UserError(f"A share ({key}) cannot be held out of {counted(len(ids), 'group')}.")
-    return held
+    def _held_out(self, ids: np.ndarray, strata: np.ndarray, share: float, key: str) -> np.ndarray:
+        """`share` of each stratum: at least one group, but never its last."""
+        dealt, ordered = self._dealt(ids, strata), np.sort(strata)
+        members = [dealt[ordered == stratum] for stratum in np.unique(strata)]
+        held = np.concatenate([each[: min(max(1, round(share * len(each))), len(each) - 1)] for each in members])
+        if not len(held):
+            raise UserError(f"A share ({key}) cannot be held out of {counted(len(ids), 'group')}.")
+        return held
 
-
-def _with_validation(
-    task: Task, groups: np.ndarray, rows: np.ndarray, share: float, seed: int
-) -> tuple[np.ndarray, np.ndarray]:
-    apart = np.zeros(len(rows), bool)
-    if share and len(rows):
-        apart = np.isin(groups[rows], _held_out(*_strata(task, groups, rows), share, seed, "split.validation_share"))
-    counts = np.bincount(task.windows.label[task.windows_of(rows[~apart])], minlength=len(task.classes))
-    if not counts.all():
-        raise UserError(f"A fold would have no '{task.classes[counts.argmin()]}' to train on: too few groups hold one.")
-    return rows[~apart], rows[apart]
-
-
-def _in_time_order(
-    task: Task, rows: np.ndarray, first_hours: float, step_hours: float
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Trains on a subject's first records and tests on the next, which then join the training data."""
-    records, record_of = task.dataset.records, task.pieces.record[rows]
-    order = _earliest_first(task.dataset, np.unique(record_of).tolist())
-    seizures = sum(len(records[index].events) for index in order)
-    if seizures < _LEAST_SEIZURES_IN_TIME_ORDER:
-        raise UserError(f"a chronological split needs 3 seizures, and there are {seizures}.")
-    hours = np.cumsum([0, *(records[index].duration / 3600 for index in order)]) + 1e-9 * np.arange(len(order) + 1)
-    known = [len(set(task.pieces.label[rows[np.isin(record_of, order[:n])]])) for n in range(len(order))]
-    cut = next((n for n in range(len(order)) if hours[n] >= first_hours and known[n] == len(task.classes)), None)
-    if cut is None:
-        raise UserError(f"no record follows the first {first_hours:g} h (split.first_hours) and a seizure.")
-    while cut < len(order):
-        end = max(cut + 1, int(np.searchsorted(hours, hours[cut] + step_hours)))
-        yield rows[np.isin(record_of, order[:cut])], rows[np.isin(record_of, order[cut:end])]
-        cut = end
-
-
-def _earliest_first(dataset: Dataset, indices: list[int]) -> list[int]:
-    """One subject's records by their start, or by name if any has no date."""
-    dated = all((dataset.records[index].start_time or _HIDDEN_DATE)[:10] != _HIDDEN_DATE for index in indices)
-
-    def moment(index: int) -> tuple:
-        record = dataset.records[index]
-        # Each CHB-MIT case has made-up dates of its own, which put chb21 before the earlier chb01.
-        case = record.name[:5] if dataset.kind == "chbmit" else ""
-        name = [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", record.name))]
-        return case, record.start_time if dated else "", name
-
-    return sorted(indices, key=moment)
+    def _in_time_order(self, records: np.ndarray) -> Iterator[_Sides]:
+        """Trains on a subject's first records and tests on the next, which then join the training data."""
+        task, split, sources = self._task, self._split, self._task.dataset.records
+        if self._version == 1:
+            records = np.intersect1d(records, task.pieces.record)
+        order = earliest_first(task.dataset, records.tolist(), by_session=self._version > 1)
+        # A later copy of a record would be tested after training on the first.
+        order = [order[place] for place in np.sort(np.unique(self._record_groups[order], return_index=True)[1])]
+        seizures = sum(len(sources[index].events) for index in order)
+        if seizures < _LEAST_SEIZURES_IN_TIME_ORDER:
+            raise UserError(f"a chronological split needs 3 seizures, and there are {seizures}.")
+        hours = np.cumsum([0, *(sources[index].duration / 3600 for index in order)]) + 1e-9 * np.arange(len(order) + 1)
+        with_pieces = np.flatnonzero(np.isin(order, task.pieces.record))
+        ready = [
+            count
+            for count in range(with_pieces[-1] + 1)
+            if hours[count] >= split.first_hours
+            and len(set(task.pieces.label[self.rows_of(order[:count])])) == len(task.classes)
+        ]
+        if not ready:
+            raise UserError(f"no record follows the first {split.first_hours:g} h (split.first_hours) and a seizure.")
+        cut = ready[0]
+        while cut < len(order):
+            # Each fold needs a piece to test on, so records without one join a neighbour's.
+            end = max(
+                with_pieces[with_pieces >= cut][0] + 1, int(np.searchsorted(hours, hours[cut] + split.step_hours))
+            )
+            end = end if end <= with_pieces[-1] else len(order)
+            yield _Sides(self.rows_of(order[:cut]), self.rows_of(order[cut:end]), np.sort(order[cut:end]))
+            cut = end

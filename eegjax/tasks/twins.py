@@ -1,5 +1,7 @@
 """Finding records that are near copies of each other, most likely channels that were recorded together."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from eegjax.data.store import Dataset
@@ -8,17 +10,34 @@ from eegjax.errors import UserError
 CORRELATION = 0.8
 
 
-def twin_groups(dataset: Dataset) -> np.ndarray:
-    """A group number for each record. Records of one label are joined where |r| at lag zero exceeds 0.8."""
+def twin_groups(dataset: Dataset, among: Sequence[int] | None = None, *, on_shortest: bool = False) -> np.ndarray:
+    """A group number for each record. Two of one label are joined if |r| at lag zero exceeds 0.8.
+
+    Only the records `among` can be joined. Each pair is compared on the length that it has in common,
+    or, as for run folders of version 1, `on_shortest` record's.
+    """
     from scipy.sparse.csgraph import connected_components
 
     if dataset.continuous:
         raise UserError("split.group=twin is for sets of short labelled records, like Bonn. Use subject.")
-    samples = min(record.samples for record in dataset.records)
-    signals = np.stack([record.read(0, samples) for record in dataset.records]).astype(np.float64)
-    signals = (signals - signals.mean(1, keepdims=True)).reshape(len(signals), -1)
-    norms = np.linalg.norm(signals, axis=1, keepdims=True)
-    signals /= np.where(norms > 0, norms, 1)
-    labels = np.array([record.label for record in dataset.records])
-    joined = (np.abs(signals @ signals.T) > CORRELATION) & (labels[:, None] == labels)
-    return connected_components(joined, directed=False)[1]
+    records = dataset.records
+    lengths = np.zeros(len(records), int)
+    for index in range(len(records)) if among is None else among:
+        lengths[index] = records[index].samples
+    if on_shortest:
+        lengths[:] = lengths.min()
+    signals = {index: records[index].read(0, lengths[index]) for index in np.flatnonzero(lengths).tolist()}
+    labels = np.array([record.label for record in records])
+    joined = np.zeros((len(records), len(records)), bool)
+    for length in np.unique(lengths[lengths > 0]):
+        longer = np.flatnonzero(lengths >= length)
+        units = _unit_vectors(np.stack([signals[index][:length] for index in longer]))
+        exact = lengths[longer] == length
+        joined[np.ix_(longer[exact], longer)] = np.abs(units[exact] @ units.T) > CORRELATION
+    return connected_components(joined & (labels[:, None] == labels), directed=False)[1]
+
+
+def _unit_vectors(signals: np.ndarray) -> np.ndarray:
+    centered = (signals - signals.mean(1, keepdims=True, dtype=np.float64)).reshape(len(signals), -1)
+    norms = np.linalg.norm(centered, axis=1, keepdims=True)
+    return centered / np.where(norms > 0, norms, 1)

@@ -1,1 +1,5 @@
-"""From a data set to trained folds: windows, splits, batches, the step, and folds over devices."""
+"""From a module, a loss, an optimiser and batches to weights. Knows no config and no run folder."""
+
+from eegjax.training.losses import cross_entropy, focal_loss
+
+__all__ = ["cross_entropy", "focal_loss"]

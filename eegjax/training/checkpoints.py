@@ -40,22 +40,24 @@ class Checkpoints:
             if older != path:
                 shutil.rmtree(older, ignore_errors=True)
 
-    def restore(self, name: str, like: Any) -> tuple[int, Any]:
-        """The newest step and its tree, or (0, `like`)."""
+    def restore(self, name: str, like: tuple[Any, Any]) -> tuple[int, Any] | None:
+        """The newest step and its tree. One from run folder version 1 holds only the first half of `like`."""
         steps = [int(path.name) for path in (self.folder / name).glob("*") if path.name.isdigit()]
         if not steps:
-            return 0, like
+            return None
         leaves, structure = jax.tree.flatten(like)
         path = (self.folder / name / str(max(steps))).resolve()
         try:
             with _without_logs():
                 saved = _checkpointer().restore(path)
-            restored = [np.asarray(saved[str(i)], leaf.dtype).reshape(leaf.shape) for i, leaf in enumerate(leaves)]
+            count = len(saved) if len(saved) == len(jax.tree.leaves(like[0])) else len(leaves)
+            for i, leaf in enumerate(leaves[:count]):
+                leaves[i] = np.asarray(saved[str(i)], leaf.dtype).reshape(leaf.shape)
         except (OSError, ValueError, KeyError) as error:
             warn(f"{path} cannot be read ({type(error).__name__}), so {name} starts again.")
             self.clear(name)
-            return 0, like
-        return max(steps), jax.tree.unflatten(structure, restored)
+            return None
+        return max(steps), jax.tree.unflatten(structure, leaves)
 
     def clear(self, name: str) -> None:
         shutil.rmtree(self.folder / name, ignore_errors=True)

@@ -27,7 +27,7 @@ def load_inputs(task: Task, pipeline: Pipeline, rows: np.ndarray, augmented: boo
     """Reads only what the training windows `rows` cover, and overlapping ones only once."""
     table, channels = task.windows.take(rows), len(task.dataset.channels)
     starts = np.zeros(len(task.windows.start), np.int32)
-    steps, width = pipeline.feature_shape(channels)
+    steps, width = pipeline.feature_shape
     if not augmented and steps * width < task.geometry.train_stride * channels:
         starts[rows] = np.arange(len(rows)) * steps
         return Inputs(window_features(task, pipeline, table).reshape(-1, width), starts, steps, True)
@@ -49,12 +49,12 @@ def load_inputs(task: Task, pipeline: Pipeline, rows: np.ndarray, augmented: boo
 
 
 def window_features(task: Task, pipeline: Pipeline, table: Table) -> np.ndarray:
-    batches = task.batches(table, pipeline.batch_size(len(task.dataset.channels)))
+    batches = task.batches(table, pipeline.batch_size())
     return map_batches(functools.partial(compiled_features, pipeline), batches)
 
 
 def feature_batches(inputs: Inputs, pipeline: Pipeline, rows: np.ndarray) -> Iterator[np.ndarray]:
-    size = 4096 if inputs.precomputed else pipeline.batch_size(inputs.array.shape[1])
+    size = 4096 if inputs.precomputed else pipeline.batch_size()
     for first in range(0, len(rows), size):
         batch = inputs.array[inputs.starts[rows[first : first + size], None] + np.arange(inputs.length)]
         yield (batch if inputs.precomputed else map_batches(functools.partial(compiled_features, pipeline), [batch]))

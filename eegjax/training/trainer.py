@@ -4,68 +4,31 @@ import dataclasses
 import functools
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
 from eegjax.progress import SILENT, Progress
 from eegjax.training.checkpoints import Checkpoints
-from eegjax.training.pipeline import Weights
-from eegjax.training.schedule import Schedule
-from eegjax.training.step import LOSSES, Plan, Program, State
+from eegjax.training.lanes import Job, Lane, Trained, Validation
+from eegjax.training.schedules import Schedule
+from eegjax.training.step import Plan, Program, State
 
-_CURVE_POINTS = 200
-
-
-class FoldData(NamedTuple):
-    """A fold's training windows, and the scaling fitted on them."""
-
-    starts: np.ndarray
-    labels: np.ndarray
-    shift: np.ndarray
-    scale: np.ndarray
+STOP = "stop"
+# Gets an entry of the log, and may return `STOP` to end that fold.
+Observer = Callable[[dict[str, Any]], object]
 
 
-class Job(NamedTuple):
-    """A fold as the trainer sees it. Its data is made when its round comes, so folds do not add up in memory."""
-
-    name: str
-    number: int
-    windows: int
-    load: Callable[[], FoldData]
-
-
-class Trained(NamedTuple):
-    job: Job
-    weights: Weights
-    losses: np.ndarray  # (point, 1 + LOSSES): the last step of a stretch, and its mean losses
-    failure: str | None
-
-
-@dataclasses.dataclass
-class _Lane:
-    """A job on a device."""
-
-    job: Job
-    data: FoldData
-    total: int
-    step: int
-    loss_sums: np.ndarray
-    failure: str | None = None
-
-    @property
-    def running(self) -> bool:
-        return self.step < self.total and self.failure is None
-
-
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Trainer:
     program: Program
     schedule: Schedule
-    seed: int
+    seed: int = 0
     steps_per_call: int = 200
+    validation: Validation | None = None
     checkpoints: Checkpoints | None = None
+    observers: Sequence[Observer] = ()
     progress: Progress = SILENT
 
     def train(self, array: np.ndarray, jobs: Sequence[Job], devices: Sequence[Any] = ()) -> Iterator[Trained]:
@@ -76,47 +39,81 @@ class Trainer:
         jobs = sorted(jobs, key=lambda job: -totals[job.name])
         mesh = jax.sharding.Mesh(np.array(devices), "fold")
         on_each = jax.device_put(array, jax.NamedSharding(mesh, jax.P()))
-        call_steps = min(self.steps_per_call, max(totals.values()))
-        done, total = 0, sum(totals.values())
+        longest = max(totals.values())
+        call_steps = min(self.steps_per_call, self.validation.spacing(longest) if self.validation else longest)
+        done = 0
         for first in range(0, len(jobs), len(devices)):
             lanes, states = zip(*(self._begin(job, totals[job.name]) for job in jobs[first : first + len(devices)]))
             idle = len(devices) - len(lanes)
             state = jax.tree.map(lambda *leaves: np.stack(leaves), *states, *[states[0]] * idle)
             saved_at = time.monotonic()
-            self.progress.update("Training", done + sum(lane.step for lane in lanes), total)
+            self._show(done, lanes, sum(totals.values()))
             while any(lane.running for lane in lanes):
-                plans = [self._plan(lane, call_steps) for lane in lanes]
-                plans += [plans[0]._replace(active=np.zeros(call_steps, bool))] * idle
-                state, losses = parallel(self.program, devices)(state, on_each, Plan(*map(np.stack, zip(*plans))))
-                for lane, plan, lane_losses in zip(lanes, plans, np.asarray(losses)):
-                    _advance(lane, lane_losses[plan.active])
-                self.progress.update("Training", done + sum(lane.step for lane in lanes), total)
-                stopping = self.progress.stop_requested
-                if self.checkpoints and (stopping or time.monotonic() - saved_at >= self.checkpoints.seconds):
-                    for lane, lane_state in zip(lanes, _unstacked(state)):
-                        if lane.failure is None:
-                            self.checkpoints.save(lane.job.name, lane.step, (lane_state, lane.loss_sums))
+                state, entries = self._call(lanes, state, on_each, devices, call_steps)
+                self._show(done, lanes, sum(totals.values()))
+                self._tell(entries, lanes, state)
+                if self.checkpoints and time.monotonic() - saved_at >= self.checkpoints.seconds:
+                    self._save(lanes, state)
                     saved_at = time.monotonic()
-                if stopping:
+                if self.progress.stop_requested:
+                    self._save(lanes, state)
                     raise KeyboardInterrupt
             done += sum(lane.total for lane in lanes)
-            yield from map(_result, lanes, _unstacked(state))
+            yield from (lane.result(lane_state) for lane, lane_state in zip(lanes, _unstacked(state)))
 
-    def _begin(self, job: Job, total: int) -> tuple[_Lane, State]:
+    def _begin(self, job: Job, total: int) -> tuple[Lane, State]:
         data = job.load()
-        state = jax.device_get(_first_state(self.program, self.seed, job.number, data.shift, data.scale))
-        loss_sums = np.zeros((min(total, _CURVE_POINTS), len(LOSSES)))
-        step = 0
-        if self.checkpoints:
-            step, (state, loss_sums) = self.checkpoints.restore(job.name, (state, loss_sums))
-        return _Lane(job, data, total, step, loss_sums), state
+        first_state = functools.partial(
+            _first_state, self.program, self.seed, job.number, data.shift, data.scale, self.schedule.learning_rate
+        )
+        state = jax.device_get(first_state(None))
+        if data.start_from:
+            state = jax.device_get(first_state(data.start_from(state.weights["variables"])))
+        lane = Lane(job, data, total=total, losses=len(self.program.loss_names), validation=self.validation)
+        if self.checkpoints and (found := self.checkpoints.restore(job.name, lane.saved(state))):
+            state = lane.resume(*found)
+        return lane, state
 
-    def _plan(self, lane: _Lane, count: int) -> Plan:
-        steps = np.arange(lane.step, lane.step + count)
-        rows = self.schedule.batches(lane.data.labels, steps, self.seed, lane.job.number)
-        starts, labels = lane.data.starts[rows].astype(np.int32), lane.data.labels[rows].astype(np.int32)
-        active = (steps < lane.total) & lane.running
-        return Plan(steps.astype(np.int32), starts, labels, self.schedule.rates(steps, lane.total), active)
+    def _call(
+        self, lanes: Sequence[Lane], state: State, array: jax.Array, devices: tuple[Any, ...], steps: int
+    ) -> tuple[State, dict[Lane, dict[str, Any]]]:
+        """Takes up to `steps` steps in each lane. Returns an entry of the log for each lane that moved."""
+        plans = [lane.plan(steps, self.schedule, self.seed, self.program.pipeline.num_classes) for lane in lanes]
+        plans += [plans[0]._replace(active=np.zeros(steps, bool))] * (len(devices) - len(lanes))
+        stacked: Plan = jax.tree.map(lambda *leaves: np.stack(leaves), *plans)
+        state, losses = parallel(self.program, devices)(state, array, stacked)
+        entries = {}
+        for place, (lane, plan, lane_losses) in enumerate(zip(lanes, plans, np.asarray(losses))):
+            lane.advance(lane_losses[plan.active])
+            if lane.failure or not plan.active.any():
+                continue
+            entry = {"fold": lane.job.name, "step": lane.step, "total_steps": lane.total}
+            entry["learning_rate"] = float(plan.rate[plan.active][-1])
+            entry.update(zip(self.program.loss_names, lane_losses[plan.active].mean(0).tolist()))
+            if lane.validation_due:
+                scores = lane.validate(_unstacked(state)[place].weights)
+                entry.update({f"validation_{name}": float(score) for name, score in scores.items()})
+            entries[lane] = entry
+        return state, entries
+
+    def _tell(self, entries: dict[Lane, dict[str, Any]], lanes: Sequence[Lane], state: State) -> None:
+        # Observer by observer, so that the log is whole before a user's callback can fail.
+        try:
+            for observer in self.observers:
+                for lane, entry in entries.items():
+                    answer = observer(dict(entry))
+                    lane.called_off |= isinstance(answer, str) and answer == STOP
+        except BaseException:
+            self._save(lanes, state)
+            raise
+
+    def _show(self, done: int, lanes: Sequence[Lane], total: int) -> None:
+        self.progress.update("Training", done + sum(lane.step if lane.running else lane.total for lane in lanes), total)
+
+    def _save(self, lanes: Sequence[Lane], state: State) -> None:
+        for lane, lane_state in zip(lanes, _unstacked(state)):
+            if self.checkpoints and lane.failure is None:
+                self.checkpoints.save(lane.job.name, lane.step, lane.saved(lane_state))
 
 
 @functools.lru_cache(maxsize=32)
@@ -126,29 +123,12 @@ def parallel(program: Program, devices: tuple[Any, ...]) -> Callable[..., tuple[
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _first_state(program: Program, seed: int, fold: int, shift: jax.Array, scale: jax.Array) -> State:
-    return program.first_state(jax.random.fold_in(jax.random.PRNGKey(seed), fold), shift, scale)
+def _first_state(
+    program: Program, seed: int, fold: int, shift: jax.Array, scale: jax.Array, peak_rate: jax.Array, variables: Any
+) -> State:
+    return program.first_state(jax.random.fold_in(jax.random.PRNGKey(seed), fold), shift, scale, peak_rate, variables)
 
 
 def _unstacked(state: State) -> list[State]:
     state = jax.device_get(state)
     return [jax.tree.map(lambda leaf, lane=lane: leaf[lane], state) for lane in range(len(state.key))]
-
-
-def _advance(lane: _Lane, losses: np.ndarray) -> None:
-    steps = lane.step + np.arange(len(losses))
-    broken = steps[~np.isfinite(losses[:, 0])]
-    if len(broken):
-        lane.failure = f"the loss was not finite at step {broken[0] + 1}"
-        return
-    np.add.at(lane.loss_sums, steps * len(lane.loss_sums) // lane.total, losses)
-    lane.step += len(losses)
-
-
-def _result(lane: _Lane, state: State) -> Trained:
-    failure = lane.failure
-    if failure is None and not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state.weights)):
-        failure = f"the weights were not finite after step {lane.total}"
-    ends = -(-np.arange(1, len(lane.loss_sums) + 1) * lane.total // len(lane.loss_sums))
-    losses = np.column_stack([ends, lane.loss_sums / np.diff(ends, prepend=0)[:, None]])
-    return Trained(lane.job, state.weights, losses, failure)

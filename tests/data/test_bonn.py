@@ -8,6 +8,7 @@ from numpy.testing import assert_array_equal
 from eegjax import DataWarning, UserError
 from eegjax.data import bonn, catalog, download
 from eegjax.errors import DataUnavailableError
+from eegjax.tasks.classes import parse_classes
 from eegjax.tasks.twins import twin_groups
 
 SIGNALS = np.random.default_rng(0).integers(-500, 500, (5, 2, 4097))
@@ -81,14 +82,14 @@ def test_the_uci_table_is_recognised(tmp_path):
 
 
 def test_groupings():
-    assert bonn.parse_classes("zo-CD-s", list("ABCDE")) == {"AB": ["A", "B"], "CD": ["C", "D"], "E": ["E"]}
-    assert bonn.parse_classes("rest+sleep-fit", ["rest", "sleep", "fit"]) == {
+    assert parse_classes("zo-CD-s", list("ABCDE")) == {"AB": ["A", "B"], "CD": ["C", "D"], "E": ["E"]}
+    assert parse_classes("rest+sleep-fit", ["rest", "sleep", "fit"]) == {
         "rest+sleep": ["rest", "sleep"],
         "fit": ["fit"],
     }
     for bad in ("AB", "A-AE", "A-X", "A--E", ""):
         with pytest.raises(UserError, match=r"data\.classes"):
-            bonn.parse_classes(bad, list("ABCDE"))
+            parse_classes(bad, list("ABCDE"))
 
 
 def test_the_real_set_and_its_twins(real_data, recwarn):

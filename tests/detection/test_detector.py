@@ -31,7 +31,7 @@ def test_any_chunking_gives_what_numpy_gives_on_the_whole(seed):
     def judge(windows):
         return 0.5 + 0.4 * np.tanh(windows[:, 0] - windows[:, -1] + windows.mean(1))
 
-    stream = Stream(judge, rules, float(fs), ("a",), [((0, 1),)], 1)
+    stream = Stream(judge, rules, float(fs), ("a",), [((0, 1),)])
     result = joined([*map(stream.push, np.split(x, np.sort(random.integers(0, len(x), 40)))), stream.close()])
     whole = resample_poly(x, 100, fs, padtype="edge")
     starts = np.arange(0, len(whole) - rules.length + 1, rules.hop)

@@ -8,7 +8,7 @@ from eegjax.evaluation.events import count_events, event_scores
 from eegjax.evaluation.metrics import confusion_matrix, confusion_metrics
 from eegjax.evaluation.statistics import bootstrap_interval, kruskal_wallis
 from eegjax.evaluation.voting import decide, majority_vote
-from eegjax.runs.fit import best_threshold
+from eegjax.runs.validating import best_threshold
 
 
 @pytest.mark.parametrize("seed", range(5))

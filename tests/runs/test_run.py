@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose
 import eegjax
 from eegjax import UserError
 from eegjax.config.checking import resolve
-from eegjax.detection.detector import load_models
 from eegjax.detection.export import export_models
+from eegjax.detection.loading import load_models
 from eegjax.progress import Progress
 from eegjax.runs.sweep import sweep_points
 

@@ -7,9 +7,10 @@ from numpy.testing import assert_array_equal
 from eegjax import Event, UserError
 from eegjax.data.recording import Source
 from eegjax.data.store import Dataset
+from eegjax.tasks.batches import Batches
+from eegjax.tasks.cutting import Sampling, make_task
 from eegjax.tasks.splits import Split, make_folds
-from eegjax.tasks.windows import Geometry, label_windows, make_task
-from eegjax.training.schedule import Schedule
+from eegjax.tasks.windows import Geometry, label_windows
 
 TEN = Geometry(10, 10, 10, 10)
 
@@ -59,10 +60,10 @@ def test_no_window_touches_a_gap():
 
 def test_cap_balance_and_shuffle():
     dataset = patients(2, 3)
-    capped = make_task(dataset, TEN, None, 0, background_hours=1)
+    capped = make_task(dataset, TEN, None, 0, Sampling(background_hours=1))
     assert (np.bincount(capped.pieces.label).tolist(), capped.available.tolist()) == ([720, 30], [4290, 30])
-    assert np.bincount(make_task(dataset, TEN, None, 0, balance=True).pieces.label).tolist() == [30, 30]
-    shuffled = make_task(dataset, TEN, None, 0, background_hours=1, shuffle_labels=True)
+    assert np.bincount(make_task(dataset, TEN, None, 0, Sampling(balance=True)).pieces.label).tolist() == [30, 30]
+    shuffled = make_task(dataset, TEN, None, 0, Sampling(background_hours=1, shuffle_labels=True))
     assert shuffled.pieces.label.sum() == 30 and (shuffled.pieces.label & capped.pieces.label).sum() < 8
 
 
@@ -74,7 +75,10 @@ def test_no_group_is_on_two_sides(group, scheme, seed):
     folds, _ = make_folds(task, Split(scheme, group, 3, validation_share=0.25), seed)
     divisor = 6 if group == "subject" else 1
     for fold in folds:
-        sides = [set(task.windows.record[task.windows_of(rows)] // divisor) for rows in fold[3:]]
+        sides = [
+            set(task.windows.record[task.windows_of(rows)] // divisor)
+            for rows in (fold.train, fold.validation, fold.test)
+        ]
         assert all(sides) and sum(map(len, sides)) == len(set.union(*sides)) == 30 // divisor
 
 
@@ -85,7 +89,7 @@ def test_patients_with_too_few_seizures_are_reported():
         ("final-000", "p0")
     ]
     assert all(task.pieces.label[fold.test].sum() == 6 for fold in folds[:3])
-    assert [note.split(":")[0] for note in notes] == ["p1 is left out", "p2 is left out"]
+    assert list(notes) == ["p1", "p2"]
 
 
 def test_the_chronological_split_trains_on_the_past():
@@ -98,7 +102,7 @@ def test_the_chronological_split_trains_on_the_past():
     folds, notes = make_folds(task, Split("chronological", per_subject=True), 0)
     sides = [[sorted(set(task.pieces.record[rows])) for rows in (fold.train, fold.test)] for fold in folds]
     assert sides == [[[2, 3, 4, 5, 6, 7], [1]], [[1, 2, 3, 4, 5, 6, 7], [0]]]
-    assert notes == ["p1 is left out: a chronological split needs 3 seizures, and there are 2."]
+    assert notes == {"p1": "a chronological split needs 3 seizures, and there are 2."}
 
 
 @pytest.mark.parametrize(
@@ -127,16 +131,10 @@ def test_impossible_splits(split, message):
 
 
 def test_batches_are_shuffled_passes_whatever_the_calls():
-    schedule, labels = Schedule(batch_size=4), np.repeat([0, 1], [17, 3])
-    whole = schedule.batches(labels, np.arange(5000), 0, 1)
+    schedule, labels = Batches(size=4), np.repeat([0, 1], [17, 3])
+    whole = schedule.rows(labels, np.arange(5000), 0, 1)
     assert_array_equal(np.sort(whole.reshape(-1, 20)), np.tile(np.arange(20), (1000, 1)))
-    assert_array_equal(schedule.batches(labels, np.arange(2040, 2060), 0, 1), whole[2040:2060])
-    assert not np.array_equal(whole, schedule.batches(labels, np.arange(5000), 0, 2))
-    balanced = dataclasses.replace(schedule, balance=True).batches(labels, np.arange(51), 0, 1)
+    assert_array_equal(schedule.rows(labels, np.arange(2040, 2060), 0, 1), whole[2040:2060])
+    assert not np.array_equal(whole, schedule.rows(labels, np.arange(5000), 0, 2))
+    balanced = dataclasses.replace(schedule, balance=True).rows(labels, np.arange(51), 0, 1)
     assert np.bincount(balanced.ravel()).tolist() == [6] * 17 + [34] * 3
-
-
-def test_talathis_schedule():
-    schedule = Schedule(epochs=300, batch_size=250, learning_rate=0.01, shape="thirds", steps_per_batch=51)
-    assert schedule.total_steps(250) == 15_300
-    assert schedule.rates(np.array([0, 5099, 5100, 10_200]), 15_300) == pytest.approx([1e-2, 1e-2, 1e-3, 1e-4])

@@ -9,22 +9,39 @@ import pytest
 from numpy.testing import assert_allclose
 
 import eegjax
-from eegjax.detection.export import plain_form
-from eegjax.models import Output
+from eegjax.models import MLP, P1DCNN, GRUClassifier, Output
+from eegjax.parts import Part
 from eegjax.preprocessing.augmentation import Augmentation
-from eegjax.progress import SILENT, Progress
+from eegjax.progress import Progress
 from eegjax.runs.fit import fit_folds
 from eegjax.runs.plan import make_plan
+from eegjax.tasks.batches import Batches
 from eegjax.training.checkpoints import Checkpoints
 from eegjax.training.inputs import fit_scaling
+from eegjax.training.lanes import FoldData, Job
+from eegjax.training.optimizers import Optimizer
 from eegjax.training.pipeline import Pipeline
-from eegjax.training.schedule import Schedule
+from eegjax.training.schedules import Schedule
 from eegjax.training.step import Plan, Program
-from eegjax.training.trainer import FoldData, Job, Trainer
+from eegjax.training.trainer import Trainer
+
+
+def pipeline(module, length, **more):
+    return Pipeline(fs=100.0, length=length, channels=1, num_classes=2, module=module, **more)
+
+
+def plans(steps, batch_size):
+    rows, ones = np.zeros((steps, batch_size), "i"), np.ones(steps, "f")
+    return Plan(np.arange(steps), rows, rows, 0 * ones, ones > 0, ones, np.ones((steps, 2), "f"))
+
 
 SIGNAL = np.random.default_rng(0).normal(size=(3000, 1)).astype("f")
-CNN = Program(Pipeline(100.0, 64, 2, "eegjax.models.P1DCNN", (("variant", "M6"),)), 1, 4, Augmentation(("white",)))
-GRU = Program(Pipeline(100.0, 24, 2, "eegjax.models.GRUClassifier", (("units", 4),), carry=8), 1, 4, clip_norm=1.0)
+NOISE = (Part.of(Augmentation(("white",))),)
+CNN = Program(pipeline=pipeline(Part.of(P1DCNN, variant="M6"), 64), batch_size=4, augmentations=NOISE)
+GRU = Program(
+    pipeline=pipeline(Part.of(GRUClassifier, units=4), 24, carry=8), batch_size=4, optimizer=Optimizer(clip_norm=1.0)
+)
+FOUR, IN_PIECES = Batches(size=4), Batches(size=4, steps_per_batch=3)
 
 
 def jobs(count):
@@ -39,7 +56,7 @@ def weights(trainer, some_jobs, devices=1):
 
 
 def test_folds_do_not_depend_on_the_device_count():
-    trainer = Trainer(CNN, Schedule(epochs=2, batch_size=4), 0, steps_per_call=4)
+    trainer = Trainer(program=CNN, schedule=Schedule(epochs=2, batches=FOUR), steps_per_call=4)
     one, two, four = (weights(trainer, jobs(5), devices) for devices in (1, 2, 4))
     chex.assert_trees_all_equal(one, two, four)
     assert [one[f"f{i}"]["variables"]["batch_stats"]["ConvBlock_0"]["norm"]["steps"] for i in range(5)] == [
@@ -52,9 +69,9 @@ def test_folds_do_not_depend_on_the_device_count():
 
 
 def test_carried_state_equals_a_plain_loop_of_truncated_backpropagation():
-    schedule, (job,) = Schedule(steps=7, batch_size=4, learning_rate=0.01, steps_per_batch=3), jobs(1)
+    schedule, (job,) = Schedule(steps=7, batches=IN_PIECES, learning_rate=0.01), jobs(1)
     model, optimizer = GRU.pipeline.model, optax.chain(optax.clip_by_global_norm(1), optax.adam(0.01))
-    first = jax.jit(GRU.first_state)(jax.random.fold_in(jax.random.PRNGKey(0), 0), 0.0, 1.0)
+    first = jax.jit(GRU.first_state)(jax.random.fold_in(jax.random.PRNGKey(0), 0), 0.0, 1.0, 0.01)
     params = first.weights["variables"]["params"]
     moments = optimizer.init(params)
 
@@ -68,7 +85,7 @@ def test_carried_state_equals_a_plain_loop_of_truncated_backpropagation():
         updates, moments = optimizer.update(gradient, moments)
         return optax.apply_updates(params, updates), moments, state
 
-    for index, rows in enumerate(schedule.batches(job.load().labels, np.arange(7), 0, 0)):
+    for index, rows in enumerate(schedule.batches.rows(job.load().labels, np.arange(7), 0, 0)):
         if index % 3 == 0:
             state, windows, labels = (
                 model.initial_state(4),
@@ -76,7 +93,7 @@ def test_carried_state_equals_a_plain_loop_of_truncated_backpropagation():
                 job.load().labels[rows],
             )
         params, moments, state = step(params, moments, state, np.split(windows, 3, 1)[index % 3], labels)
-    trained = weights(Trainer(GRU, schedule, 0, steps_per_call=2), [job])
+    trained = weights(Trainer(program=GRU, schedule=schedule, steps_per_call=2), [job])
     chex.assert_trees_all_close(trained["f0"]["variables"]["params"], params, atol=1e-5)
 
 
@@ -92,10 +109,10 @@ class PieceCounter(nn.Module):
 
 @pytest.mark.parametrize(("chance", "shares"), [(0, [0, 0, 1]), (0.25, [1 / 4, 3 / 16, 9 / 16]), (1, [1, 0, 0])])
 def test_each_window_forgets_its_whole_state_with_the_given_chance(chance, shares):
-    pipeline = Pipeline(100.0, 24, 2, f"{__name__}.PieceCounter", carry=8)
-    program, zeros = Program(pipeline, 1, 4000, carry_reset=chance), np.zeros((3, 4000), int)
-    plans = Plan(np.arange(3), zeros, zeros, np.zeros(3), np.ones(3, bool))
-    counts, others = program.run(program.first_state(jax.random.PRNGKey(0), 0.0, 1.0), SIGNAL, plans)[0].carried
+    program = Program(pipeline=pipeline(Part.of(PieceCounter), 24, carry=8), batch_size=4000, carry_reset=chance)
+    counts, others = program.run(program.first_state(jax.random.PRNGKey(0), 0.0, 1.0, 0.01), SIGNAL, plans(3, 4000))[
+        0
+    ].carried
     assert_allclose([np.mean(counts == count) for count in (1, 2, 3)], shares, atol=0.025)
     assert (others == counts[:, None, None]).all()
 
@@ -107,7 +124,12 @@ def test_a_stop_in_the_middle_of_a_window_resumes_exactly(tmp_path, damaged, qui
             self.stop_requested = done >= 4
 
     program = dataclasses.replace(GRU, carry_reset=0.3)
-    trainer = Trainer(program, Schedule(steps=7, batch_size=4, steps_per_batch=3), 0, 2, Checkpoints(tmp_path, 1e9))
+    trainer = Trainer(
+        program=program,
+        schedule=Schedule(steps=7, batches=IN_PIECES),
+        steps_per_call=2,
+        checkpoints=Checkpoints(tmp_path, 1e9),
+    )
     expected = weights(trainer, jobs(1))
     with pytest.raises(KeyboardInterrupt):
         weights(dataclasses.replace(trainer, progress=Stopper()), jobs(1))
@@ -124,10 +146,10 @@ def test_a_loss_that_is_not_finite_stops_only_its_fold():
     signal = np.concatenate([SIGNAL, np.full((64, 1), np.nan, "f")])
     good, bad = jobs(2)
     bad.load().starts[3] = 3000
-    schedule = Schedule(steps=8, batch_size=4)
-    step = 1 + (schedule.batches(bad.load().labels, np.arange(8), 0, 1) == 3).any(1).argmax()
-    program = Program(Pipeline(100.0, 64, 2, "eegjax.models.MLP"), 1, 4)
-    failures = [each.failure for each in Trainer(program, schedule, 0).train(signal, [good, bad])]
+    schedule = Schedule(steps=8, batches=FOUR)
+    step = 1 + (schedule.batches.rows(bad.load().labels, np.arange(8), 0, 1) == 3).any(1).argmax()
+    program = Program(pipeline=pipeline(Part.of(MLP), 64), batch_size=4)
+    failures = [each.failure for each in Trainer(program=program, schedule=schedule).train(signal, [good, bad])]
     assert failures == [None, f"the loss was not finite at step {step}"]
 
 
@@ -136,7 +158,7 @@ def test_a_loss_that_is_not_finite_stops_only_its_fold():
 )
 def test_test_records_change_no_weight_scale_or_threshold(small_bonn, name, leaky):
     overrides = {"data.path": small_bonn, "split.per_subject": False, "scaling.fit_on": "all" if leaky else "train"}
-    plan = make_plan(eegjax.load_config(f"{name}:smoke", overrides), SILENT)
+    plan = make_plan(eegjax.load_config(f"{name}:smoke", overrides))
     records, tested = plan.task.dataset.records, set(plan.task.pieces.record[plan.folds[0].test])
     changed = [
         dataclasses.replace(record, read=lambda a, b, r=record: 9 * r.read(a, b) ** 2) if index in tested else record
@@ -144,7 +166,7 @@ def test_test_records_change_no_weight_scale_or_threshold(small_bonn, name, leak
     ]
     task = dataclasses.replace(plan.task, dataset=dataclasses.replace(plan.task.dataset, records=changed))
     (before, other_before), (after, other_after) = (
-        [(model.weights, model.threshold, model.usual) for _, model in fit_folds(each, plan.folds, None, SILENT)]
+        [(model.weights, model.threshold, model.usual) for _, model, _ in fit_folds(each, plan.folds)]
         for each in (plan, dataclasses.replace(plan, task=task))
     )
 
@@ -171,12 +193,11 @@ def test_scaling_fitted_in_batches_equals_numpy(method, axes):
 )
 def test_training_lowers_for_accelerators_without_host_callbacks(name, scalp_folder):
     overrides = {"data.path": scalp_folder, "data.subjects": (), "data.montage": "bipolar18", "split.folds": 2}
-    program = make_plan(eegjax.load_config(name if name == "best" else f"{name}:paper", overrides), SILENT).program
-    program = dataclasses.replace(program, pipeline=plain_form(program.pipeline))
-    state = jax.eval_shape(program.first_state, jax.random.PRNGKey(0), 0.0, 1.0)
-    rows = np.zeros((3, program.batch_size), "i")
-    plans = Plan(np.zeros(3, "i"), rows, rows, np.zeros(3, "f"), np.ones(3, bool))
-    traced = jax.jit(program.run).trace(state, np.zeros((5000, program.channels), "f"), plans)
+    program = make_plan(eegjax.load_config(name if name == "best" else f"{name}:paper", overrides)).program
+    program = dataclasses.replace(program, pipeline=program.pipeline.plain_form())
+    state = jax.eval_shape(program.first_state, jax.random.PRNGKey(0), 0.0, 1.0, 0.01)
+    signal = np.zeros((5000, program.pipeline.channels), "f")
+    traced = jax.jit(program.run).trace(state, signal, plans(3, program.batch_size))
     for platform in ("cuda", "tpu"):
         text = traced.lower(lowering_platforms=(platform,)).as_text()
         assert "stablehlo.while" in text

@@ -18,10 +18,13 @@ class _Norm(nn.Module):
             self.param("offset", nn.initializers.zeros, (features,)),
         )
 
-    def _running(self, features: int, batch: tuple[Array, Array] | None = None) -> tuple[Array, Array]:
+    def _running(
+        self, features: int, batch: tuple[Array, Array] | None = None, pooled: bool = False
+    ) -> tuple[Array, Array]:
         """The running mean and variance, after taking in those of a `batch`.
 
         They are plain averages for the first 100 steps, so a short run does not end near their initial values.
+        With `pooled`, the variance includes that between the batches.
         """
         mean = self.variable("batch_stats", "mean", jnp.zeros, features)
         variance = self.variable("batch_stats", "variance", jnp.ones, features)
@@ -29,8 +32,9 @@ class _Norm(nn.Module):
         if batch is not None and not self.is_initializing():
             steps.value = steps.value + 1
             rate = jnp.maximum(1 - _MOMENTUM, 1 / steps.value)
+            spread = batch[1] + (1 - rate) * (batch[0] - mean.value) ** 2 if pooled else batch[1]
             mean.value = mean.value + rate * (batch[0] - mean.value)
-            variance.value = variance.value + rate * (batch[1] - variance.value)
+            variance.value = variance.value + rate * (spread - variance.value)
         return mean.value, variance.value
 
 
@@ -39,13 +43,16 @@ class Standardize(_Norm):
 
     @nn.compact
     def __call__(self, x: Array, present: Array, train: bool) -> Array:
-        if train:
-            share = present / jnp.maximum(present.sum(), 1)
-            mean = jnp.sum(x * share, (0, 1))
-            variance = jnp.sum((x - mean) ** 2 * share, (0, 1))
+        share = present / jnp.maximum(present.sum(), 1)
+        mean = jnp.sum(x * share, (0, 1))
+        variance = jnp.sum((x - mean) ** 2 * share, (0, 1))
+        if not train:
+            mean, variance = self._running(x.shape[-1])
+        elif len(x) > 1:
             self._running(x.shape[-1], (mean, variance))
         else:
-            mean, variance = self._running(x.shape[-1])
+            # A lone window's own statistics would erase it, so those of the windows before it serve.
+            mean, variance = lax.stop_gradient(self._running(x.shape[-1], (mean, variance), pooled=True))
         return (x - mean) * lax.rsqrt(variance + _EPSILON)
 
 

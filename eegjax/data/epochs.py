@@ -1,0 +1,65 @@
+"""Equal stretches of signal that come as one array, or as MNE's `Epochs`."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from eegjax.data.recording import MAX_CHANNELS, good_eeg_channels
+from eegjax.data.units import unit_doubt
+from eegjax.errors import UserError, warn
+
+_CHECKED_FOR_UNIT = 256
+
+
+class Epochs(NamedTuple):
+    x: np.ndarray  # (n, time, channel) in µV
+    fs: float | None = None
+    channels: tuple[str, ...] | None = None
+    codes: np.ndarray | None = None  # MNE's event code of each
+
+
+def as_epochs(given: Any, *, channels_first: bool = False) -> Epochs:
+    # scikit-learn splits what is not an array into a list of its items.
+    parts = list(given) if isinstance(given, list | tuple) else [given]
+    if parts and all(hasattr(part, "get_data") and hasattr(part, "events") for part in parts):
+        epochs = _from_mne(parts)
+    else:
+        epochs = Epochs(_from_array(given, channels_first))
+    if not np.isfinite(epochs.x).all():
+        raise UserError(
+            f"X is NaN or infinite in epoch {np.argwhere(~np.isfinite(epochs.x))[0, 0]}. Repair or drop it."
+        )
+    if doubt := unit_doubt(epochs.x[:: max(1, len(epochs.x) // _CHECKED_FOR_UNIT)].std(1).ravel()):
+        warn(f"X: {doubt}")
+    return epochs
+
+
+def _from_array(given: Any, channels_first: bool) -> np.ndarray:
+    layout = "(n, channel, time)" if channels_first else "(n, time, channel)"
+    try:
+        if np.iscomplexobj(given):
+            raise TypeError("it is complex")
+        x = np.asarray(given, np.float32)
+    except (TypeError, ValueError) as error:
+        raise UserError(f"X must be numbers of shape {layout}: {error}") from error
+    if x.ndim not in (2, 3) or not x.size:
+        raise UserError(f"X must have shape {layout}, or (n, time) for one channel, not {x.shape}.")
+    shape = x.shape
+    x = x[..., None] if x.ndim == 2 else x.swapaxes(1, 2) if channels_first else x
+    if x.shape[2] > x.shape[1]:
+        problem = (
+            f"X has shape {shape}, which as {layout} is more channels than samples. If it is transposed, "
+            f"set channels_first={not channels_first}."
+        )
+        if x.shape[2] > MAX_CHANNELS:
+            raise UserError(problem)
+        warn(problem)
+    return x
+
+
+def _from_mne(parts: list[Any]) -> Epochs:
+    channels = good_eeg_channels(parts[0], "The Epochs")
+    x = np.concatenate([part.get_data(picks=channels, verbose="error") for part in parts]).swapaxes(1, 2) * 1e6
+    # After the data, since reading it drops the bad epochs.
+    codes = np.concatenate([part.events[:, 2] for part in parts])
+    return Epochs(x.astype(np.float32), float(parts[0].info["sfreq"]), tuple(channels), codes)

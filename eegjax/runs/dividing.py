@@ -1,0 +1,113 @@
+"""From a config to its data, its windows and its folds."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from ml_collections import ConfigDict
+
+from eegjax.data.catalog import load_dataset
+from eegjax.data.store import Dataset
+from eegjax.data.units import unit_doubt
+from eegjax.errors import some, warn
+from eegjax.progress import Progress
+from eegjax.run_folder import VERSION
+from eegjax.tasks.classes import choose_classes
+from eegjax.tasks.copies import find_copies
+from eegjax.tasks.cutting import Sampling, make_task
+from eegjax.tasks.groups import Pairs
+from eegjax.tasks.splits import Fold, Split, make_folds
+from eegjax.tasks.windows import Geometry, Task
+
+_WINDOWS_FOR_UNIT = 64
+
+
+class Division(NamedTuple):
+    task: Task
+    folds: Sequence[Fold]
+    copies: Pairs
+    notes: tuple[str, ...]
+
+
+def dataset_of(config: ConfigDict, progress: Progress) -> Dataset:
+    data = config.data
+    return load_dataset(
+        data.dataset,
+        path=data.path,
+        simulated=data.simulated,
+        montage=data.montage,
+        channels=data.channels,
+        subjects=[str(subject) for subject in data.subjects],
+        progress=progress,
+    )
+
+
+def divide(config: ConfigDict, dataset: Dataset, version: int = VERSION) -> Division:
+    """`version` is that of the run folder. One of version 1 goes on with the windows and folds that it began with."""
+    division = _divide(config, dataset, version)
+    notes = _doubts(division.task)
+    if version < VERSION and not _same(division, _divide(config, dataset, VERSION)):
+        notes.append(
+            "This run was begun by an earlier eegjax, and keeps its windows and folds. On this data they lose "
+            "a seizure, part copies, or depend on unused records. A new --workdir corrects that."
+        )
+    for note in notes:
+        warn(note)
+    return division._replace(notes=(*dataset.notes, *notes, *division.notes))
+
+
+def task_of(config: ConfigDict, dataset: Dataset, version: int = VERSION) -> Task:
+    data, classes = config.data, None
+    notes: list[str] = []
+    if not dataset.continuous:
+        labels = [record.label or "" for record in dataset.records]
+        classes, notes = choose_classes(data.classes, labels, is_bonn=dataset.kind == "bonn")
+    sampling = Sampling(
+        ictal_share=data.ictal_share,
+        margin=data.margin,
+        background_hours=data.background_hours,
+        balance=data.balance,
+        shuffle_labels=data.shuffle_labels,
+        per_subject=config.split.per_subject,
+        every_seizure=version > 1,
+    )
+    task = make_task(dataset, Geometry.of(dataset.fs, **config.window), classes, config.seed, sampling)
+    return dataclasses.replace(task, notes=(*notes, *task.notes))
+
+
+def _divide(config: ConfigDict, dataset: Dataset, version: int) -> Division:
+    task = task_of(config, dataset, version)
+    copies = find_copies(dataset.records, task.used.tolist()) if version > 1 else []
+    split = Split(**config.split)
+    folds, left_out = make_folds(task, split, config.seed, final=config.train.final, copies=copies, version=version)
+    notes = [f"{subject} is left out: {reason}" for subject, reason in left_out.items()]
+    if left_out and version > 1:
+        # Again without them, so that they move no random draw and no scaling.
+        kept = [record for record in dataset.records if record.subject not in left_out]
+        rest = _divide(config, dataclasses.replace(dataset, records=kept), version)
+        return rest._replace(notes=(*rest.notes, *notes))
+    if copies:
+        pairs = some(f"{dataset.records[copy].name} = {dataset.records[first].name}" for first, copy in copies)
+        fate = "A split by window parts them" if split.group == "window" else "Each stays on its original's side"
+        notes.append(f"Recordings with the same samples: {pairs}. {fate}.")
+    return Division(task, folds, copies, (*task.notes, *notes))
+
+
+def _doubts(task: Task) -> list[str]:
+    rows = np.unique(np.linspace(0, len(task.pieces.label) - 1, _WINDOWS_FOR_UNIT).astype(int))
+    spreads = np.concatenate([x.std(1).ravel() for x in task.batches(task.pieces.take(rows), 1)])
+    doubt = unit_doubt(spreads)
+    return [f"{task.dataset.title}: {doubt}"] if doubt else []
+
+
+def _same(first: Division, second: Division) -> bool:
+    def sides(division: Division) -> list[tuple]:
+        pieces, records = division.task.pieces, division.task.dataset.records
+        return [
+            ([records[index].name for index in pieces.record[rows]], pieces.start[rows].tolist())
+            for fold in division.folds
+            for rows in (fold.train, fold.test)
+        ]
+
+    return sides(first) == sides(second)

@@ -1,0 +1,45 @@
+"""The order in which a subject's records were made."""
+
+import re
+from collections.abc import Sequence
+
+from eegjax.data.store import Dataset
+
+_HIDDEN_DATE = "1985-01-01"  # what an anonymised EDF file says, sometimes with its true time of day
+
+
+def earliest_first(dataset: Dataset, indices: Sequence[int], *, by_session: bool = True) -> list[int]:
+    """One subject's records by their start, or by name if any has no date.
+
+    Anonymising can leave any date, so numbered sessions go by their numbers, and so do the runs of one task.
+    """
+    records = dataset.records
+    dated = all((records[index].start_time or _HIDDEN_DATE)[:10] != _HIDDEN_DATE for index in indices)
+    sessions = {index: _session(records[index].name) if by_session else "" for index in indices}
+    numbered = all(re.search(r"\d", session) for session in sessions.values())
+    if numbered and len({re.sub(r"\d+", "", session) for session in sessions.values()}) > 1:
+        numbered = False  # such as pre1 and post1
+    stems = {re.sub(r"(ses|run)-[a-z0-9]+", "", records[index].name.lower()) for index in indices}
+    runs_of_one_task = by_session and len(stems) == 1 and all("run-" in records[index].name for index in indices)
+
+    def start(index: int) -> str:
+        return (records[index].start_time or "") if dated else ""
+
+    def moment(index: int) -> tuple:
+        name, session = records[index].name, sessions[index]
+        # Each CHB-MIT case has made-up dates of its own, which put chb21 before the earlier chb01.
+        case = name[:5] if dataset.kind == "chbmit" else ""
+        opened = "" if numbered else min(start(other) for other in indices if sessions[other] == session)
+        return case, opened, _natural(session), "" if runs_of_one_task else start(index), _natural(name)
+
+    return sorted(indices, key=moment)
+
+
+def _session(name: str) -> str:
+    """As BIDS (`ses-01`) and the TUH corpora (`_s001_t000`) write it."""
+    found = re.findall(r"(?:^|[/_])ses-([A-Za-z0-9]+)|_s(\d{3})_t\d{3}$", name)
+    return "".join(found[-1]) if found else ""
+
+
+def _natural(text: str) -> list[int | str]:
+    return [int(part) if place % 2 else part for place, part in enumerate(re.split(r"([0-9]+)", text))]

@@ -1,0 +1,43 @@
+"""What stays on one side of a split."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from eegjax.errors import UserError
+from eegjax.tasks.twins import twin_groups
+from eegjax.tasks.windows import Task
+
+Pairs = Sequence[tuple[int, int]]
+
+
+def record_groups(task: Task, group: str, copies: Pairs = (), *, version: int = 2) -> np.ndarray:
+    """A number for each record's "record", "twin" or "subject" group. The groups of `copies` are joined."""
+    if group == "record":
+        groups = np.arange(len(task.dataset.records))
+    elif group == "twin":
+        groups = (
+            twin_groups(task.dataset, task.used.tolist())
+            if version > 1
+            else twin_groups(task.dataset, on_shortest=True)
+        )
+    else:
+        groups = subject_numbers(task, f"so it cannot be split by subject. Use split.group=record{_or_twin(task)}")
+    for pair in copies:
+        kept, joined = sorted(groups[list(pair)])
+        groups[groups == joined] = kept
+    return groups
+
+
+def subject_numbers(task: Task, if_unknown: str) -> np.ndarray:
+    """For each record, the place of its subject among the task's, in order of name."""
+    records = task.dataset.records
+    if unknown := [records[index].name for index in task.used if records[index].subject is None]:
+        raise UserError(f"{task.dataset.title} does not name the subject of {unknown[0]}, {if_unknown}.")
+    numbers = np.full(len(records), -1)
+    numbers[task.used] = np.unique([records[index].subject or "" for index in task.used], return_inverse=True)[1]
+    return numbers
+
+
+def _or_twin(task: Task) -> str:
+    return "" if task.dataset.continuous else " or twin"

@@ -1,0 +1,24 @@
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+EXAMPLES = Path(__file__).parent.parent / "examples"
+
+
+def output_of(name, data, monkeypatch, capsys, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [name, str(data)])
+    runpy.run_path(str(EXAMPLES / name), run_name="__main__")
+    return capsys.readouterr().out
+
+
+@pytest.mark.parametrize("name", ["new_loss.py", "fine_tuning.py", "scikit_learn.py", "own_loop.py"])
+def test_an_example_learns(name, scalp_folder, monkeypatch, capsys, tmp_path):
+    assert float(output_of(name, scalp_folder, monkeypatch, capsys, tmp_path).split()[-1]) > 70
+
+
+def test_the_saliency_map_is_drawn(small_bonn, monkeypatch, capsys, tmp_path):
+    assert "ConvBlock_2" in output_of("saliency.py", small_bonn, monkeypatch, capsys, tmp_path)
+    assert (tmp_path / "saliency.png").stat().st_size > 10_000
