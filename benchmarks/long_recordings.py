@@ -11,8 +11,8 @@ import numpy as np
 
 import eegjax
 from benchmarks.measure import process_usage
-from eegjax.data import simulator
-from eegjax.data.edf_header import read_header
+from eegjax.data.datasets import simulator
+from eegjax.data.formats.edf_header import read_header
 from eegjax.reporting.table import Table
 
 

@@ -9,7 +9,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "Classifier": "eegjax.runs.classifier",
     "DataWarning": "eegjax.errors",
-    "Event": "eegjax.data.recording",
+    "Event": "eegjax.data.events",
     "Recording": "eegjax.data.recording",
     "UserError": "eegjax.errors",
     "base_config": "eegjax.config.keys",

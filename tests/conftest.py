@@ -9,7 +9,7 @@ import pytest
 
 import eegjax
 from eegjax.cli import main
-from eegjax.data import simulator
+from eegjax.data.datasets import simulator
 from eegjax.data.store import save_store
 
 jax.config.update("jax_num_cpu_devices", 4)

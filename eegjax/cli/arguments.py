@@ -61,14 +61,16 @@ def _parser() -> _Parser:
     inspect = command("inspect", "describe a recording, a raw data set or a store")
     inspect.add_argument("path", type=_path)
     inspect.add_argument("--fs", type=_positive, help="sampling rate of text files, in Hz")
+    inspect.add_argument("--labels", type=_path, metavar="TABLE", help="as for `prepare edf`")
+    _add_seizure_labels(inspect)
     inspect.add_argument("--json", action="store_true", help="print JSON")
 
     detect = command("detect", "find seizures in recordings with a trained model")
     _add_model(detect)
+    detect.add_argument("recordings", type=_path, nargs="+", metavar="RECORDING", help="files, or folders of them")
     detect.add_argument(
-        "recordings", type=_path, nargs="+", metavar="RECORDING", help="files, or folders of EDF or BDF"
+        "--out", type=_path, required=True, metavar="DIR", help="or FILE.tsv, for one recording's events alone"
     )
-    detect.add_argument("--out", type=_path, required=True, metavar="DIR")
     detect.add_argument("--held_out", action="store_true", help="use for each recording the fold that tested on it")
     detect.add_argument("--channel", help="the one channel to use, if the model allows that")
     detect.add_argument("--fs", type=_positive, help="sampling rate of text files, in Hz")
@@ -79,6 +81,7 @@ def _parser() -> _Parser:
     score = command("score", "score detected seizures against marked ones, as SzCORE does")
     score.add_argument("reference", type=_path, help="an events file, a folder of them, a label table or a store")
     score.add_argument("hypothesis", type=_path, help="an events file, or the folder that `detect` wrote")
+    _add_seizure_labels(score)
     score.add_argument("--json", action="store_true", help="print JSON")
 
     report = command("report", "write the page of a run, or compare runs")
@@ -112,6 +115,11 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--subject", help="whose model to use, if the run has one a subject")
 
 
+def _add_seizure_labels(parser: argparse.ArgumentParser) -> None:
+    about = "further texts that mark a seizure; * stands for anything"
+    parser.add_argument("--seizure_labels", action="append", default=[], metavar="A,B", help=about)
+
+
 def _add_prepare(parser: argparse.ArgumentParser) -> None:
     kinds = parser.add_subparsers(dest="kind", required=True, metavar="KIND")
 
@@ -125,19 +133,27 @@ def _add_prepare(parser: argparse.ArgumentParser) -> None:
     bonn.add_argument("source", type=_path, nargs="?", help="its zips or folders (default: $EEGJAX_DATA/bonn)")
 
     chbmit = kind("chbmit", "CHB-MIT, from a PhysioNet folder or a download")
-    chbmit.add_argument("source", type=_path, nargs="?", help="the folder to read, or to download into")
-    chbmit.add_argument("--cases", help="such as chb01,chb02, or all")
     chbmit.add_argument("--channels", default="chbmit23", help="labels, or bipolar18, chbmit21 or chbmit23 (default)")
-    chbmit.add_argument("--download", action="store_true", help="fetch the files of --cases that are missing")
-    chbmit.add_argument("--yes", action="store_true", help="do not ask before downloading")
+    siena = kind("siena", "Siena Scalp EEG, from a PhysioNet folder or a download")
+    for each, cases in ((chbmit, "chb01,chb02"), (siena, "PN00,PN01")):
+        each.add_argument("source", type=_path, nargs="?", help="the folder to read, or to download into")
+        each.add_argument("--cases", help=f"such as {cases}, or all")
+        each.add_argument("--download", action="store_true", help="fetch the files of --cases that are missing")
+        each.add_argument("--yes", action="store_true", help="do not ask before downloading")
 
-    edf = kind("edf", "a folder of your own EDF, BDF or text recordings")
+    tusz = kind("tusz", "the TUH EEG Seizure Corpus, from your copy")
+    tusz.add_argument("source", type=_path)
+
+    edf = kind("edf", "a folder of your own recordings in any format, or a BIDS data set")
     edf.add_argument("source", type=_path)
     edf.add_argument("--labels", type=_path, metavar="TABLE", help="file, subject, onset, and offset or duration")
-    edf.add_argument("--channels", help="labels or a montage (default: the EEG channels that all files have)")
-    edf.add_argument(
-        "--fs", type=_positive, help="rate to store, in Hz, and that of text files (default: the commonest)"
-    )
+    _add_seizure_labels(edf)
+    edf.add_argument("--seizure_free", action="store_true", help="accept a folder in which no seizure is marked")
+    for each in (siena, tusz, edf):
+        each.add_argument("--channels", help="labels or a montage (default: the EEG channels that all files have)")
+        each.add_argument(
+            "--fs", type=_positive, help="rate to store, in Hz, and that of text files (default: the commonest)"
+        )
 
     simulated = kind("simulated", "simulated EEG", "the store to write; any other name is a folder of EDF files")
     simulated.add_argument("like", nargs="?", choices=("bonn", "chbmit"), default="bonn")

@@ -6,7 +6,9 @@ from pathlib import Path
 
 from eegjax.cli.console import FAILED, MISTAKE, complain, say, terminal
 from eegjax.cli.devices import set_up_jax
-from eegjax.data.edf_folder import edf_files
+from eegjax.data.datasets.walking import binary_recordings, find_recordings
+from eegjax.data.formats.opening import without_suffix
+from eegjax.data.readers import events_file
 from eegjax.errors import UserError, counted, warn
 
 
@@ -15,11 +17,16 @@ def main(arguments: argparse.Namespace) -> int:
     from eegjax.detection.detector import DISCLAIMER, Detector
     from eegjax.detection.fitting_input import open_for, warn_if_unusual
     from eegjax.detection.loading import choose_models, load_models
-    from eegjax.detection.outputs import check_destination, write_detections
+    from eegjax.detection.outputs import check_destination, events_paths, write_detections, write_events_alone
 
     models = load_models(arguments.model)
     usual = [] if arguments.held_out else choose_models(models, arguments.subject)
     files = _recordings(arguments.recordings)
+    alone = arguments.out.suffix.lower() == ".tsv" and not arguments.out.is_dir()
+    if alone and len(files) > 1:
+        raise UserError(f"--out names one file, and there are {len(files)} recordings. Name a folder.")
+    if alone and (marks := events_file(next(iter(files)))) and marks.resolve() == arguments.out.resolve():
+        raise UserError(f"{arguments.out} holds the recording's labels. Choose another --out.")
     say(f"{DISCLAIMER}\nThe model was trained on {models[0].data}.")
     failed = 0
     with terminal() as progress:
@@ -35,33 +42,42 @@ def main(arguments: argparse.Namespace) -> int:
                 for setting in ("threshold", "hop", "smoothing"):
                     if getattr(arguments, setting) is not None:
                         setattr(detector, setting, getattr(arguments, setting))
-                check_destination(arguments.out / name)
+                tables = events_paths(file, arguments.out, name)
+                if not alone:
+                    check_destination(arguments.out / name, tables)
                 source = open_for(chosen[0], file, arguments.channel, arguments.fs)
                 warn_if_unusual(chosen[0], source)
-                found = write_detections(detector, source, arguments.out / name)
+                if alone:
+                    events = write_events_alone(detector, source, arguments.out)
+                else:
+                    events = write_detections(detector, source, arguments.out / name, tables).events
             except (UserError, PermissionError) as error:
                 failed += 1
                 complain(str(error), MISTAKE)
                 continue
-            spans = ", ".join(f"{event.onset:.0f}–{event.offset:.0f} s" for event in found.events[:8])
-            say(f"{file.name}: {len(found.events)} detected{f' ({spans})' * (0 < len(found.events) <= 8)}")
+            spans = ", ".join(f"{event.onset:.0f}–{event.offset:.0f} s" for event in events)
+            say(f"{file.name}: {len(events)} detected" + (f" ({spans})" if 0 < len(events) <= 8 else ""))
     say(f"{len(files) - failed} of {counted(len(files), 'recording')} done, in {arguments.out}")
     return 0 if not failed else MISTAKE if failed == len(files) else FAILED
 
 
 def _among(file: Path, records: Sequence[str]) -> bool:
-    path = "/" + file.resolve().with_suffix("").as_posix()
-    return any(record == file.stem or path.endswith(f"/{record}") for record in records)
+    path = "/" + without_suffix(file.absolute()).as_posix()
+    return any(path.endswith(f"/{record}") for record in records)
 
 
 def _recordings(paths: Sequence[Path]) -> dict[Path, Path]:
     """Each file, and the name of its results. Files in a folder keep their place in it."""
     files: dict[Path, Path] = {}
     for path in paths:
-        if path.is_dir() and not edf_files(path):
-            raise UserError(f"{path} holds no EDF or BDF file. Name text files one by one.")
-        for file in edf_files(path) if path.is_dir() else [path]:
-            files[file] = (file.relative_to(path) if path.is_dir() else Path(file.name)).with_suffix("")
+        if path.is_dir() and not binary_recordings(path):
+            raise UserError(f"{path} holds no EDF, BDF or other recording. Name text files one by one.")
+        found, notes = find_recordings(path)
+        for note in notes:
+            warn(note)
+        files.update({file: Path(name) for name, file in found.items()})
+    if not files:
+        raise UserError("There is no EEG recording to run on.")
     owners: dict[Path, Path] = {}
     for file, name in files.items():
         if (other := owners.setdefault(name, file)) != file:

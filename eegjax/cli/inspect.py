@@ -2,41 +2,40 @@
 
 import argparse
 import collections
+import dataclasses
 import json
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from eegjax.cli.console import say, show
-from eegjax.data import bonn, catalog, chbmit
 from eegjax.data.channels import MONTAGES
-from eegjax.data.edf_folder import read_edf_folder
-from eegjax.data.readers import open_annotated
+from eegjax.data.datasets import catalog
+from eegjax.data.datasets.folder import read_folder
+from eegjax.data.datasets.walking import find_table
 from eegjax.data.store import Dataset, open_store
-from eegjax.errors import counted
+from eegjax.errors import UserError, counted, some, warn
 from eegjax.files import plain
-from eegjax.reporting.table import Table
+from eegjax.reporting.table import MISSING, Table
+
+_RECORD_FIELDS = ("name", "subject", "label", "duration", "gaps", "origin", "passed_over", "part")
 
 
 def main(arguments: argparse.Namespace) -> int:
-    about = describe(_open(arguments.path, arguments.fs))
+    about = describe(_open(arguments.path, arguments.fs, arguments.labels, arguments.seizure_labels))
     if arguments.json:
         print(json.dumps(plain(about), indent=1))
         return 0
     say("\n".join(summary_lines(about)))
-    rows = [
-        [record["name"], record["subject"] or "", f"{event['onset']:g}", f"{event['duration']:g}"]
-        for record in about["records"]
-        for event in record["events"]
-    ]
-    if rows:
-        show(Table("Seizures", ["record", "subject", "onset, s", "duration, s"], rows))
+    for table in _tables(about["records"]):
+        show(table)
     return 0
 
 
 def describe(dataset: Dataset) -> dict[str, Any]:
     records = [
         {
-            **{name: getattr(record, name) for name in ("name", "subject", "label", "duration", "gaps")},
+            **{name: getattr(record, name) for name in _RECORD_FIELDS},
             "events": [event._asdict() for event in record.events],
         }
         for record in dataset.records
@@ -55,23 +54,55 @@ def summary_lines(about: dict[str, Any]) -> list[str]:
     whose = f" of {counted(len(subjects), 'subject')}" if subjects else ""
     length = f"{seconds / 3600:.2f} h" if seconds >= 3600 else f"{seconds:.1f} s"
     labels = collections.Counter(record["label"] for record in records if record["label"])
+    parts = collections.Counter(record["part"] for record in records if record["part"])
     ictal = sum(event["duration"] for record in records for event in record["events"])
-    return [
+    lines = [
         f"{about['title']}: {counted(len(records), 'record')}{whose}, {length} at {about['fs']:g} Hz",
         f"{counted(len(about['channels']), 'channel')}: {', '.join(about['channels'])}",
         ", ".join(f"{count} of {label}" for label, count in labels.items())
         or f"{counted(about['seizures'], 'seizure')}, {ictal:,.0f} s in all",
-        *about["notes"],
     ]
+    if parts:
+        lines.append(f"Records for split.scheme=predefined: {', '.join(f'{n} {part}' for part, n in parts.items())}")
+    return [*lines, *about["notes"]]
 
 
-def _open(path: Path, fs: float | None) -> Dataset:
+def _tables(records: Sequence[dict[str, Any]]) -> list[Table]:
+    seizures = [
+        [
+            each["name"],
+            each["subject"] or "",
+            f"{event['onset']:g}",
+            f"{event['duration']:g}",
+            each["origin"] or MISSING,
+        ]
+        for each in records
+        for event in each["events"]
+    ]
+    others = [[each["name"], some(each["passed_over"], 12), each["origin"]] for each in records if each["passed_over"]]
+    tables = [
+        Table("Seizures", ["record", "subject", "onset, s", "duration, s", "from"], seizures),
+        Table("Passed over, as no seizure", ["record", "texts", "from"], others),
+    ]
+    return [table for table in tables if table.rows]
+
+
+def _open(path: Path, fs: float | None, labels: Path | None, seizure_labels: Sequence[str]) -> Dataset:
     if catalog.is_store(path):
         return open_store(path)
-    if not path.is_dir() and path.suffix.lower() != ".zip":
-        source = open_annotated(path, fs=fs)
-        return Dataset("other", "SIMULATED " * source.simulated + path.name, [source], source.simulated)
-    kind = "edf" if fs else catalog.raw_kind(path)
-    if kind == "chbmit":
-        return chbmit.read_chbmit(path, MONTAGES["bipolar18"])
-    return bonn.read_bonn(path) if kind == "bonn" else read_edf_folder(path, fs=fs, need_seizures=False)
+    is_file = not path.is_dir() and path.suffix.lower() != ".zip"
+    kind = "folder" if is_file or fs or labels or seizure_labels else catalog.raw_kind(path)
+    if kind != "folder":
+        return catalog.read_raw(path, kind, montage=MONTAGES["bipolar18"])
+    settings: dict[str, Any] = {"labels": labels, "fs": fs, "seizure_labels": seizure_labels, "need_seizures": False}
+    try:
+        dataset = read_folder(path, **settings)
+    except UserError as error:
+        if not is_file or labels or not path.exists() or not find_table(path.parent):
+            raise
+        # A fault in the folder's table must not keep one from looking at a file.
+        dataset = read_folder(path, **settings, use_table=False)
+        warn(f"The table beside {path.name} is not used: {error}")
+    if not is_file:
+        return dataset
+    return dataclasses.replace(dataset, title=f"SIMULATED {path.name}" if dataset.simulated else path.name)

@@ -2,12 +2,13 @@
 
 import argparse
 import sys
+from pathlib import Path
 
 from eegjax.cli.console import say, terminal
 from eegjax.cli.inspect import describe, summary_lines
-from eegjax.data import bonn, catalog, chbmit, chbmit_download, simulator
 from eegjax.data.channels import channel_names
-from eegjax.data.edf_folder import read_edf_folder
+from eegjax.data.datasets import bonn, catalog, chbmit, physionet, siena, simulator, tusz
+from eegjax.data.datasets.folder import read_folder
 from eegjax.data.store import Dataset, open_store, save_store
 from eegjax.errors import UserError
 from eegjax.files import cache_folder, refuse_foreign
@@ -15,7 +16,9 @@ from eegjax.progress import Progress
 
 
 def main(arguments: argparse.Namespace) -> int:
-    read = {"bonn": _bonn, "chbmit": _chbmit, "edf": _edf, "simulated": _simulated}[arguments.kind]
+    read = {"bonn": _bonn, "chbmit": _chbmit, "siena": _siena, "tusz": _tusz, "edf": _edf, "simulated": _simulated}[
+        arguments.kind
+    ]
     as_files = arguments.kind == "simulated" and arguments.like == "chbmit" and not catalog.is_store(arguments.out)
     if arguments.out.is_dir() and not as_files:
         raise UserError(f"--out is the folder {arguments.out}. Name a file, such as {arguments.out / 'data.h5'}.")
@@ -39,22 +42,46 @@ def _bonn(arguments: argparse.Namespace, progress: Progress) -> Dataset:
 
 
 def _chbmit(arguments: argparse.Namespace, progress: Progress) -> Dataset:
-    cases = chbmit_download.case_names(arguments.cases) if arguments.cases else ()
-    folder = arguments.source
-    if arguments.download:
-        if not cases:
-            raise UserError("--download needs --cases, such as chb01,chb02, or all (42.6 GiB).")
-        folder = folder or cache_folder() / "chbmit"
-
-        def confirm() -> bool:
-            return arguments.yes or not sys.stdin.isatty() or input("Go on? [y/N] ").strip().lower() in ("y", "yes")
-
-        chbmit_download.download_chbmit(folder, cases, confirm, progress)
+    folder, cases = _from_physionet(physionet.CHBMIT, arguments, progress)
     return chbmit.read_chbmit(folder or catalog.find_public("chbmit"), channel_names(arguments.channels), cases)
 
 
+def _siena(arguments: argparse.Namespace, progress: Progress) -> Dataset:
+    folder, cases = _from_physionet(physionet.SIENA, arguments, progress)
+    folder = folder or catalog.find_public("siena")
+    return siena.read_siena(folder, channels=arguments.channels, fs=arguments.fs, cases=cases)
+
+
+def _from_physionet(
+    corpus: physionet.Corpus, arguments: argparse.Namespace, progress: Progress
+) -> tuple[Path | None, tuple[str, ...]]:
+    cases = corpus.case_names(arguments.cases) if arguments.cases else ()
+    if not arguments.download:
+        return arguments.source, cases
+    if not cases:
+        raise UserError(f"--download needs --cases, such as {','.join(corpus.cases[:2])}, or all.")
+
+    def confirm() -> bool:
+        return arguments.yes or not sys.stdin.isatty() or input("Go on? [y/N] ").strip().lower() in ("y", "yes")
+
+    folder = arguments.source or cache_folder() / corpus.name
+    corpus.download(folder, cases, confirm, progress)
+    return folder, cases
+
+
+def _tusz(arguments: argparse.Namespace, progress: Progress) -> Dataset:
+    return tusz.read_tusz(arguments.source, channels=arguments.channels, fs=arguments.fs)
+
+
 def _edf(arguments: argparse.Namespace, progress: Progress) -> Dataset:
-    return read_edf_folder(arguments.source, arguments.labels, arguments.channels, arguments.fs)
+    return read_folder(
+        arguments.source,
+        labels=arguments.labels,
+        channels=arguments.channels,
+        fs=arguments.fs,
+        seizure_labels=arguments.seizure_labels,
+        need_seizures=not arguments.seizure_free,
+    )
 
 
 def _simulated(arguments: argparse.Namespace, progress: Progress) -> Dataset:

@@ -39,6 +39,8 @@ def main(arguments: argparse.Namespace) -> int:
 
 def show_run(path: Path, page: Path) -> int:
     run = Run.load(path)
+    if caution := run.caution():
+        say(f"\n{caution}")
     for table in run.tables():
         show(table)
     say("\n" + "\n".join(run.statements()))

@@ -3,17 +3,21 @@
 import argparse
 import json
 
-from eegjax.cli.console import show
-from eegjax.data.annotation_pairs import read_pairs
-from eegjax.evaluation.events import count_events, event_scores
+from eegjax.cli.console import say, show
+from eegjax.data.datasets.annotation_pairs import read_pairs
+from eegjax.evaluation.events import as_szcore_gives_them, count_events, event_scores
 from eegjax.files import plain
-from eegjax.reporting.run_tables import events_table
+from eegjax.reporting.event_tables import cannot_measure, event_tables
 
 
 def main(arguments: argparse.Namespace) -> int:
-    scores = event_scores([count_events(*pair) for pair in read_pairs(arguments.reference, arguments.hypothesis)])
+    pairs = read_pairs(arguments.reference, arguments.hypothesis, arguments.seizure_labels)
+    scores = event_scores([count_events(*pair) for pair in pairs])
     if arguments.json:
-        print(json.dumps(plain(scores), indent=1))
-    else:
-        show(events_table(scores))
+        print(json.dumps(plain({**scores, **as_szcore_gives_them(scores)}), indent=1))
+        return 0
+    if warning := cannot_measure(scores):
+        say(warning)
+    for table in event_tables(scores):
+        show(table)
     return 0

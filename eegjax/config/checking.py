@@ -76,7 +76,7 @@ def _derived(config: ConfigDict) -> ConfigDict:
     config.name = config.name or "run"
     if config.augment.min_snr_db > config.augment.max_snr_db:
         raise UserError("augment.min_snr_db is above augment.max_snr_db. Swap them.")
-    if config.split.score_on == "validation" and not config.split.validation_share:
+    if config.split.score_on == "validation" and not _may_have_validation(config):
         raise UserError("split.score_on=validation needs a split.validation_share, such as 0.2.")
     if config.split.scheme == "chronological":
         config.split.per_subject = True
@@ -86,6 +86,10 @@ def _derived(config: ConfigDict) -> ConfigDict:
     if config.train.init_from and Path(config.train.init_from).expanduser().exists():
         config.train.init_from = str(Path(config.train.init_from).expanduser().resolve())
     return config
+
+
+def _may_have_validation(config: ConfigDict) -> bool:
+    return bool(config.split.validation_share) or config.split.scheme == "predefined"
 
 
 def _add_newer_keys(config: ConfigDict) -> None:
@@ -107,7 +111,7 @@ def _check_training(config: ConfigDict) -> None:
     if train.steps is None and train.epochs is None:
         raise UserError("Neither train.steps nor train.epochs is set. Set one.")
     for name in ("patience", "keep_best", "validate_every"):
-        if train[name] and not config.split.validation_share:
+        if train[name] and not _may_have_validation(config):
             raise UserError(f"train.{name} needs validation data. Set split.validation_share, such as 0.2.")
 
 

@@ -32,6 +32,7 @@ KEYS = {
     "data.montage": Key(str, "bipolar18", None, "Channels to take from CHB-MIT, where the data has them."),
     "data.channels": Key(tuple, (), None, "Channels or a montage that the data must supply."),
     "data.subjects": Key(tuple, (), None, "Use these subjects only."),
+    "data.seizure_labels": Key(tuple, (), None, "Further texts that mark a seizure in a raw folder."),
     "data.ictal_share": Key(float, 1.0, (0.01, 1), "Share of a window inside seizures that makes it ictal."),
     "data.margin": Key(float, 0.0, _NOT_NEGATIVE, "Seconds around seizures that give no background."),
     "data.background_hours": Key(float, None, _POSITIVE, "Cap on each subject's seizure-free hours."),
@@ -68,7 +69,8 @@ KEYS = {
     "loss.reconstruction": Key(float, 1.0, _NOT_NEGATIVE, "Weight of an autoencoder's mean squared error."),
     "loss.l2": Key(float, 0.0, _NOT_NEGATIVE, "Weight of the sum of squares of all kernels."),
 
-    "split.scheme": Key(str, "kfold", ("kfold", "holdout", "leave_one_out", "chronological"), "The folds."),
+    "split.scheme": Key(str, "kfold", ("kfold", "holdout", "leave_one_out", "chronological", "predefined"),
+                        "The folds."),
     "split.group": Key(str, "record", ("window", "record", "twin", "subject"), "What stays on one side."),
     "split.folds": Key(int, 10, (2, 2**31 - 1), "Number of folds for `kfold`."),
     "split.test_share": Key(float, 0.2, (0.001, 0.999), "Share tested in `holdout`."),

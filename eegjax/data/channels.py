@@ -1,11 +1,11 @@
 """Matching channels by label, and deriving the bipolar pairs that a recording lacks."""
 
 import collections
-import re
 from collections.abc import Sequence
 
 import numpy as np
 
+from eegjax.data.electrodes import COMMON_REFERENCES, electrodes, is_placeholder
 from eegjax.errors import UserError, some
 
 _BIPOLAR_18 = (
@@ -18,13 +18,6 @@ MONTAGES = {
     "chbmit21": (*_BIPOLAR_18, *_BASAL),
     "chbmit23": (*_BIPOLAR_18, "P7-T7", *_BASAL, "T8-P8"),
 }
-# The older 10-20 names, and the zero that chb12 has for the letter O.
-_ALIASES = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8", "01": "O1", "02": "O2"}
-_COMMON_REFERENCES = ("", "REF", "LE", "AVG", "AR")
-_NOT_EEG = re.compile(
-    r"ECG|EKG|EOG|EMG|VNS|RESP|S[AP]O2|PLETH|PULSE|PHOTIC|TEMP\b|STATUS|TRIG|EVENT|MARK|LABEL|^(HR|MK|LOC|ROC)\b",
-    re.IGNORECASE,
-)
 
 # A channel as a signed sum of a recording's channels: (index, sign) for each.
 Recipe = tuple[tuple[int, int], ...]
@@ -48,20 +41,9 @@ def channel_names(channels: str | Sequence[str]) -> tuple[str, ...]:
     return names
 
 
-def is_placeholder(label: str) -> bool:
-    """Whether the label is one of the "-" and "." that some files put between groups of channels."""
-    return not label.strip(" -.")
-
-
-def eeg_channels(labels: Sequence[str]) -> tuple[str, ...]:
-    """`labels` without repeats, placeholders and what is plainly not EEG, unless that would leave none."""
-    kept = [label for label in labels if not is_placeholder(label) and not _NOT_EEG.search(label)]
-    return tuple(dict.fromkeys(kept or labels))
-
-
 def find_recipes(available: Sequence[str], wanted: Sequence[str]) -> list[Recipe | None]:
     """How to get each wanted channel, or None where there is no way. Of duplicates, the first is used."""
-    pairs = [_electrodes(label) for label in available]
+    pairs = [electrodes(label) for label in available]
     links = collections.defaultdict(list)
     for index, (active, reference) in enumerate(pairs):
         if not is_placeholder(available[index]):
@@ -69,11 +51,11 @@ def find_recipes(available: Sequence[str], wanted: Sequence[str]) -> list[Recipe
             links[reference].append((active, index, -1))
     recipes: list[Recipe | None] = []
     for label in wanted:
-        active, reference = _electrodes(label)
+        active, reference = electrodes(label)
         same = [index for index, name in enumerate(available) if name == label]
         same += [index for index, pair in enumerate(pairs) if pair == (active, reference)]
-        if reference in _COMMON_REFERENCES:
-            same += [i for i, pair in enumerate(pairs) if pair[0] == active and pair[1] in _COMMON_REFERENCES]
+        if reference in COMMON_REFERENCES:
+            same += [i for i, pair in enumerate(pairs) if pair[0] == active and pair[1] in COMMON_REFERENCES]
         recipes.append(((same[0], 1),) if same else _shortest_path(links, active, reference))
     return recipes
 
@@ -94,15 +76,6 @@ def combine(signal: np.ndarray, recipes: Sequence[Recipe]) -> np.ndarray:
         indices, signs = zip(*(recipe[0] for recipe in recipes))
         return signal.take(indices, -1) * np.array(signs, signal.dtype)
     return np.stack([sum(sign * signal[..., index] for index, sign in recipe) for recipe in recipes], -1)
-
-
-def _electrodes(label: str) -> tuple[str, str]:
-    """A label as (electrode, reference) in one spelling; the reference is "" where none is given."""
-    text = re.sub(r"^EEG[\s_:-]+(?=\S)", "", label.strip().upper())
-    # MNE numbers repeated labels: T8-P8-0, T8-P8-1.
-    text = re.sub(r"^([^-]+-[^-]+)-\d$", r"\1", text)
-    active, _, reference = (part.strip(" .") for part in text.partition("-"))
-    return _ALIASES.get(active, active), _ALIASES.get(reference, reference)
 
 
 def _shortest_path(links: dict[str, list[tuple[str, int, int]]], start: str, goal: str) -> Recipe | None:

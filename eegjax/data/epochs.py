@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from eegjax.data.recording import MAX_CHANNELS, good_eeg_channels
+from eegjax.data.mne_objects import good_eeg_channels
+from eegjax.data.recording import MAX_CHANNELS
 from eegjax.data.units import unit_doubt
 from eegjax.errors import UserError, warn
 

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from eegjax.data.events import END_SLACK
 from eegjax.errors import UserError, counted
 
 Pairs = tuple[tuple[float, float], ...]
-_END_SLACK = 1.0  # seconds by which a gap may overrun the recording
 
 
 def text(owner: str, field: str, value: Any) -> str | None:
@@ -88,7 +88,7 @@ def gaps(owner: str, value: Any, duration: float) -> Pairs:
     """In order, with overlapping ones joined."""
     joined: list[tuple[float, float]] = []
     for start, stop in sorted(pairs(owner, "gaps", value)):
-        if not (0 <= start <= stop <= duration + _END_SLACK and start <= duration):
+        if not (0 <= start <= stop <= duration + END_SLACK and start <= duration):
             raise UserError(
                 f"{owner}: the gap ({start:g}, {stop:g}) must be a start and a later stop within the recording, "
                 f"which lasts {duration:g} s."

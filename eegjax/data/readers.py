@@ -1,30 +1,42 @@
-"""Opening one recording of any supported format, and storing recordings that are in memory."""
+"""One recording with its seizures, from whichever of its files marks them; and a store from recordings in memory."""
 
+import contextlib
 import dataclasses
-import re
+import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from eegjax.data import bonn, edf
-from eegjax.data.channels import channel_names
-from eegjax.data.labels import read_events_file
+from eegjax.data import bids
+from eegjax.data.electrodes import not_eeg
+from eegjax.data.formats.opening import Opened, check_link, without_suffix
+from eegjax.data.labels import chbmit_summaries, siena_lists, tuh
+from eegjax.data.labels.marks import Labels, annotated, seizures_of
+from eegjax.data.labels.tables import labels_from, read_table
+from eegjax.data.labels.vocabulary import Vocabulary
 from eegjax.data.recording import Recording, Source
 from eegjax.data.store import Dataset, save_store
-from eegjax.data.text import read_text
-from eegjax.data.text_signal import parse_signal
-from eegjax.errors import UserError
-
-_TEXT_SUFFIXES = (".txt", ".csv", ".tsv", ".asc", ".dat")
+from eegjax.errors import UserError, counted, some, warn
 
 
-def read_recording(path: str | Path, channels: str | Sequence[str] | None = None, fs: float | None = None) -> Recording:
-    """Reads an EDF, EDF+, BDF or text file into µV.
+def read_recording(
+    path: str | Path,
+    channels: str | Sequence[str] | None = None,
+    fs: float | None = None,
+    *,
+    seizure_labels: str | Sequence[str] = (),
+) -> Recording:
+    """Reads an EDF, BDF or text file, or with MNE installed one of its formats, into µV.
 
-    `channels` are labels or a montage; bipolar pairs are derived where need be. An EDF or BDF file is
-    resampled to `fs`. A text file has no rate of its own, so there `fs` states it. Seizures come from
-    an `_events.tsv` or CHB-MIT summary beside the file, or else from its annotations.
+    `channels` are labels or a montage; bipolar pairs are derived where need be. The signal is resampled
+    to `fs`. A text file has no rate of its own, so there `fs` states it. Seizures come from a label file
+    beside the recording, or else from its annotations. `seizure_labels` are further texts that mark one.
     """
-    return open_annotated(Path(path).expanduser(), channels, fs).load()
+    opened = Opened(Path(path).expanduser(), fs)
+    source = opened.source(channels, fs)
+    labels = own_labels(opened, source, Vocabulary.of(seizure_labels))
+    if labels.passed_over:
+        warn(f"{opened.path}: not taken for seizures: {some(map(repr, labels.passed_over))}. See seizure_labels=.")
+    return dataclasses.replace(source.with_labels(labels), subject=bids.subject_of(opened.path)).load()
 
 
 def write_store(
@@ -33,52 +45,74 @@ def write_store(
     """Writes recordings as a store that any config trains on. All take the first one's channels and rate."""
     sources = [Source.of(recording) for recording in recordings]
     sources = [source.converted(sources[0].channels, sources[0].fs) for source in sources]
+    if sources and (others := not_eeg(sources[0].channels)):
+        warn(f"These channels do not look like EEG, and are stored all the same: {some(others)}.")
     save_store(Path(path).expanduser(), Dataset("other", title, sources), overwrite)
 
 
-def open_recording(path: Path, channels: edf.Channels = None, fs: float | None = None, events: bool = False) -> Source:
-    """`read_recording` without loading the samples. `events` reads those of EDF+ annotations."""
-    if not path.is_file():
-        raise UserError(f"{path} is a folder, not a recording." if path.is_dir() else f"There is no file {path}.")
-    if not is_text(path):
-        return edf.open_edf(path, channels, fs, events)
-    bonn.refuse_uci_table(path)
-    signal, labels = parse_signal(read_text(path), str(path))
-    if fs is None and re.fullmatch(r"[ZONFS]\d{3}", path.stem.upper()) and signal.shape[1] == 1:
-        fs = bonn.FS
-    if fs is None:
-        raise UserError(f"{path} is text, which does not say its sampling rate. Give it: --fs, or fs= in Python.")
-    source = Source.of(Recording(signal, fs, labels, name=path.stem))
-    chosen = channels(labels) if callable(channels) else channels
-    return source.converted(None if chosen is None else channel_names(chosen))
+def own_labels(opened: Opened, source: Source, vocabulary: Vocabulary) -> Labels:
+    """From a label file beside the recording, or else from its annotations."""
+    labels = _beside(opened.path, source, vocabulary)
+    if labels is None:
+        annotations = opened.annotations()
+        origin = "its annotations" if annotations else ""
+        return seizures_of(str(opened.path), annotated(annotations, vocabulary), source.duration, origin)
+    for note in labels.notes:
+        warn(note)
+    return with_overruled(labels, opened, source, vocabulary, files_too=False)
 
 
-def open_annotated(path: Path, channels: edf.Channels = None, fs: float | None = None) -> Source:
-    from eegjax.data.chbmit import seizures_beside
+def with_overruled(
+    labels: Labels, opened: Opened, source: Source, vocabulary: Vocabulary, *, files_too: bool
+) -> Labels:
+    """Adds a note if the labels that `labels` outrank have a seizure that it lacks."""
+    others = Labels()
+    with warnings.catch_warnings(action="ignore"), contextlib.suppress(UserError):
+        marks = annotated(opened.annotations(), vocabulary)
+        others = (files_too and _beside(opened.path, source, vocabulary)) or seizures_of(
+            "", marks, source.duration, "its annotations"
+        )
+    lacking = [
+        other
+        for other in others.events
+        if not any(e.onset < other.offset and other.onset < e.offset for e in labels.events)
+    ]
+    if not lacking:
+        return labels
+    note = (
+        f"{opened.path.name} takes its labels from {labels.origin.partition(',')[0]}, which lacks "
+        f"{counted(len(lacking), 'seizure')} of {others.origin} (the first at {lacking[0].onset:g} s)."
+    )
+    warn(note)
+    return labels._replace(notes=(*labels.notes, note))
 
-    beside = events_file(path)
-    events = read_events_file(beside)[0] if beside else seizures_beside(path)
-    source = open_recording(path, channels, fs, events=events is None)
-    source = dataclasses.replace(source, subject=bids_subject(path))
-    return source if events is None else source.with_events(events)
+
+def events_file(recording: Path) -> Path | None:
+    """BIDS pairs `X_eeg.edf` with `X_events.tsv`, which may also lie in a folder above."""
+    stem = without_suffix(recording).name
+    names = [f"{each}_events.tsv".lower() for each in (stem.removesuffix("_eeg").removesuffix("_ieeg"), stem)]
+    beside = {file.name.lower(): file for file in recording.parent.glob("*_[eE][vV][eE][nN][tT][sS].[tT][sS][vV]")}
+    exact = recording.with_name(f"{stem.removesuffix('_eeg')}_events.tsv")
+    if exact.exists() or exact.is_symlink():
+        return exact
+    return next((beside[name] for name in names if name in beside), None) or bids.sidecar(recording, "events.tsv")
 
 
-def is_text(path: Path) -> bool:
-    return path.suffix.lower() in _TEXT_SUFFIXES
-
-
-def events_name(stem: str) -> str:
-    """BIDS pairs `X_eeg.edf` with `X_events.tsv`."""
-    return stem.removesuffix("_eeg") + "_events.tsv"
-
-
-def events_file(path: Path) -> Path | None:
-    names = (events_name(path.stem), f"{path.stem}_events.tsv")
-    exact = next((path.with_name(name) for name in names if path.with_name(name).is_file()), None)
-    wanted = [name.lower() for name in names]
-    return exact or next((file for file in path.parent.glob("*.[tT][sS][vV]") if file.name.lower() in wanted), None)
-
-
-def bids_subject(path: Path) -> str | None:
-    match = re.match(r"sub-[A-Za-z0-9]+", path.name)
-    return match[0] if match else None
+def _beside(recording: Path, source: Source, vocabulary: Vocabulary) -> Labels | None:
+    if file := events_file(recording):
+        check_link(file)
+        table = read_table(file, vocabulary, with_files=False, levels=bids.levels(recording))
+        labels = labels_from(table, table.rows, source.duration, source.start_time)
+        notes = list(table.notes)
+        if file.with_name(f"{without_suffix(recording).name}_probabilities.csv").exists():
+            notes.append(
+                f"{file.name} was written by `eegjax detect`. Unless it was reviewed, it holds no true labels."
+            )
+        return labels._replace(notes=(*labels.notes, *notes))
+    for file in map(recording.with_suffix, tuh.SUFFIXES):
+        check_link(file)
+        if file != recording and file.is_file() and tuh.is_label_file(file):
+            return tuh.read_labels(file, vocabulary, source.duration)
+    if file := siena_lists.list_beside(recording):
+        return siena_lists.read_labels(file, recording, source.duration, source.start_time)
+    return chbmit_summaries.labels_beside(recording)

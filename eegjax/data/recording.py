@@ -2,33 +2,26 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from eegjax.data import fields
+from eegjax.data import fields, mne_objects
 from eegjax.data.channels import channel_names, combine, require_recipes
-from eegjax.data.resampling import Reader, rate_ratio, read_resampled, resampled_length
-from eegjax.errors import UserError, warn
+from eegjax.data.events import Event, checked_events
+from eegjax.data.labels.marks import Labels, annotated, seizures_of
+from eegjax.data.labels.vocabulary import Vocabulary
+from eegjax.data.resampling import Reader, rate_ratio, read_stretches, resampled_length
+from eegjax.errors import UserError, some, warn
 
 MAX_CHANNELS = 2048
 MAX_FS = 100_000.0
 MAX_SECONDS = 90 * 86_400
 _MAX_BYTES_IN_MEMORY = 16 * 2**30
 _VALUES_IN_CHUNK = 2**20
-_END_SLACK = 1.0  # seconds by which an event, rounded by whoever marked it, may overrun the recording
-
-
-class Event(NamedTuple):
-    """A seizure, in seconds from the start of its recording."""
-
-    onset: float
-    duration: float
-
-    @property
-    def offset(self) -> float:
-        return self.onset + self.duration
+_READERS_REVISION = 2  # raise it when a file would give other samples, so that cached stores are prepared again
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -78,15 +71,17 @@ class Recording:
         return len(self.signal) / self.fs
 
     @classmethod
-    def from_mne(cls, raw: Any, name: str = "recording", subject: str | None = None) -> "Recording":
+    def from_mne(
+        cls, raw: Any, name: str = "recording", subject: str | None = None, *, seizure_labels: str | Sequence[str] = ()
+    ) -> "Recording":
         """The good EEG channels of an MNE `Raw`, in µV, with the annotations that name a seizure."""
-        from eegjax.data.labels import annotated_seizures
-
-        channels = good_eeg_channels(raw, name)
-        # A Raw counts onsets from the start of acquisition, which cropping does not move.
-        notes = [(a["onset"] - raw.first_time, a["duration"], a["description"]) for a in raw.annotations]
-        events = annotated_seizures(name, notes, raw.n_times / raw.info["sfreq"])
-        return cls(raw.get_data(picks=channels).T * 1e6, raw.info["sfreq"], channels, events, name, subject)
+        channels, fs = mne_objects.good_eeg_channels(raw, name), raw.info["sfreq"]
+        marks = annotated(mne_objects.annotations_of(raw), Vocabulary.of(seizure_labels))
+        labels = seizures_of(name, marks, raw.n_times / fs, "its annotations")
+        if labels.passed_over:
+            warn(f"{name}: not taken for seizures: {some(map(repr, labels.passed_over))}. See seizure_labels=.")
+        signal = raw.get_data(picks=channels).T * 1e6
+        return cls(signal, fs, channels, labels.events, name=name, subject=subject, gaps=mne_objects.gaps_of(raw))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -105,20 +100,23 @@ class Source:
     start_time: str | None = None
     simulated: bool = False
     stamp: str = ""  # changes when the file behind the source does
+    origin: str = ""  # of its labels
+    passed_over: Mapping[str, int] = dataclasses.field(default_factory=dict)  # texts not taken for seizures
+    part: str | None = None  # "train", "dev" or "eval", where the data comes with a split
 
     @classmethod
     def of(cls, recording: Recording) -> "Source":
         return cls(
-            recording.name,
-            float(recording.fs),
-            tuple(recording.channels),
-            len(recording.signal),
-            lambda start, stop: recording.signal[start:stop],
-            tuple(recording.events),
-            recording.subject,
-            recording.label,
-            tuple(recording.gaps),
-            recording.start_time,
+            name=recording.name,
+            fs=recording.fs,
+            channels=tuple(recording.channels),
+            samples=len(recording.signal),
+            read=lambda start, stop: recording.signal[start:stop],
+            events=tuple(recording.events),
+            subject=recording.subject,
+            label=recording.label,
+            gaps=tuple(recording.gaps),
+            start_time=recording.start_time,
         )
 
     @property
@@ -137,13 +135,15 @@ class Source:
         if fs is not None and fs != self.fs:
             check_size(self.name, len(source.channels), fs, self.duration * fs)
             up, down = rate_ratio(self.fs, fs)
-            read = functools.partial(read_resampled, source.read, self.samples, up, down)
-            samples = resampled_length(self.samples, up, down)
-            source = dataclasses.replace(source, fs=float(fs), samples=samples, read=read)
+            resampled = dataclasses.replace(source, fs=float(fs), samples=resampled_length(self.samples, up, down))
+            stretches = list(zip(source.stretches(), resampled.stretches()))
+            read = functools.partial(read_stretches, source.read, len(source.channels), stretches, up, down)
+            source = dataclasses.replace(resampled, read=read)
         return source
 
-    def with_events(self, events: Sequence[Event]) -> "Source":
-        return dataclasses.replace(self, events=checked_events(self.name, events, self.duration))
+    def with_labels(self, labels: Labels) -> "Source":
+        events = checked_events(self.name, labels.events, self.duration)
+        return dataclasses.replace(self, events=events, origin=labels.origin, passed_over=labels.passed_over)
 
     def stretches(self) -> list[tuple[int, int]]:
         """The (start, stop) samples between the gaps."""
@@ -171,18 +171,14 @@ class Source:
         for chunk in self.chunks():
             signal[filled : filled + len(chunk)] = chunk
             filled += len(chunk)
-        about = (self.name, self.subject, self.label, self.gaps, self.start_time)
-        return Recording(signal, self.fs, self.channels, self.events, *about)
+        about = {name: getattr(self, name) for name in ("name", "subject", "label", "gaps", "start_time")}
+        return Recording(signal, self.fs, self.channels, self.events, **about)
 
 
-def good_eeg_channels(held: Any, name: str) -> list[str]:
-    """Of an MNE `Raw` or `Epochs`."""
-    kinds = zip(held.ch_names, held.get_channel_types())
-    eeg = [label for label, kind in kinds if kind in ("eeg", "seeg", "ecog", "dbs")]
-    channels = [label for label in eeg if label not in held.info["bads"]]
-    if not channels:
-        raise UserError(f"{name}: there is no good EEG channel. See MNE's set_channel_types().")
-    return channels
+def file_stamp(path: Path) -> str:
+    """Changes when the file does, or the way in which files are read."""
+    status = path.stat()
+    return f"{_READERS_REVISION} {path.resolve()} {status.st_size} {status.st_mtime_ns}"
 
 
 def check_size(name: str, channels: int, fs: float, samples: float) -> None:
@@ -203,21 +199,3 @@ def check_finite(name: str, chunk: np.ndarray, channels: Sequence[str], fs: floa
             f"{name}: channel {channels[channel]} is NaN or infinite at {(start + sample) / fs:.2f} s. "
             "Repair or cut that stretch."
         )
-
-
-def checked_events(name: str, events: Sequence[Sequence[float]], duration: float) -> tuple[Event, ...]:
-    """`events` in order, with overlapping ones joined. Each must lie in the recording."""
-    joined: list[Event] = []
-    for event in sorted(Event(float(onset), float(length)) for onset, length in events):
-        if not event.duration > 0:
-            raise UserError(f"{name}: the seizure at {event.onset:g} s does not end after it starts.")
-        if not (0 <= event.onset < duration and event.offset <= duration + _END_SLACK):
-            raise UserError(
-                f"{name}: the seizure from {event.onset:g} to {event.offset:g} s lies outside the "
-                f"recording, which lasts {duration:g} s. Times count in seconds from the start of the file."
-            )
-        if joined and event.onset <= joined[-1].offset:
-            earlier = joined.pop()
-            event = Event(earlier.onset, max(event.offset, earlier.offset) - earlier.onset)
-        joined.append(Event(event.onset, min(event.duration, duration - event.onset)))
-    return tuple(joined)

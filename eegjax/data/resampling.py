@@ -1,7 +1,7 @@
 """Polyphase resampling of any stretch of a long signal, with the result that the whole signal would give."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from fractions import Fraction
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from eegjax.errors import UserError
 
 Reader = Callable[[int, int], np.ndarray]
+Span = tuple[int, int]
 _MAX_FACTOR = 20_000
 
 
@@ -28,14 +29,19 @@ def rate_ratio(fs: float, new_fs: float) -> tuple[int, int]:
 
 @functools.cache
 def polyphase_filter(up: int, down: int) -> np.ndarray:
-    """The low-pass that `scipy.signal.resample_poly` designs by default."""
+    """The low-pass that `scipy.signal.resample_poly` designs, with each phase made to pass a constant exactly.
+
+    SciPy's phases differ in gain by a few parts in 10,000, which turns an offset of 30 mV into 9 µV of ripple.
+    """
     from scipy.signal import firwin
 
-    return firwin(20 * max(up, down) + 1, 1 / max(up, down), window=("kaiser", 5.0))
+    taps = firwin(20 * max(up, down) + 1, 1 / max(up, down), window=("kaiser", 5.0))
+    phases = np.arange(len(taps)) % up
+    return taps + ((1 / up - np.bincount(phases, taps)) / np.bincount(phases))[phases]
 
 
 def resampled_length(samples: int, up: int, down: int) -> int:
-    return -(-samples * up // down)
+    return (samples * up + down - 1) // down
 
 
 def filter_reach(up: int, down: int) -> int:
@@ -59,5 +65,29 @@ def read_resampled(read: Reader, samples: int, up: int, down: int, start: int, s
     block = read(max(first, 0), min(last, samples))
     block = np.pad(block, ((max(-first, 0), max(last - samples, 0)), (0, 0)), mode="edge")
     offset = first * up // down
-    result = resample_poly(block, up, down, window=polyphase_filter(up, down))
-    return result[start - offset : stop - offset].astype(np.float32)
+    # Less its level, so that single precision is spent on the signal and not on an offset.
+    result = resample_poly(block - block[0], up, down, window=polyphase_filter(up, down))
+    return (result[start - offset : stop - offset] + block[0]).astype(np.float32)
+
+
+def read_stretches(
+    read: Reader, channels: int, stretches: Sequence[tuple[Span, Span]], up: int, down: int, start: int, stop: int
+) -> np.ndarray:
+    """`read_resampled` of a signal with gaps. `stretches` has each one's samples before and after.
+
+    Each is held level past its ends, so that the step into a gap does not ring.
+    """
+    if len(stretches) == 1:
+        return read_resampled(read, stretches[0][0][1], up, down, start, min(stop, stretches[0][1][1]))
+    result = np.zeros((stop - start, channels), np.float32)
+    for span, (new_first, new_stop) in stretches:
+        low, high = max(start, new_first), min(stop, new_stop)
+        if low < high and span[0] < span[1]:
+            held = functools.partial(_read_held, read, span)
+            result[low - start : high - start] = read_resampled(held, 2**62, up, down, low, high)
+    return result
+
+
+def _read_held(read: Reader, span: Span, start: int, stop: int) -> np.ndarray:
+    places = np.clip(np.arange(start, stop), span[0], span[1] - 1)
+    return read(places[0], places[-1] + 1)[places - places[0]]

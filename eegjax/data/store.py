@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
+import itertools
 import json
 import os
 import shutil
@@ -15,7 +16,8 @@ import filelock
 import h5py
 import numpy as np
 
-from eegjax.data.recording import Event, Source
+from eegjax.data.events import Event
+from eegjax.data.recording import Source
 from eegjax.errors import UserError
 from eegjax.files import check_version, plain
 from eegjax.progress import SILENT, Progress
@@ -23,13 +25,14 @@ from eegjax.progress import SILENT, Progress
 FORMAT = "eegjax-store"
 VERSION = 1
 _RECORD_FIELDS = ("name", "subject", "label", "samples", "events", "gaps", "start_time")
+_PROVENANCE_FIELDS = ("origin", "passed_over", "part")
 
 
 @dataclasses.dataclass(frozen=True)
 class Dataset:
     """Recordings and what is known about them as a whole, on disk in any format."""
 
-    kind: str  # "bonn", "chbmit" or "other"
+    kind: str  # "bonn", "chbmit", "siena", "tusz" or "other"
     title: str
     records: Sequence[Source]
     simulated: bool = False
@@ -72,16 +75,18 @@ def open_store(path: str | Path) -> Dataset:
     # Opened once for all records, and closed when the last of them is dropped.
     signal = h5py.File(path, "r", locking=False)["signal"]
     records, offset = [], 0
-    for entry in about["records"]:
+    for entry, provenance in zip(about["records"], about.get("provenance") or itertools.repeat({})):
         entry["events"] = tuple(Event(*event) for event in entry["events"])
         entry["gaps"] = tuple(tuple(gap) for gap in entry["gaps"])
         read = functools.partial(_read, signal, offset, entry["samples"])
         shared = {"fs": about["fs"], "channels": tuple(about["channels"]), "simulated": about["simulated"]}
         # Earlier releases stored subjects and labels as they were given, numbers too.
         texts = {name: None if entry[name] is None else str(entry[name]) for name in ("name", "subject", "label")}
-        records.append(Source(read=read, **shared, **{**entry, **texts}))
+        records.append(Source(read=read, **shared, **{**entry, **texts}, **provenance))
         offset += entry["samples"]
     content = json.dumps([about["fs"], about["channels"], about["records"]]).encode() + digests.tobytes()
+    if any(record.part for record in records):
+        content += json.dumps([record.part for record in records]).encode()
     fingerprint = hashlib.sha256(content).hexdigest()
     return Dataset(about["kind"], about["title"], records, about["simulated"], about["notes"], fingerprint, path)
 
@@ -101,7 +106,7 @@ def save_store(path: Path, dataset: Dataset, overwrite: bool = False, progress: 
     with filelock.FileLock(lock):
         if path.exists() and _stamp_of(path) == stamp:
             return
-        if path.exists() and not overwrite:
+        if path.exists() and not overwrite and not _holds_the_same(path, manifest, dataset.records):
             raise UserError(f"{path} exists and holds something else. Choose another name, or use --overwrite.")
         partial = _partial(path)
         if _stamp_of(partial) != stamp:
@@ -131,6 +136,10 @@ def _manifest(dataset: Dataset) -> str:
         name: getattr(dataset, name) for name in ("kind", "title", "simulated", "notes", "fs", "channels")
     }
     about["records"] = [{name: getattr(record, name) for name in _RECORD_FIELDS} for record in dataset.records]
+    if any(record.origin or record.part for record in dataset.records):
+        about["provenance"] = [
+            {name: getattr(record, name) for name in _PROVENANCE_FIELDS} for record in dataset.records
+        ]
     return json.dumps(plain(about))
 
 
@@ -146,6 +155,17 @@ def _check_records(records: Sequence[Source]) -> None:
             raise UserError(f"{record.name} and {first.name} differ in rate or channels; a store has one of each.")
         if (record.label is None) != (first.label is None):
             raise UserError(f"Only one of {record.name} and {first.name} has a label. Label all or none.")
+
+
+def _holds_the_same(path: Path, manifest: str, records: Sequence[Source]) -> bool:
+    """Whether a store differs in its notes alone, as one may that an earlier release prepared."""
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            there, digests = json.loads(file["manifest"][()]), file["sha256"][()]
+    except (OSError, KeyError, ValueError):
+        return False
+    alike = all(there.get(name) == json.loads(manifest)[name] for name in ("title", "fs", "channels", "records"))
+    return alike and all(_digest(record) == digest.tobytes() for record, digest in zip(records, digests))
 
 
 def _stamp_of(path: Path) -> str | None:

@@ -31,7 +31,7 @@ def read_text(path: Path, limit: int = MAX_BYTES) -> str:
 def decode(data: bytes, name: str) -> str:
     """The text in `data`, with plain newlines and without a byte-order mark."""
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise UserError(f"{name} is a workbook or an archive, not text. Save it as CSV.")
+        raise UserError(f"{name} is a workbook or an archive, not text. Give it its own suffix, or save it as CSV.")
     encoding = next((encoding for mark, encoding in _BOMS if data.startswith(mark)), "utf-8")
     head = data[:400]
     if encoding == "utf-8" and head.count(0) > len(head) // 4:
@@ -48,8 +48,8 @@ def decode(data: bytes, name: str) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").replace("\u202f", " ")
 
 
-def split_rows(text: str, separator: str, name: str) -> list[tuple[int, list[str]]]:
-    """The line number and trimmed cells of each row that holds anything and is not a # comment."""
+def split_rows(text: str, separator: str, name: str, *, comments: bool = False) -> list[tuple[int, list[str]]]:
+    """The line number and trimmed cells of each row that holds anything. `comments` keeps those that start with #."""
     if separator == " ":
         rows = [(number, line.split()) for number, line in enumerate(text.split("\n"), 1)]
     else:
@@ -58,7 +58,9 @@ def split_rows(text: str, separator: str, name: str) -> list[tuple[int, list[str
             rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
         except csv.Error as error:
             raise UserError(f"{name}, line {reader.line_num}: {error}.") from error
-    return [(number, cells) for number, cells in rows if any(cells) and not re.match(r"#(\s|$)", cells[0])]
+    return [
+        (number, cells) for number, cells in rows if any(cells) and (comments or not re.match(r"#(\s|$)", cells[0]))
+    ]
 
 
 def parse_number(text: str) -> float:

@@ -7,8 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from eegjax.data.channels import MissingChannelsError, eeg_channels, find_recipes
-from eegjax.data.readers import is_text, open_recording
+from eegjax.data.channels import MissingChannelsError, find_recipes
+from eegjax.data.electrodes import eeg_channels
+from eegjax.data.formats.opening import is_text, open_recording
 from eegjax.data.recording import Recording, Source
 from eegjax.detection.trained_model import TrainedModel, signal_traits
 from eegjax.errors import UserError, counted, some, warn

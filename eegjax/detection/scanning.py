@@ -6,12 +6,17 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from eegjax.data.channels import require_recipes
-from eegjax.data.recording import Event, Source
+from eegjax.data.events import Event
+from eegjax.data.recording import Source
 from eegjax.detection.stream import Judge, Rules, Stream, Update
 from eegjax.errors import UserError
 
 _SHORTEST_EVENT = 1.0
 _UPDATES_BEFORE_JOINING = 8
+
+
+class TooShortError(UserError):
+    """A recording holds no whole window."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -55,7 +60,7 @@ def scan(judge: Judge, rules: Rules, source: Source) -> Detections:
     times, probabilities, smoothed = map(np.concatenate, zip(*parts))
     if not len(times):
         longest = max(stop - start for start, stop in source.stretches()) / source.fs
-        raise UserError(
+        raise TooShortError(
             f"{source.name} is too short: {longest:.3g} s, and the model needs {rules.length / rules.fs:.3g} s."
         )
     return Detections(

@@ -26,6 +26,13 @@ def bootstrap_interval(
     return tuple(np.percentile(values, [2.5, 97.5])) if len(values) else (np.nan, np.nan)
 
 
+def poisson_interval(count: int) -> tuple[float, float]:
+    """The exact 95% interval for the mean of a count (Garwood 1936)."""
+    from scipy.special import gammaincinv
+
+    return float(gammaincinv(count, 0.025)) if count else 0.0, float(gammaincinv(count + 1, 0.975))
+
+
 def kruskal_wallis(samples: Sequence[Sequence[float]]) -> tuple[float, float] | None:
     """H and p for the hypothesis that all samples come from one distribution, if there is enough to test."""
     from scipy.stats import kruskal

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from eegjax.data.resampling import polyphase_filter, rate_ratio
+from eegjax.data.resampling import polyphase_filter, rate_ratio, resampled_length
 from eegjax.errors import UserError
 from eegjax.preprocessing.windows import as_signal
 
@@ -42,14 +42,15 @@ def notch(x: ArrayLike, fs: float, frequency: float, quality: float = 30.0) -> A
 
 @functools.partial(jax.jit, static_argnames=("fs", "new_fs"))
 def resample(x: ArrayLike, fs: float, new_fs: float) -> Array:
-    """Changes the rate as `scipy.signal.resample_poly(..., padtype="edge")` does."""
+    """Changes the rate as `scipy.signal.resample_poly(..., padtype="edge")` does, but an offset stays level."""
     signal = as_signal(x)
     up, down = rate_ratio(fs, new_fs)
     if up == down:
         return signal
     taps = polyphase_filter(up, down) * up
-    samples = signal.shape[-2]
-    newest, phase = np.divmod(np.arange(-(-samples * up // down)) * down + len(taps) // 2, up)
+    samples, level = signal.shape[-2], signal[..., :1, :]
+    signal = signal - level
+    newest, phase = np.divmod(np.arange(resampled_length(samples, up, down)) * down + len(taps) // 2, up)
     by_age = np.pad(taps, (0, -len(taps) % up)).reshape(-1, up)
 
     def add_tap(total: Array, tap: tuple[Array, Array]) -> tuple[Array, None]:
@@ -57,7 +58,7 @@ def resample(x: ArrayLike, fs: float, new_fs: float) -> Array:
         return total + jnp.take(signal, newest - age, axis=-2, mode="clip") * weights[phase, None], None
 
     zeros = jnp.zeros((*signal.shape[:-2], len(newest), signal.shape[-1]), signal.dtype)
-    return jax.lax.scan(add_tap, zeros, (jnp.arange(len(by_age)), jnp.asarray(by_age, signal.dtype)))[0]
+    return level + jax.lax.scan(add_tap, zeros, (jnp.arange(len(by_age)), jnp.asarray(by_age, signal.dtype)))[0]
 
 
 def _check_frequencies(frequencies: list[float], fs: float) -> None:

@@ -38,7 +38,13 @@ def write_report(path: Path, out: Path | None = None) -> Path:
         "versions": ", ".join(f"{name} {version}" for name, version in run.about["versions"].items()),
     }
     config = {key: value for key, value in flatten(run.config).items() if not key.startswith("paper.")}
-    content = {"statements": run.statements(), "tables": run.tables(), "facts": facts, "config": config}
+    content = {
+        "caution": run.caution(),
+        "statements": run.statements(),
+        "tables": run.tables(),
+        "facts": facts,
+        "config": config,
+    }
     return _write(out, run.title, run.headline(), pictures, content)
 
 

@@ -1,13 +1,12 @@
 """What there is to say about one run, for the terminal and the page alike."""
 
 import dataclasses
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from eegjax.errors import counted, some
-from eegjax.evaluation.events import EVENT_METRICS
 from eegjax.evaluation.metrics import BASELINES, METRICS
+from eegjax.reporting.event_tables import cannot_measure, event_tables, summary
 from eegjax.reporting.table import MISSING, Table, mean_sd, number
 from eegjax.run_folder import RunFolder
 
@@ -65,12 +64,17 @@ class Run:
                 "noise"
             ],
         }
-        return ", ".join([f"{scheme} by {split['group']}", *(text for text, applies in extras.items() if applies)])
+        scheme = "the data's own split" if split["scheme"] == "predefined" else f"{scheme} by {split['group']}"
+        return ", ".join([scheme, *(text for text, applies in extras.items() if applies)])
 
     def paper_score(self, level: str, metric: str) -> float | None:
         if self.config["data"]["shuffle_labels"]:
             return None
         return self.config["paper"]["scores"].get(level, {}).get(metric)
+
+    def caution(self) -> str | None:
+        """What must be read before any score."""
+        return cannot_measure(self.metrics["events"]) if "events" in self.metrics else None
 
     def headline(self) -> str:
         if not self.scored:
@@ -91,6 +95,8 @@ class Run:
         """What a reader must know to judge the scores."""
         config, metrics = self.config, self.metrics
         lines = [f"{name} failed and has no score: {reason}." for name, reason in metrics["failed"].items()]
+        if "events" in metrics:
+            lines.append(summary(metrics["events"]))
         if metrics["simulated"]:
             lines.append("SIMULATED data: these scores say nothing about real EEG.")
         if metrics["data"] == "CHB-MIT excerpt":
@@ -134,7 +140,7 @@ class Run:
             self._early_detection(),
         ]
         if "events" in self.metrics:
-            tables.append(events_table(self.metrics["events"]))
+            tables += event_tables(self.metrics["events"])
         return [table._replace(title=f"{table.title} ({self.metrics['data']})") for table in tables if table]
 
     def _against_paper(self) -> list[str]:
@@ -158,8 +164,8 @@ class Run:
             for name in self.scores["each"]
         ]
         over = self.scores["over"]
-        summary = [mean_sd(scores["mean"][metric], scores["sd"][metric]) for _, scores in columns.values()]
-        rows.append(["all folds pooled" if over == "pooled" else "mean ± sd", *summary])
+        means = [mean_sd(scores["mean"][metric], scores["sd"][metric]) for _, scores in columns.values()]
+        rows.append(["all folds pooled" if over == "pooled" else "mean ± sd", *means])
         published = [self.paper_score(key, metric) for key, _ in columns.values()]
         if any(published):
             rows.append(["paper", *(MISSING if value is None else f"{value:g}" for value in published)])
@@ -207,19 +213,3 @@ class Run:
         shown = sorted({n for n in (1, 2, 3, 5, 10, 20, 30, 40, total) if n <= total})
         rows = [[str(n), number(curve["seconds"][n - 1]), number(curve["scores"][n - 1])] for n in shown]
         return Table("Early detection", ["pieces seen", "seconds", self.metric_name], rows)
-
-
-def events_table(scores: Mapping[str, Any]) -> Table:
-    def row(name: str, values: Mapping[str, Any]) -> list[str]:
-        found = f"{values['detected']} of {values['seizures']}"
-        return [
-            name,
-            found,
-            *(number(values[metric]) for metric in EVENT_METRICS),
-            number(values["hours"], 2),
-        ]
-
-    means = [mean_sd(scores["mean"][metric], scores["sd"][metric]) for metric in EVENT_METRICS]
-    rows = [row(subject, values) for subject, values in scores["subjects"].items()]
-    rows += [["mean ± sd", "", *means, ""], row("pooled", scores["pooled"])]
-    return Table("Seizure events, scored as in SzCORE", ["subject", "found", *EVENT_METRICS.values(), "hours"], rows)

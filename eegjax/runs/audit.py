@@ -24,8 +24,8 @@ def audit_grids(config: ConfigDict, progress: Progress) -> list[dict[str, Sequen
     def point(group: str, *, pooled: bool = False) -> dict[str, Any]:
         """Changes no more of the split than it takes for `group` to go with it."""
         keys: dict[str, Any] = {"split.group": group}
-        # Only whole records have an order in time, and leaving out one window at a time would never end.
-        if split.scheme == "chronological" and (group != "record" or pooled):
+        # Only whole records have an order or a part, and leaving out one window at a time would never end.
+        if split.scheme in ("chronological", "predefined") and (group != "record" or pooled):
             keys.update(k_folds)
         elif split.scheme == "leave_one_out" and group == "window":
             keys.update({**k_folds, "split.folds": min(split.folds, _MOST_FOLDS_BY_WINDOW)})

@@ -18,6 +18,6 @@ def load_config(name: str | Path, overrides: Mapping[str, Any] | None = None) ->
 
 
 def _is_continuous(config: ConfigDict) -> bool:
-    from eegjax.data.catalog import is_continuous
+    from eegjax.data.datasets.catalog import is_continuous
 
     return is_continuous(config.data.dataset, config.data.path)

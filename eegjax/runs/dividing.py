@@ -1,5 +1,6 @@
 """From a config to its data, its windows and its folds."""
 
+import collections
 import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from ml_collections import ConfigDict
 
-from eegjax.data.catalog import load_dataset
+from eegjax.data.datasets.catalog import load_dataset
 from eegjax.data.store import Dataset
 from eegjax.data.units import unit_doubt
 from eegjax.errors import some, warn
@@ -39,6 +40,7 @@ def dataset_of(config: ConfigDict, progress: Progress) -> Dataset:
         montage=data.montage,
         channels=data.channels,
         subjects=[str(subject) for subject in data.subjects],
+        seizure_labels=data.seizure_labels,
         progress=progress,
     )
 
@@ -91,7 +93,17 @@ def _divide(config: ConfigDict, dataset: Dataset, version: int) -> Division:
         pairs = some(f"{dataset.records[copy].name} = {dataset.records[first].name}" for first, copy in copies)
         fate = "A split by window parts them" if split.group == "window" else "Each stays on its original's side"
         notes.append(f"Recordings with the same samples: {pairs}. {fate}.")
+    if split.scheme == "predefined" and (shared := _shared_subjects(dataset)):
+        fate = "Only the latest is used" if split.group == "subject" else "split.group=subject mends this LEAK"
+        notes.append(f"The data's own split has the subjects {some(shared)} in more than one part. {fate}.")
     return Division(task, folds, copies, (*task.notes, *notes))
+
+
+def _shared_subjects(dataset: Dataset) -> list[str]:
+    parts_of = collections.defaultdict(set)
+    for record in dataset.records:
+        parts_of[record.subject].add(record.part)
+    return sorted(subject for subject, parts in parts_of.items() if subject and len(parts) > 1)
 
 
 def _doubts(task: Task) -> list[str]:

@@ -10,7 +10,7 @@ from ml_collections import ConfigDict
 
 from eegjax.config.checking import resolve
 from eegjax.config.keys import NOISE_KINDS
-from eegjax.errors import warn
+from eegjax.errors import UserError, warn
 from eegjax.parts import Part
 from eegjax.preprocessing.augmentation import Augmentation
 from eegjax.preprocessing.noise import noise_bands
@@ -81,6 +81,8 @@ def make_plan(config: ConfigDict, progress: Progress = SILENT, version: int = VE
 
 def plan_for(config: ConfigDict, parts: Parts, division: Division) -> RunPlan:
     task = division.task
+    if (config.train.patience or config.train.keep_best) and not len(division.folds[0].validation):
+        raise UserError("Choosing the best step needs validation data. Set split.validation_share, such as 0.2.")
     program = _program(config, parts, task)
     pipeline = program.pipeline
     noises = {*config.augment.noise, config.eval.noise, *(NOISE_KINDS if config.eval.robustness else ())}

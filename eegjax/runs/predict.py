@@ -82,8 +82,9 @@ class Predictor:
             # A recording too short for a window raises no alarm, and so its seizures are missed.
             long_enough = any(stop - start >= model.pipeline.length for start, stop in record.stretches())
             found = detector.scan(record).events if long_enough else ()
-            unrecorded = sum(stop - start for start, stop in record.gaps)
-            counts.append(count_events(record.subject or "all", record.events, found, record.duration, unrecorded))
+            counts.append(
+                count_events(record.subject or "all", record.events, found, record.duration, gaps=record.gaps)
+            )
         return counts
 
 

@@ -23,7 +23,7 @@ _LEAST_PROBABILITY = 1e-12
 
 def validation_of(plan: RunPlan) -> Validation | None:
     train = plan.config.train
-    if not plan.config.split.validation_share:
+    if not any(len(fold.validation) for fold in plan.folds):
         return None
     return Validation(
         scores=("loss", *METRICS, *plan.parts.metrics),

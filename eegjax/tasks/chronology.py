@@ -15,6 +15,8 @@ def earliest_first(dataset: Dataset, indices: Sequence[int], *, by_session: bool
     """
     records = dataset.records
     dated = all((records[index].start_time or _HIDDEN_DATE)[:10] != _HIDDEN_DATE for index in indices)
+    # Siena's files all have their year's first day.
+    dated = dated and dataset.kind != "siena"
     sessions = {index: _session(records[index].name) if by_session else "" for index in indices}
     numbered = all(re.search(r"\d", session) for session in sessions.values())
     if numbered and len({re.sub(r"\d+", "", session) for session in sessions.values()}) > 1:

@@ -4,8 +4,8 @@ import itertools
 import re
 from collections.abc import Iterator, Sequence
 
-from eegjax.data import bonn
-from eegjax.data.labels import names_seizure
+from eegjax.data.datasets import bonn
+from eegjax.data.labels.vocabulary import names_seizure
 from eegjax.errors import UserError, some
 
 Classes = dict[str, list[str]]

@@ -62,6 +62,8 @@ def make_folds(
         raise UserError("One model a subject cannot be split by subject. Set split.per_subject=False.")
     if split.scheme == "chronological" and split.group != "record":
         raise UserError("split.scheme=chronological orders whole records. Set split.group=record.")
+    if split.scheme == "predefined" and (split.per_subject or split.group == "window"):
+        raise UserError("split.scheme=predefined has one model, on whole records. Set split.per_subject=False.")
     divider = _Divider(task, split, seed, copies, version)
     pools = np.zeros(len(task.dataset.records), int)
     if split.per_subject:
@@ -75,6 +77,8 @@ def make_folds(
         try:
             parts = list(divider.folds(records))
             whole = divider.with_validation(divider.rows_of(records))
+            if split.scheme == "predefined" and len(parts[0][1]):
+                whole = np.setdiff1d(divider.rows_of(records), parts[0][1]), parts[0][1]
         except UserError as error:
             if subject is None:
                 raise
@@ -110,6 +114,9 @@ class _Divider:
         """The training, validation and test rows, and the test records, of each fold."""
         if not len(self.rows_of(records)):
             raise UserError("it has no labelled window.")
+        if self._split.scheme == "predefined":
+            yield self._predefined(records)
+            return
         in_time_order = self._split.scheme == "chronological"
         for train, test, test_records in self._in_time_order(records) if in_time_order else self._by_group(records):
             train, validation = self.with_validation(train)
@@ -119,8 +126,8 @@ class _Divider:
                 test, test_records = validation, self._records_with(records, validation, spare)
             yield train, validation, test, test_records
 
-    def with_validation(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        task, share = self._task, self._split.validation_share
+    def with_validation(self, rows: np.ndarray, share: float | None = None) -> tuple[np.ndarray, np.ndarray]:
+        task, share = self._task, self._split.validation_share if share is None else share
         apart = np.zeros(len(rows), bool)
         if share and len(rows):
             apart = np.isin(self._groups[rows], self._held_out(*self._strata(rows), share, "split.validation_share"))
@@ -129,6 +136,33 @@ class _Divider:
             rarest = task.classes[counts.argmin()]
             raise UserError(f"A fold would have no '{rarest}' to train on: too few groups hold one.")
         return rows[~apart], rows[apart]
+
+    def _predefined(self, records: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Trains on `train`, validates on `dev` and tests on `eval`, or without that part on `dev`."""
+        sources = self._task.dataset.records
+        parts = np.array([sources[index].part or "" for index in records])
+        if not parts.all():
+            raise UserError(
+                f"split.scheme=predefined needs each record in a train, dev or eval folder, and "
+                f"{sources[records[parts == ''][0]].name} is in none. Prepare the data again, or choose another scheme."
+            )
+        train, dev, test = (records[parts == part] for part in ("train", "dev", "eval"))
+        if not len(test):
+            dev, test = _NONE, dev
+        # A subject or a copy that is in two parts stays in the later one alone.
+        dev = dev[~np.isin(self._record_groups[dev], self._record_groups[test])]
+        train = train[~np.isin(self._record_groups[train], self._record_groups[np.r_[dev, test]])]
+        if not (len(self.rows_of(train)) and len(self.rows_of(test))):
+            raise UserError(
+                "split.scheme=predefined needs labelled windows in a train part, and in a dev or eval part."
+            )
+        rows, validation = self.with_validation(self.rows_of(train), share=0 if len(dev) else None)
+        validation = self.rows_of(dev) if len(dev) else validation
+        if self._split.score_on == "test":
+            return rows, validation, self.rows_of(test), test
+        if not len(validation):
+            raise UserError("split.score_on=validation needs dev and eval parts, or a split.validation_share.")
+        return rows, validation, validation, dev if len(dev) else self._records_with(train, validation, _NONE)
 
     def _by_group(self, records: np.ndarray) -> Iterator[_Sides]:
         split, rows = self._split, self.rows_of(records)

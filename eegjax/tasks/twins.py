@@ -31,7 +31,7 @@ def twin_groups(dataset: Dataset, among: Sequence[int] | None = None, *, on_shor
     joined = np.zeros((len(records), len(records)), bool)
     for length in np.unique(lengths[lengths > 0]):
         longer = np.flatnonzero(lengths >= length)
-        units = _unit_vectors(np.stack([signals[index][:length] for index in longer]))
+        units = _unit_vectors(np.stack([signals[index][:length] for index in longer.tolist()]))
         exact = lengths[longer] == length
         joined[np.ix_(longer[exact], longer)] = np.abs(units[exact] @ units.T) > CORRELATION
     return connected_components(joined & (labels[:, None] == labels), directed=False)[1]

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from eegjax.data.labels import EVENTS_COLUMNS
+from eegjax.data.labels.szcore import EVENTS_COLUMNS
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from eegjax import DataWarning, UserError
-from eegjax.data import bonn, catalog, download
+from eegjax.data.datasets import bonn, catalog, download
 from eegjax.errors import DataUnavailableError
 from eegjax.tasks.classes import parse_classes
 from eegjax.tasks.twins import twin_groups

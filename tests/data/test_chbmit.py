@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from eegjax import UserError, open_store, read_recording
-from eegjax.data import catalog, chbmit, simulator
 from eegjax.data.channels import MONTAGES
+from eegjax.data.datasets import catalog, chbmit, simulator
 
 
 def test_the_real_summaries_hold_198_seizures_in_141_records(real_data):

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from eegjax import UserError
-from eegjax.data.edf_folder import read_edf_folder
+from eegjax.data.datasets.folder import read_edf_folder
 
 
 def write(path, labels=("C3", "C4"), fs=100, annotations=None):

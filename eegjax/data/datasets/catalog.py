@@ -7,8 +7,10 @@ import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from eegjax.data import bonn
 from eegjax.data.channels import channel_names, find_recipes
+from eegjax.data.datasets import bonn, chbmit, siena, simulator, tusz
+from eegjax.data.datasets.folder import read_folder
+from eegjax.data.datasets.walking import binary_recordings, find_table, text_recordings, visible_files
 from eegjax.data.store import VERSION, Dataset, open_store, plan_stamp, save_store
 from eegjax.errors import DataUnavailableError, UserError, some
 from eegjax.files import cache_folder
@@ -20,10 +22,12 @@ _STORE_SUFFIXES = (".h5", ".hdf5")
 def load_dataset(
     name: str,
     path: str | None = None,
+    *,
     simulated: bool = False,
     montage: str = "bipolar18",
     channels: Sequence[str] = (),
     subjects: Sequence[str] = (),
+    seizure_labels: Sequence[str] = (),
     progress: Progress = SILENT,
 ) -> Dataset:
     """The store for the `data` section of a config, with only the wanted channels and subjects."""
@@ -34,7 +38,11 @@ def load_dataset(
         dataset = _simulated(name, progress)
     else:
         source = Path(path).expanduser() if path else find_public(name, progress)
-        dataset = open_store(source) if is_store(source) else _from_raw(source, wanted, channels, progress)
+        if is_store(source) and seizure_labels:
+            raise UserError("data.seizure_labels is for raw folders. Give --seizure_labels to `eegjax prepare`.")
+        dataset = (
+            open_store(source) if is_store(source) else _from_raw(source, wanted, channels, seizure_labels, progress)
+        )
     if channels or (dataset.kind == "chbmit" and all(find_recipes(dataset.channels, wanted))):
         dataset = dataclasses.replace(dataset, records=[record.converted(wanted) for record in dataset.records])
     if subjects:
@@ -65,14 +73,36 @@ def is_store(path: Path) -> bool:
 
 
 def raw_kind(path: Path) -> str:
-    """Whether a raw folder is "chbmit", "edf" or "bonn"."""
-    from eegjax.data.edf_folder import edf_files
-
-    if not path.exists():
+    """Whether a raw folder is "bonn", "chbmit", "siena", "tusz" or any other, "folder"."""
+    if not path.exists() and not path.is_symlink():
         raise UserError(f"There is no file or folder {path}.")
     if path.is_dir() and any(path.rglob("chb*-summary.txt")):
         return "chbmit"
-    return "edf" if edf_files(path) else "bonn"
+    recordings = binary_recordings(path)
+    if not recordings:
+        return "bonn" if bonn.is_bonn(path) or not text_recordings(visible_files(path), None) else "folder"
+    if path.is_dir() and siena.seizure_lists(path):
+        return "siena"
+    return "tusz" if path.is_dir() and tusz.is_tusz(recordings) and not find_table(path) else "folder"
+
+
+def read_raw(
+    path: Path,
+    kind: str,
+    *,
+    montage: Sequence[str],
+    channels: Sequence[str] = (),
+    seizure_labels: Sequence[str] = (),
+    need_seizures: bool = True,
+) -> Dataset:
+    """`montage` is for CHB-MIT. Other kinds keep `channels`, or else those that all their files can supply."""
+    if kind == "bonn":
+        return bonn.read_bonn(path)
+    if kind == "chbmit":
+        return chbmit.read_chbmit(path, montage)
+    if kind in ("siena", "tusz"):
+        return (siena.read_siena if kind == "siena" else tusz.read_tusz)(path, channels=channels)
+    return read_folder(path, channels=channels, seizure_labels=seizure_labels, need_seizures=need_seizures)
 
 
 def find_public(name: str, progress: Progress = SILENT) -> Path:
@@ -81,9 +111,11 @@ def find_public(name: str, progress: Progress = SILENT) -> Path:
     if root and (Path(root).expanduser() / name).is_dir():
         return Path(root).expanduser() / name
     simulator = "To try the pipeline on simulated EEG, add --config.data.simulated=True."
+    if name != "bonn" and any((cache_folder() / name).rglob("*.edf")):
+        return cache_folder() / name
+    if name == "siena":
+        raise DataUnavailableError("Siena is not on this machine. Name its folder, or add --download --cases=all.")
     if name == "chbmit":
-        if any((cache_folder() / name).rglob("*.edf")):
-            return cache_folder() / name
         raise DataUnavailableError(
             "CHB-MIT is not on this machine, and a run does not download its 42.6 GiB. Fetch some cases with "
             "`eegjax prepare chbmit --download --cases=chb01,chb02 --out=chbmit.h5` and add "
@@ -99,23 +131,20 @@ def find_public(name: str, progress: Progress = SILENT) -> Path:
         ) from error
 
 
-def _from_raw(path: Path, wanted: Sequence[str], channels: Sequence[str], progress: Progress) -> Dataset:
+def _from_raw(
+    path: Path, wanted: Sequence[str], channels: Sequence[str], seizure_labels: Sequence[str], progress: Progress
+) -> Dataset:
     kind = raw_kind(path)
     if kind == "bonn":
         # Reading Bonn means parsing all of it, so the files' sizes and times stand in for their content.
         files = sorted(path.rglob("*")) if path.is_dir() else [path]
         listing = [(str(f.resolve()), f.stat().st_size, f.stat().st_mtime_ns) for f in files if f.is_file()]
         return _cached(kind, listing, lambda: bonn.read_bonn(path), progress)
-    from eegjax.data.chbmit import read_chbmit
-    from eegjax.data.edf_folder import read_edf_folder
-
-    dataset = read_chbmit(path, wanted) if kind == "chbmit" else read_edf_folder(path, channels=channels or None)
+    dataset = read_raw(path, kind, montage=wanted, channels=channels, seizure_labels=seizure_labels)
     return _cached(kind, plan_stamp(dataset), lambda: dataset, progress)
 
 
 def _simulated(name: str, progress: Progress) -> Dataset:
-    from eegjax.data import simulator
-
     make = simulator.simulated_bonn if name == "bonn" else simulator.simulated_chbmit
     return _cached(f"simulated-{name}", simulator.REVISION, make, progress)
 

@@ -10,19 +10,19 @@ from pathlib import Path, PurePosixPath
 
 import numpy as np
 
-from eegjax.data import download
+from eegjax.data.datasets import download
+from eegjax.data.formats.text_signal import BONN_FS, BONN_HOME, parse_signal, refuse_uci_table
 from eegjax.data.recording import Recording, Source
 from eegjax.data.store import Dataset
 from eegjax.data.text import decode
-from eegjax.data.text_signal import parse_signal
 from eegjax.errors import UserError, counted, some, warn
 from eegjax.files import cache_folder
 from eegjax.progress import SILENT, Progress
 
-FS = 173.61
+FS = BONN_FS
 SAMPLES = 4097
 FILE_LETTERS = {"A": "Z", "B": "O", "C": "N", "D": "F", "E": "S"}
-HOME = "https://doi.org/10.34810/data490"
+HOME = BONN_HOME
 TERMS = (
     "The Bonn EEG data (Andrzejak, Lehnertz, Mormann, Rieke, David, Elger, Phys. Rev. E 64, 061907, 2001) "
     f"is for research and education, not for commercial or military use. Terms: {HOME}"
@@ -58,7 +58,8 @@ def read_bonn(path: Path) -> Dataset:
         raise UserError(f"There is no folder or zip {path}.")
     sets = _read_sets(path)
     if not sets:
-        refuse_uci_table(path)
+        for name, head in _members(path, re.compile(r".*\.csv", re.IGNORECASE), head_only=True):
+            refuse_uci_table(name, head)
     missing = [f"{name} ({old.lower()}.zip)" for name, old in FILE_LETTERS.items() if name not in sets]
     if missing:
         raise UserError(f"{path} lacks Bonn set {some(missing)}. Add the zip or its folder, from {HOME}.")
@@ -84,7 +85,9 @@ def download_bonn(progress: Progress = SILENT) -> Path:
         if (folder / f"{letter}.zip").is_file():
             continue
         download.check_online()
-        progress.say(f"{TERMS}\n" * (name == "A") + f"Downloading set {name} to {folder}")
+        if name == "A":
+            progress.say(TERMS)
+        progress.say(f"Downloading set {name} to {folder}")
         public = [_BONN_URL.format(bonn_id, letter), _UPF_URL.format(upf_id)]
         urls = [f"{download.mirror()}/bonn/{letter}.zip"] if download.mirror() else public
 
@@ -96,15 +99,12 @@ def download_bonn(progress: Progress = SILENT) -> Path:
     return folder
 
 
-def refuse_uci_table(path: Path) -> None:
-    """Explains the 178-column table that UCI and Kaggle made from Bonn, if that is what `path` holds."""
-    for name, data in _members(path, re.compile(r".*\.csv", re.IGNORECASE), head_only=True):
-        if re.search(rb"\bX178\b", data.replace(b"\0", b""), re.IGNORECASE):
-            raise UserError(
-                f"{name} is the UCI/Kaggle table: Bonn cut into shuffled one-second rows of 178 samples. "
-                f"The papers need whole records. The original five zips are at {HOME}, and "
-                "`eegjax prepare bonn --out=bonn.h5` downloads them."
-            )
+def is_bonn(path: Path) -> bool:
+    """Whether it holds zips, or text files that are named as Bonn's are."""
+    names = [(file.parent.name, file.name) for file in (path.rglob("*") if path.is_dir() else [path])]
+    matches = [(folder, match) for folder, name in names if (match := _RECORD_NAME.fullmatch(name))]
+    in_set = any(match[1] or _SET_FOLDER.fullmatch(folder) for folder, match in matches)
+    return in_set or any(name.lower().endswith(".zip") for _, name in names)
 
 
 def _read_sets(path: Path) -> dict[str, dict[int, np.ndarray]]:
@@ -126,7 +126,7 @@ def _read_sets(path: Path) -> dict[str, dict[int, np.ndarray]]:
 
 
 def _parse_record(data: bytes, name: str) -> np.ndarray:
-    signal, _ = parse_signal(decode(data, name), name)
+    signal = parse_signal(decode(data, name), name).signal
     # Many copies drop the last sample, to reach a power of two.
     if signal.shape[1] != 1 or len(signal) < SAMPLES - 1:
         raise UserError(

@@ -3,32 +3,45 @@
 import collections
 import functools
 import itertools
+import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from eegjax.data.channels import channel_names, is_placeholder, require_recipes
-from eegjax.data.edf_header import EdfHeader, SignalHeader, decode_field, read_header
-from eegjax.data.labels import Annotation, annotated_seizures
-from eegjax.data.recording import Source, check_size
+from eegjax.data.channels import require_recipes
+from eegjax.data.electrodes import is_placeholder, not_eeg
+from eegjax.data.formats.edf_header import EdfHeader, SignalHeader, decode_field, read_header
+from eegjax.data.formats.signals import Annotation, SignalFile
+from eegjax.data.recording import Source, check_size, file_stamp
 from eegjax.data.resampling import rate_ratio, read_resampled, resampled_length
 from eegjax.data.units import microvolts_in
 from eegjax.errors import UserError, counted, some, warn
 
 SUFFIXES = (".edf", ".bdf", ".rec")
 SIMULATOR_CODE = "eegjax-simulator"  # the equipment in the headers of simulated files
-# Channel labels, or a function that picks them from a file's own.
-Channels = str | Sequence[str] | Callable[[tuple[str, ...]], Sequence[str]] | None
 _TIME_STAMP = re.compile(rb"([+-]\d+(?:\.\d*)?)(?:\x15(\d+(?:\.\d*)?))?\x14(.*)", re.DOTALL)
+_INNER_STAMP = re.compile(rb"(\+\d+(?:\.\d*)?)(?:\x15(\d+(?:\.\d*)?))?")
 _BYTES_IN_READ = 2**24
 
 
-def open_edf(path: Path, channels: Channels = None, fs: float | None = None, events: bool = True) -> Source:
-    """Without `fs` the rate is that of the fastest channel used. `events` reads seizures from annotations."""
+def open_edf(path: Path) -> SignalFile:
     header = read_header(path)
-    wanted, used = _choose(header, channels)
+    units = {signal.label: signal.unit for signal in header.signals}
+    labels = tuple(signal.label for signal in header.signals if signal.calibrated)
+    by_unit = [label for label in labels if not_eeg([label], units) and not is_placeholder(label)]
+    return SignalFile(
+        labels=labels,
+        unwanted=dict.fromkeys(by_unit, "not EEG"),
+        source=functools.partial(_source, header),
+        annotations=lambda: _read_annotations(header)[1],
+    )
+
+
+def _source(header: EdfHeader, wanted: Sequence[str] | None, fs: float | None) -> Source:
+    """Without `fs` the rate is that of the fastest channel used."""
+    path, used = header.path, _choose(header, wanted)
     signals = [header.signals[index] for index in used]
     fastest = max(signal.samples_per_record for signal in signals)
     native_fs = fastest / header.record_seconds
@@ -36,7 +49,7 @@ def open_edf(path: Path, channels: Channels = None, fs: float | None = None, eve
     slower = [signal.label for signal in signals if signal.samples_per_record != fastest]
     if slower and fs is None:
         warn(f"{path} mixes rates. Resampled to {native_fs:g} Hz: {some(slower)}.")
-    onsets, annotations = _read_annotations(header) if events or header.discontinuous else ([], [])
+    onsets = _read_annotations(header)[0] if header.discontinuous else []
     runs = _continuous_runs(header, onsets, fastest)
     samples = runs[-1][2] + runs[-1][1] * fastest
     check_size(str(path), len(used), native_fs, samples)
@@ -48,31 +61,25 @@ def open_edf(path: Path, channels: Channels = None, fs: float | None = None, eve
         where = f"{counted(len(gaps), 'gap')}, the first at {gaps[0][0]:g} s"
         warn(f"{path} has {where}. Times are kept; gaps are not analysed.")
     read = functools.partial(_read, header, used, _scales(path, signals), runs)
-    status = path.stat()
     source = Source(
-        path.stem,
-        native_fs,
-        tuple(signal.label for signal in signals),
-        samples,
-        read,
+        name=path.stem,
+        fs=native_fs,
+        channels=tuple(signal.label for signal in signals),
+        samples=samples,
+        read=read,
         gaps=gaps,
         start_time=header.start_time,
         simulated=SIMULATOR_CODE in header.recording_id,
-        stamp=f"{path.resolve()} {status.st_size} {status.st_mtime_ns}",
+        stamp=file_stamp(path),
     )
-    if events:
-        source = source.with_events(annotated_seizures(str(path), annotations, source.duration))
     return source.converted(wanted, fs)
 
 
-def _choose(header: EdfHeader, channels: Channels) -> tuple[tuple[str, ...] | None, list[int]]:
-    """The labels wanted, and the signals that they are made from."""
+def _choose(header: EdfHeader, wanted: Sequence[str] | None) -> list[int]:
+    """The signals that the wanted channels are made from."""
     real = [i for i, signal in enumerate(header.signals) if not is_placeholder(signal.label)]
     real = real or list(range(len(header.signals)))
     usable = [i for i in real if header.signals[i].calibrated]
-    if callable(channels):
-        channels = channels(tuple(header.signals[i].label for i in usable))
-    wanted = None if channels is None else channel_names(channels)
     if wanted:
         recipes = require_recipes(str(header.path), [header.signals[i].label for i in real], wanted)
         real = sorted({real[index] for recipe in recipes for index, _ in recipe})
@@ -82,7 +89,7 @@ def _choose(header: EdfHeader, channels: Channels) -> tuple[tuple[str, ...] | No
         if wanted or not usable:
             raise UserError(problem)
         warn(f"{problem} Left out.")
-    return wanted, [i for i in real if i in usable]
+    return [i for i in real if i in usable]
 
 
 def _scales(path: Path, signals: Sequence[SignalHeader]) -> list[float]:
@@ -111,10 +118,21 @@ def _read_annotations(header: EdfHeader) -> tuple[list[float], list[Annotation]]
                 for match in filter(None, map(_TIME_STAMP.fullmatch, block.split(b"\0"))):
                     if len(onsets) == record:
                         onsets.append(float(match[1]))
-                    texts = filter(None, match[3].split(b"\x14"))
-                    annotations += [(float(match[1]), float(match[2] or 0), decode_field(text)) for text in texts]
+                    annotations += _texts(match)
     first = onsets[0] if onsets else 0.0
     return [onset - first for onset in onsets], [(at - first, span, text) for at, span, text in annotations]
+
+
+def _texts(stamped: re.Match[bytes]) -> list[Annotation]:
+    onset, duration = float(stamped[1]), float(stamped[2] or 0)
+    texts, annotations = list(filter(None, stamped[3].split(b"\x14"))), []
+    for place, text in enumerate(texts, 1):
+        # Nihon Kohden's export leaves out the zero between two lists, so the next time stamp stands as a text.
+        if place < len(texts) and (stamp := _INNER_STAMP.fullmatch(text)):
+            onset, duration = float(stamp[1]), float(stamp[2] or 0)
+        else:
+            annotations.append((onset, duration, decode_field(text)))
+    return annotations
 
 
 def _continuous_runs(header: EdfHeader, onsets: Sequence[float], per_record: int) -> list[tuple[int, int, int]]:
@@ -170,7 +188,7 @@ def _read_native(header: EdfHeader, indices: list[int], first_record: int, start
     import edfio
 
     per_record = header.signals[indices[0]].samples_per_record
-    first, last = start // per_record, -(-stop // per_record)
+    first, last = start // per_record, math.ceil(stop / per_record)
     step = max(1, _BYTES_IN_READ // header.record_bytes)
     signal = np.empty((len(indices), (last - first) * per_record), np.float32)
     with header.path.open("rb") as file:

@@ -12,10 +12,11 @@ from pathlib import Path
 
 import numpy as np
 
-from eegjax.data import bonn, chbmit
 from eegjax.data.channels import MONTAGES
-from eegjax.data.edf import SIMULATOR_CODE
-from eegjax.data.recording import Event, Recording, Source
+from eegjax.data.datasets import bonn, chbmit
+from eegjax.data.events import Event
+from eegjax.data.formats.edf import SIMULATOR_CODE
+from eegjax.data.recording import Recording, Source
 from eegjax.data.store import Dataset
 from eegjax.errors import UserError
 from eegjax.files import atomic, write_text

@@ -1,0 +1,218 @@
+"""A folder of recordings with their labels, as a data set."""
+
+import collections
+import dataclasses
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path, PurePosixPath
+
+import numpy as np
+
+from eegjax.data.channels import MONTAGES, MissingChannelsError, channel_names, find_recipes
+from eegjax.data.datasets.subjects import find_subjects, part_of
+from eegjax.data.datasets.walking import find_recordings, find_table
+from eegjax.data.events import Event
+from eegjax.data.formats.mne_formats import MissingExtraError
+from eegjax.data.formats.opening import BrokenLinkError, Opened
+from eegjax.data.labels.marks import Labels
+from eegjax.data.labels.matching import match_rows
+from eegjax.data.labels.tables import Row, Table, labels_from, read_table
+from eegjax.data.labels.vocabulary import Vocabulary
+from eegjax.data.readers import own_labels, with_overruled
+from eegjax.data.recording import Source
+from eegjax.data.store import Dataset
+from eegjax.data.units import unit_doubt
+from eegjax.errors import UserError, counted, some, warn
+
+_SECONDS_FOR_UNIT = 4
+
+
+def read_folder(
+    folder: Path,
+    *,
+    labels: Path | None = None,
+    channels: str | Sequence[str] | None = None,
+    fs: float | None = None,
+    seizure_labels: Sequence[str] = (),
+    need_seizures: bool = True,
+    use_table: bool = True,
+) -> Dataset:
+    """Labels come from the table `labels`, or else from each file's own.
+
+    Without `channels`, the EEG channels that all files can supply are kept. Without `fs`, the commonest rate.
+    """
+    if not folder.exists() and not folder.is_symlink():
+        raise UserError(f"There is no file or folder {folder}.")
+    root = folder if folder.is_dir() else folder.parent
+    labels, vocabulary = labels or (find_table(root) if use_table else None), Vocabulary.of(seizure_labels)
+    files, notes = find_recordings(folder, labels)
+    if not files:
+        raise UserError(f"{folder} holds no recording that eegjax reads. {' '.join(notes)}".strip())
+    table, rows = None, {}
+    if labels:
+        table = read_table(labels, vocabulary)
+        # For one file of a folder, the table's other rows still have to find theirs.
+        names = list(files) if folder.is_dir() else [*{**find_recordings(root, labels).files, **files}]
+        rows = match_rows(table, names, f"is not in {root.absolute()}.", root)
+    dataset = assemble(
+        folder.absolute().resolve().name, files, vocabulary, channels=channels, fs=fs, table=table, rows=rows
+    )
+    dataset = dataclasses.replace(dataset, notes=[*notes, *dataset.notes])
+    if need_seizures and not any(record.events for record in dataset.records):
+        raise UserError(
+            f"No seizure is marked in {folder}. Give a table (file, subject, onset, offset) with --labels, "
+            f"put X_events.tsv beside each X.edf, or annotate the files with 'seizure'. If there is none, say so "
+            f"with --seizure_free. {' '.join(dataset.notes)}".strip()
+        )
+    return dataset
+
+
+def assemble(
+    title: str,
+    files: Mapping[str, Path],
+    vocabulary: Vocabulary,
+    *,
+    channels: str | Sequence[str] | None = None,
+    fs: float | None = None,
+    table: Table | None = None,
+    rows: Mapping[str, Sequence[Row]] | None = None,
+    prefer_bipolar: bool = False,
+) -> Dataset:
+    """`files` go by their paths below the folder. The notes name all that is left out or passed over."""
+    rows, notes = rows or {}, list(table.notes) if table else []
+    opened = _opened(files, fs, notes)
+    wanted = channel_names(channels) if channels else _shared_channels(list(opened.values()), prefer_bipolar, notes)
+    subjects, doubts = find_subjects(list(opened), _table_subjects(table, rows))
+    stems = collections.Counter(PurePosixPath(name).name for name in files)
+    records = []
+    for name, file in opened.items():
+        try:
+            source, missing = file.source(wanted), None
+        except MissingChannelsError as error:
+            with warnings.catch_warnings(action="ignore"):
+                source, missing = file.source(file.eeg[:1]), error
+        labels = _labels(file, source, vocabulary, table, rows.get(name))
+        notes += labels.notes
+        if missing:
+            notes.append(left_out(name, missing, labels.events))
+            continue
+        stem = PurePosixPath(name).name
+        source = dataclasses.replace(
+            source, name=stem if stems[stem] == 1 else name, subject=subjects[name], part=part_of(name)
+        )
+        records.append(source.with_labels(labels))
+    if not records:
+        raise UserError(f"{title} has no usable recording. {' '.join(notes[:2])}")
+    fs = fs or collections.Counter(record.fs for record in records).most_common(1)[0][0]
+    notes += [*doubts, *_about_labels(records, table, vocabulary), *_about_units(records)]
+    if resampled := [record.name for record in records if record.fs != fs]:
+        notes.append(f"Resampled to {fs:g} Hz: {some(resampled)}.")
+    simulated = any(record.simulated for record in records)
+    records = [record.converted(fs=fs) for record in records]
+    return Dataset(
+        "other", f"SIMULATED {title}" if simulated else title, records, simulated, list(dict.fromkeys(notes))
+    )
+
+
+def left_out(name: str, error: MissingChannelsError, events: Sequence[Event]) -> str:
+    spans = ", ".join(f"{event.onset:g}–{event.offset:g} s" for event in events)
+    held = f"{counted(len(events), 'seizure')} ({spans})" if events else "no seizure"
+    return f"{name} is left out: it lacks {some(error.missing)}. It holds {held}."
+
+
+def _opened(files: Mapping[str, Path], text_fs: float | None, notes: list[str]) -> dict[str, Opened]:
+    opened, unread = {}, []
+    for name, file in files.items():
+        try:
+            opened[name] = Opened(file, text_fs)
+        except (BrokenLinkError, MissingExtraError) as error:
+            unread.append(error)
+    if not opened:
+        raise unread[0]
+    if unread:
+        notes.append(
+            f"Left out, with any seizures in them: {counted(len(unread), 'recording')}. "
+            f"{' '.join(map(str, unread[:3]))}"
+        )
+        warn(notes[-1])
+    if any(each.has_eeg for each in opened.values()) and (
+        none := [name for name in opened if not opened[name].has_eeg]
+    ):
+        notes.append(f"Left out, for lack of any good EEG channel: {some(none)}.")
+        opened = {name: each for name, each in opened.items() if each.has_eeg}
+    return opened
+
+
+def _shared_channels(files: Sequence[Opened], prefer_bipolar: bool, notes: list[str]) -> tuple[str, ...]:
+    layouts = collections.Counter(file.eeg for file in files)
+
+    def of_all(labels: Sequence[str]) -> tuple[str, ...]:
+        recipes = [find_recipes(layout, labels) for layout in layouts]
+        return tuple(label for label, *ways in zip(labels, *recipes) if all(ways))
+
+    shared = max((of_all(layout) for layout, _ in layouts.most_common(20)), key=len)
+    pairs = of_all(MONTAGES["bipolar18"])
+    bipolar = len(pairs) > (0 if prefer_bipolar else len(shared))
+    if not (shared or bipolar):
+        shared = layouts.most_common(1)[0][0]
+        notes.append(
+            "The recordings have no channel in common, so the commonest are kept. --channels can choose others."
+        )
+        warn(notes[-1])
+    reasons: dict[str, dict[str, None]] = collections.defaultdict(dict)
+    for label, reason in (item for file in files for item in file.left_out.items()):
+        reasons[reason][label] = None
+    notes += [f"Channels left out, as {reason}: {some(labels, 40)}." for reason, labels in reasons.items()]
+    if bipolar:
+        notes.append("The channels are the bipolar pairs that all files can supply.")
+        return pairs
+    if lost := sorted({label for layout in layouts for label in layout if not find_recipes(shared, [label])[0]}):
+        notes.append(f"Channels that only some files have are left out: {some(lost, 40)}.")
+    return shared
+
+
+def _table_subjects(table: Table | None, rows: Mapping[str, Sequence[Row]]) -> dict[str, str]:
+    subjects = {}
+    for name, own in rows.items():
+        named = {row.subject.casefold(): row.subject for row in reversed(own) if row.subject}
+        if table and len(named) > 1:
+            raise UserError(f"{table.path} gives {own[0].file} more than one subject: {some(sorted(named.values()))}.")
+        if named:
+            subjects[name] = next(iter(named.values()))
+    return subjects
+
+
+def _labels(
+    file: Opened, source: Source, vocabulary: Vocabulary, table: Table | None, rows: Sequence[Row] | None
+) -> Labels:
+    if table is None or not rows:
+        return own_labels(file, source, vocabulary)
+    labels = labels_from(table, rows, source.duration, source.start_time)
+    return with_overruled(labels, file, source, vocabulary, files_too=True)
+
+
+def _about_labels(records: Sequence[Source], table: Table | None, vocabulary: Vocabulary) -> list[str]:
+    notes = []
+    if unlabelled := [record.name for record in records if not record.origin]:
+        where = f"Not in {table.path.name}, and with" if table else "With"
+        notes.append(f"{where} no labels of their own, so taken as seizure-free: {some(unlabelled)}.")
+    counts: collections.Counter[str] = collections.Counter()
+    for record in records:
+        counts.update(record.passed_over)
+    if counts:
+        # Those that come closest to naming a seizure go first, so that a long list does not hide them.
+        texts = sorted(counts, key=lambda text: (not vocabulary.comes_close(text), -counts[text]))
+        listed = some((f"'{text}' ({counts[text]})" for text in texts), 20)
+        notes.append(f"Passed over, as no seizure: {listed}. --seizure_labels names those that are.")
+    return notes
+
+
+def _about_units(records: Sequence[Source]) -> list[str]:
+    names_of = collections.defaultdict(list)
+    for record in records:
+        start, stop = max(record.stretches(), key=lambda stretch: stretch[1] - stretch[0])
+        middle = (start + stop) // 2
+        spreads = np.std(record.read(middle, min(stop, middle + round(_SECONDS_FOR_UNIT * record.fs))), 0)
+        if spreads.any() and (doubt := unit_doubt(spreads)):
+            names_of[doubt.partition(" looks ")[2]].append(record.name)
+    return [f"{some(names)}: the signal looks {doubt}" for doubt, names in names_of.items()]

@@ -1,0 +1,1 @@
+"""From bytes to signal: EDF, text, and the formats that MNE reads."""

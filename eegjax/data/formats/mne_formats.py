@@ -1,0 +1,117 @@
+"""BrainVision, EEGLAB, FIF, Nihon Kohden, Persyst and Nicolet files, read in chunks through MNE."""
+
+import contextlib
+import functools
+import importlib.util
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from eegjax.data import mne_objects
+from eegjax.data.channels import require_recipes
+from eegjax.data.electrodes import is_scalp
+from eegjax.data.formats.signals import SignalFile
+from eegjax.data.recording import Source, check_size, file_stamp
+from eegjax.errors import UserError, warn
+
+# By suffix: the format, MNE's reader, and the suffixes of the files that belong to the same recording.
+FORMATS = {
+    ".vhdr": ("BrainVision", "read_raw_brainvision", (".eeg", ".dat", ".vmrk")),
+    ".set": ("EEGLAB", "read_raw_eeglab", (".fdt",)),
+    ".fif": ("FIF", "read_raw_fif", ()),
+    ".fif.gz": ("FIF", "read_raw_fif", ()),
+    ".lay": ("Persyst", "read_raw_persyst", (".dat",)),
+    ".eeg": ("Nihon Kohden", "read_raw_nihon", (".21e", ".pnt", ".log")),
+    ".data": ("Nicolet", "read_raw_nicolet", (".head",)),
+}
+_NO_RAW_FIF = re.compile(r"([-_](epo|ave|eve|cov|ica|fwd|inv|trans|annot|proj)|_split-(?!0*1_)\d+_\w+)\.fif(\.gz)?$")
+
+
+class MissingExtraError(UserError):
+    """A format needs MNE, which is not installed."""
+
+
+def suffix_of(path: Path) -> str:
+    return ".fif.gz" if path.name.lower().endswith(".fif.gz") else path.suffix.lower()
+
+
+def header_of(path: Path) -> Path | None:
+    """The file to open in place of `path`, if that is only the data or the markers of a recording."""
+    for suffix, (_, _, companions) in FORMATS.items():
+        if suffix_of(path) in companions and (header := _beside(path, suffix)):
+            return header
+    return None
+
+
+def is_recording(path: Path) -> bool:
+    if suffix_of(path) not in FORMATS or header_of(path) or _NO_RAW_FIF.search(path.name):
+        return False
+    # MNE cuts a long FIF file into X.fif, X-1.fif and so on, and opens them all through the first.
+    part = re.fullmatch(r"(.*)-\d+(\.fif(?:\.gz)?)", path.name)
+    if part and path.with_name(part[1] + part[2]).exists():
+        return False
+    return suffix_of(path) != ".data" or _beside(path, ".head") is not None
+
+
+def open_mne(path: Path) -> SignalFile:
+    name, reader, companions = FORMATS[suffix_of(path)]
+    if importlib.util.find_spec("mne") is None:
+        raise MissingExtraError(f"{path} is a {name} file, which needs MNE: pip install mne (eegjax's `mne` extra).")
+    import mne
+
+    parts = [path, *filter(None, (_beside(path, suffix) for suffix in companions))]
+    for part in parts:
+        if not part.exists():
+            raise FileNotFoundError(2, "No such file", str(part))
+    with _explained(path, name):
+        raw = getattr(mne.io, reader)(path, **({"ch_type": "eeg"} if name == "Nicolet" else {}), verbose="warning")
+    check_size(str(path), len(raw.ch_names), raw.info["sfreq"], raw.n_times)
+
+    def source(wanted: Sequence[str] | None, fs: float | None) -> Source:
+        recipes = require_recipes(str(path), raw.ch_names, wanted or raw.ch_names)
+        used = sorted({index for recipe in recipes for index, _ in recipe})
+        return Source(
+            name=path.name[: -len(suffix_of(path))],
+            fs=float(raw.info["sfreq"]),
+            channels=tuple(raw.ch_names[index] for index in used),
+            samples=int(raw.n_times),
+            read=functools.partial(_read, path, name, raw, used),
+            gaps=mne_objects.gaps_of(raw),
+            start_time=mne_objects.start_of(raw),
+            stamp=" ".join(map(file_stamp, parts)),
+        ).converted(wanted, fs)
+
+    unwanted = mne_objects.unwanted(raw)
+    if name == "Nihon Kohden":
+        # MNE takes every label with a Z, and so FZ, CZ and PZ, for something else.
+        unwanted = {label: reason for label, reason in unwanted.items() if not is_scalp(label) or "$" in label}
+    return SignalFile(tuple(raw.ch_names), unwanted, source, lambda: mne_objects.annotations_of(raw))
+
+
+def _read(path: Path, name: str, raw: Any, used: list[int], start: int, stop: int) -> np.ndarray:
+    with _explained(path, name):
+        return (raw.get_data(used, int(start), int(stop), verbose="error").T * 1e6).astype(np.float32)
+
+
+def _beside(path: Path, suffix: str) -> Path | None:
+    spellings = (path.with_suffix(suffix), path.with_suffix(suffix.upper()))
+    return next((file for file in spellings if file.exists() or file.is_symlink()), None)
+
+
+@contextlib.contextmanager
+def _explained(path: Path, name: str) -> Iterator[None]:
+    import mne
+
+    with warnings.catch_warnings(record=True) as caught, mne.use_log_level("error"):
+        warnings.simplefilter("always")
+        try:
+            yield
+        except Exception as error:  # its readers raise whatever the damage leads to
+            raise UserError(f"{path} cannot be read as {name} ({type(error).__name__}: {error}).") from error
+    for each in caught:
+        if re.search("annotation|marker", str(each.message), re.IGNORECASE):
+            warn(f"{path}: {each.message}")

@@ -1,0 +1,105 @@
+"""Event scores as tables, each beside what an alarm that is always on would get."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from eegjax.evaluation.events import EVENT_METRICS, SAMPLE_METRICS
+from eegjax.reporting.table import MISSING, Table, mean_sd, number
+
+Scores = Mapping[str, Any]
+_MOST_SUBJECT_ROWS = 40
+_FLATTERING_F1 = 50
+
+
+def event_tables(scores: Scores) -> list[Table]:
+    """Run folders of version 1 have only the first."""
+    tables = [_by_subject(scores)]
+    if "sources" in scores:
+        tables.append(_by_source(scores))
+    if "samples" in scores:
+        tables.append(_by_sample(scores["samples"]))
+    return tables
+
+
+def cannot_measure(scores: Scores) -> str | None:
+    """What to say first, if an alarm that is always on does as well."""
+    ours, control = scores["pooled"], scores.get("always_on", {}).get("pooled")
+    if not control:
+        return None
+    as_good = (control["f1"] or 0) >= max(ours["f1"] or 0, _FLATTERING_F1)
+    if control["false_alarms"] > ours["false_alarms"] and not as_good:
+        return None
+    return (
+        f"This data cannot measure a detector: an alarm that is always on scores as well (F1 {number(control['f1'])} "
+        f"against {number(ours['f1'])}, {control['false_alarms']} false alarms against {ours['false_alarms']}). "
+        "That takes long recordings, with hours between seizures."
+    )
+
+
+def summary(scores: Scores) -> str:
+    values = scores["pooled"]
+    interval = f"; 95% interval {_interval(values)}" if "false_alarms_per_day_to" in values else ""
+    return (
+        f"{values['detected']} of {values['seizures']} seizures found, with {number(values['false_alarms_per_day'])} "
+        f"false alarms a day ({values['false_alarms']} in {values['hours']:.2f} h{interval}), and "
+        f"{number(values['background_in_alarm'], 2)}% of the background in alarm."
+    )
+
+
+def _by_subject(scores: Scores) -> Table:
+    subjects, note = scores["subjects"], ""
+    shown = {name: each for name, each in subjects.items() if each["seizures"] or each["false_alarms"]}
+    if len(subjects) > _MOST_SUBJECT_ROWS and len(shown) < len(subjects):
+        note = f"Not shown: {len(subjects) - len(shown)} subjects with neither a seizure nor a false alarm. "
+    else:
+        shown = subjects
+    rows = [_row(subject, values) for subject, values in shown.items()]
+    rows += [_mean_row("mean ± sd", scores), _row("pooled", scores["pooled"])]
+    if "always_on" in scores:
+        rows += [
+            _mean_row("always on, mean", scores["always_on"]),
+            _row("always on, pooled", scores["always_on"]["pooled"]),
+        ]
+        note += "The interval is Poisson's, which takes false alarms as independent."
+    return Table("Seizure events, scored as in SzCORE", ["subject", *_header()], rows, note)
+
+
+def _by_source(scores: Scores) -> Table:
+    rows = []
+    for source, values in scores["sources"].items():
+        rows += [_row(source, values), _row(f"{source}, always on", scores["always_on"]["sources"][source])]
+    return Table("Seizure events by source", ["source", *_header()], rows)
+
+
+def _by_sample(scores: Scores) -> Table:
+    rows = [
+        ["mean ± sd", *(mean_sd(scores["mean"][metric], scores["sd"][metric]) for metric in SAMPLE_METRICS)],
+        ["pooled", *(number(scores["pooled"][metric]) for metric in SAMPLE_METRICS)],
+    ]
+    return Table("Second by second, scored as in SzCORE", ["over subjects", *SAMPLE_METRICS.values()], rows)
+
+
+def _header() -> list[str]:
+    return ["found", *_with_interval(list(EVENT_METRICS.values()), "95% interval"), "hours"]
+
+
+def _row(name: str, values: Scores) -> list[str]:
+    figures = _with_interval([number(values[metric]) for metric in EVENT_METRICS], _interval(values))
+    return [name, f"{values['detected']} of {values['seizures']}", *figures, number(values["hours"], 2)]
+
+
+def _mean_row(name: str, scores: Scores) -> list[str]:
+    means = [mean_sd(scores["mean"][metric], scores["sd"][metric]) for metric in EVENT_METRICS]
+    return [name, "", *_with_interval(means, ""), ""]
+
+
+def _with_interval(cells: list[str], interval: str) -> list[str]:
+    place = list(EVENT_METRICS).index("false_alarms_per_day") + 1
+    return [*cells[:place], interval, *cells[place:]]
+
+
+def _interval(values: Scores) -> str:
+    if "false_alarms_per_day_to" not in values:
+        return MISSING
+    low, high = values["false_alarms_per_day_from"], values["false_alarms_per_day_to"]
+    return f"{low:.0f}–{high:.0f}" if high >= 100 else f"{low:.1f}–{high:.1f}"
