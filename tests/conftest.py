@@ -3,6 +3,7 @@ import os
 import warnings
 from pathlib import Path
 
+import edfio
 import jax
 import numpy as np
 import pytest
@@ -92,6 +93,21 @@ def recording_of():
 
 
 @pytest.fixture(scope="session")
+def write_edf():
+    """Writes noise of 20 µV. `marks` are (onset, duration, text), and `start` is a datetime."""
+
+    def write(path, labels=("C3", "C4"), fs=50, seconds=120, marks=(), start=None):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        noise = np.random.default_rng(list(path.name.encode())).normal(0, 20, (len(labels), seconds * fs))
+        signals = [edfio.EdfSignal(x, fs, label=label, physical_dimension="uV") for x, label in zip(noise, labels)]
+        when = {"recording": edfio.Recording(startdate=start.date()), "starttime": start.time()} if start else {}
+        edfio.Edf(signals, annotations=[edfio.EdfAnnotation(*mark) for mark in marks] or None, **when).write(path)
+        return path
+
+    return write
+
+
+@pytest.fixture(scope="session")
 def tiny(tmp_path_factory, recording_of):
     """Makes configs of a small MLP on three subjects with two records each, or on other `recordings`."""
     folder, numbers = tmp_path_factory.mktemp("tiny"), itertools.count()
@@ -153,6 +169,7 @@ def mirror(tmp_path, monkeypatch):
     monkeypatch.setenv("EEGJAX_CACHE", str(tmp_path / "cache"))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     monkeypatch.delenv("EEGJAX_OFFLINE")
+    monkeypatch.setattr("eegjax.data.datasets.download.WAITS", (0.01, 0.02))
     yield root, requests
     server.shutdown()
     server.server_close()

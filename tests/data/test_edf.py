@@ -7,7 +7,7 @@ from scipy.signal import resample_poly
 
 from eegjax import DataWarning, Event, UserError, read_recording
 from eegjax.data.channels import combine, find_recipes
-from eegjax.data.readers import open_recording
+from eegjax.data.formats.opening import open_recording
 
 X = np.random.default_rng(0).normal(0, 50, (1000, 2)).round(1)
 # Offsets in the header of a file of two signals.
@@ -109,7 +109,9 @@ def test_mixed_rates_and_any_stretch_equal_scipy(tmp_path):
     assert read_recording(tmp_path / "a.edf", ["40"]).fs == 40
     source, expected = open_recording(tmp_path / "a.edf", fs=256), resample_poly(whole, 64, 25, padtype="edge")
     for start, stop in np.sort(np.random.default_rng(0).choice(2561, (20, 2), replace=False)):
-        assert_allclose(source.read(start, stop), expected[start:stop], atol=1e-3)
+        # SciPy's phases differ in gain by a few parts in 10,000.
+        assert_allclose(source.read(start, stop), expected[start:stop], atol=0.05)
+        assert_allclose(source.read(start, stop), source.read(0, 2560)[start:stop], atol=1e-4)
 
 
 def test_gaps_keep_their_time(read):

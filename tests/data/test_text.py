@@ -2,11 +2,17 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from eegjax import Event, UserError, read_recording
-from eegjax.data.labels import read_events_file, read_table
+from eegjax import DataWarning, Event, UserError, read_recording
+from eegjax.data.labels.tables import labels_from, read_table
+from eegjax.data.labels.vocabulary import Vocabulary
 
 SIGNAL = "C3,C4\n1.5,-2\n3,4.25\n"
 TABLE = "file,subject,onset,offset\na.edf,Zoë,70,110.5\nb.edf,Al,,\n"
+
+
+def seizures_by_row(path, **options):
+    table = read_table(path, Vocabulary(), **options)
+    return [(row.file, row.subject, labels_from(table, [row], 3600, None).events) for row in table.rows]
 
 
 def saved_forms(text):
@@ -89,17 +95,14 @@ def test_text_needs_a_rate_unless_it_is_bonn(tmp_path):
 )
 def test_tables_read_alike(tmp_path, data, quiet):
     (tmp_path / "t.csv").write_bytes(data)
-    assert [row[1:4] for row in read_table(tmp_path / "t.csv")] == [
-        ("a.edf", "Zoë", Event(70, 40.5)),
-        ("b.edf", "Al", None),
-    ]
+    assert seizures_by_row(tmp_path / "t.csv") == [("a.edf", "Zoë", (Event(70, 40.5),)), ("b.edf", "Al", ())]
 
 
 @pytest.mark.parametrize(
     ("rows", "message"),
     [
         ("a.edf,s,soon,3", "line 2: the onset 'soon'"),
-        ("a.edf,s,nan,3", "line 2: the onset 'nan'"),
+        ("a.edf,s,nan,3", "line 2: a seizure needs an onset"),
         ("a.edf,s,5,3", "line 2: the seizure at 5 s"),
         ("a.edf,s,5,", "line 2: a seizure needs"),
         (",s,1,2", "line 2 names no file"),
@@ -109,9 +112,24 @@ def test_tables_read_alike(tmp_path, data, quiet):
 def test_bad_tables_are_explained(tmp_path, rows, message):
     (tmp_path / "t.csv").write_text(f"file,subject,onset,offset\n{rows}\n")
     with pytest.raises(UserError, match=message):
-        read_table(tmp_path / "t.csv")
+        seizures_by_row(tmp_path / "t.csv")
 
 
 def test_szcores_sample(real_data):
-    events, duration = read_events_file(real_data / "edf-formats/szcore/sample.tsv")
-    assert (events, duration) == ([(36.89, 200.32), (304.56, 121.14), (1023.45, 24.14)], 3600)
+    rows = seizures_by_row(real_data / "edf-formats/szcore/sample.tsv", with_files=False)
+    assert [events for *_, events in rows] == [((36.89, 200.32),), ((304.56, 121.14),), ((1023.45, 24.14),)]
+
+
+@pytest.mark.parametrize("other", ["label", "Sample Index", "Time Stamp", "ECG", "SpO2", "counter", "y"])
+def test_columns_that_are_no_eeg_stay_out_and_are_named(tmp_path, other):
+    random = np.random.default_rng(0)
+    rows = np.c_[random.normal(0, 20, (300, 2)), np.arange(300) // 100]
+    np.savetxt(tmp_path / "x.csv", rows, delimiter=",", header=f"C3,C4,{other}", comments="")
+    with pytest.warns(DataWarning, match=other):
+        assert read_recording(tmp_path / "x.csv", fs=100).channels == ("C3", "C4")
+
+
+def test_volts_without_a_unit_get_a_warning(tmp_path):
+    np.savetxt(tmp_path / "x.csv", np.random.default_rng(0).normal(0, 2e-5, 300), header="C3", comments="")
+    with pytest.warns(DataWarning, match="volts"):
+        read_recording(tmp_path / "x.csv", fs=100)

@@ -75,10 +75,12 @@ def fetch(
     path.parent.mkdir(parents=True, exist_ok=True)
     lock = path.with_name(f".{path.name}.lock")
     with filelock.FileLock(lock):
-        if not is_there():
-            _first_answer(urls, from_address)
-        with contextlib.suppress(OSError):
-            lock.unlink()
+        try:
+            if not is_there():
+                _first_answer(urls, from_address)
+        finally:
+            with contextlib.suppress(OSError):
+                lock.unlink()
 
 
 def size_of(urls: Sequence[str]) -> int:

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from eegjax import UserError
-from eegjax.data.datasets.folder import read_edf_folder
+from eegjax.data.datasets.folder import read_folder
 
 
 def write(path, labels=("C3", "C4"), fs=100, annotations=None):
@@ -22,30 +22,30 @@ def test_bids_events_and_annotations(tmp_path):
     (tmp_path / "sub-01/eeg/sub-01_run-0_events.tsv").write_text("onset\tduration\teventType\n2\t3\tsz_foc_ia\n")
     write(tmp_path / "anna/night.EDF", ("EEG C4-REF", "EEG C3-REF", "ECG"), 200, [edfio.EdfAnnotation(5, 4, "Seizure")])
     write(tmp_path / "anna/day.edf", ("C3", "C4", "O1"))
-    dataset = read_edf_folder(tmp_path)
+    dataset = read_folder(tmp_path)
     assert listing(dataset) == [
         ("day", "anna", []),
         ("night", "anna", [(5, 4)]),
         ("sub-01_run-0_eeg", "sub-01", [(2, 3)]),
     ]
     assert (dataset.channels, dataset.fs) == (("C3", "C4"), 100)
-    assert [note.rpartition(": ")[2] for note in dataset.notes] == ["O1.", "night."]
+    assert [note.rpartition(": ")[2] for note in dataset.notes] == ["ECG.", "O1.", "anna.", "day.", "night."]
 
 
 def test_a_table_with_windows_paths_and_repeated_names(tmp_path):
     for name in ("a/1.edf", "b/1.edf", "b/2.edf"):
         write(tmp_path / name)
     (tmp_path / "seizures.csv").write_text("file,subject,onset,duration\nD:\\eeg\\a\\1.EDF,A,1,2\nb/1,B,3,4\n")
-    dataset = read_edf_folder(tmp_path)
+    dataset = read_folder(tmp_path)
     assert listing(dataset) == [("a/1", "A", [(1, 2)]), ("b/1", "B", [(3, 4)]), ("2", "B", [])]
-    assert "b/2" in dataset.notes[0]
+    assert dataset.notes[0].endswith("taken as seizure-free: 2.")
 
 
 def test_a_file_without_a_wanted_channel_is_listed_with_its_seizures(tmp_path):
     write(tmp_path / "a.edf")
     write(tmp_path / "b.edf", ("C3",))
     (tmp_path / "labels.csv").write_text("file,onset,offset\na,1,2\nb,3,9\n")
-    assert read_edf_folder(tmp_path, channels=["C3-C4"]).notes == [
+    assert read_folder(tmp_path, channels=["C3-C4"]).notes == [
         "b is left out: it lacks C3-C4. It holds 1 seizure (3–9 s)."
     ]
 
@@ -53,7 +53,7 @@ def test_a_file_without_a_wanted_channel_is_listed_with_its_seizures(tmp_path):
 def test_text_recordings(tmp_path):
     (tmp_path / "a.csv").write_text("C3\n" + "1\n2\n" * 500)
     (tmp_path / "labels.csv").write_text("file,onset,offset\na.csv,1,2\n")
-    assert listing(read_edf_folder(tmp_path, fs=100)) == [("a", None, [(1, 1)])]
+    assert listing(read_folder(tmp_path, fs=100)) == [("a", None, [(1, 1)])]
 
 
 @pytest.mark.parametrize(
@@ -69,4 +69,4 @@ def test_wrong_labels_are_named(tmp_path, rows, message):
     write(tmp_path / "night.edf")
     (tmp_path / "seizures.csv").write_text(f"file,subject,onset,offset\n{rows}\n")
     with pytest.raises(UserError, match=message):
-        read_edf_folder(tmp_path)
+        read_folder(tmp_path)

@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import eegjax
+from eegjax.data.datasets.folder import read_folder
+from eegjax.preprocessing import resample
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ("C3:A2", "P3:A2"),
+        ("POL C3", "POL P3"),
+        ("EEG C3-REF", "EEG P3-REF"),
+        ("c3-m2", "P3-A2"),
+        ("C3_Avg", "P3_Avg"),
+        ("C3..", "P3.."),
+    ],
+)
+def test_spellings_give_the_same_pair(tmp_path, write_edf, labels):
+    path = write_edf(tmp_path / "a.edf", labels)
+    both = eegjax.read_recording(path).signal
+    assert_allclose(eegjax.read_recording(path, ["C3-P3"]).signal[:, 0], both[:, 0] - both[:, 1], atol=1e-4)
+
+
+def test_electrodes_against_different_references_give_no_pair(tmp_path, write_edf):
+    with pytest.raises(eegjax.UserError, match="lacks C3-C4"):
+        eegjax.read_recording(write_edf(tmp_path / "a.edf", ("C3:A2", "C4:A1")), ["C3-C4"])
+
+
+def test_channels_that_are_no_eeg_stay_out_and_are_named(tmp_path, write_edf):
+    others = ("EEG EKG1-REF", "SpO2", "POL $A1", "PHOTIC-REF", "EMG chin", "DC01")
+    write_edf(tmp_path / "a.edf", ("C3", *others, "C4"), marks=[(1, 5, "seizure")])
+    dataset = read_folder(tmp_path)
+    assert dataset.channels == ("C3", "C4") and all(label in " ".join(dataset.notes) for label in others)
+
+
+@pytest.mark.parametrize("fs", [173.61, 200, 250, 500, 512])
+def test_an_offset_does_not_become_ripple(tmp_path, fs):
+    signal = np.random.default_rng(0).normal(0, 20, (round(10 * fs), 1)).astype("f")
+    assert_allclose(resample(signal + 30_000, fs, 256) - 30_000, resample(signal, fs, 256), atol=0.05)
+
+    first = eegjax.Recording(signal[:, :1], 256, ["a"], name="first")
+    shifted = eegjax.Recording(signal + 30_000, fs, ["a"], name="shifted", gaps=[(4, 5)])
+    plain = eegjax.Recording(signal, fs, ["a"], name="plain", gaps=[(4, 5)])
+    eegjax.write_store(tmp_path / "s.h5", [first, shifted, plain])
+    _, one, other = eegjax.open_store(tmp_path / "s.h5").records
+    for start, stop in one.stretches():
+        assert_allclose(one.read(start, stop) - 30_000, other.read(start, stop), atol=0.05)
