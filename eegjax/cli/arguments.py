@@ -77,6 +77,9 @@ def _parser() -> _Parser:
     detect.add_argument("--threshold", type=float, help="replaces the model's")
     detect.add_argument("--hop", type=_positive, help="seconds between decisions; replaces the model's")
     detect.add_argument("--smoothing", type=int, help="decisions that are averaged; replaces the model's")
+    detect.add_argument("--hysteresis", type=float, help="share below the threshold down to which an alarm holds")
+    detect.add_argument("--least_duration", type=float, metavar="S", help="time at the threshold before an alarm rises")
+    detect.add_argument("--merge", type=float, metavar="S", help="alarms at most this far apart are one event")
 
     score = command("score", "score detected seizures against marked ones, as SzCORE does")
     score.add_argument("reference", type=_path, help="an events file, a folder of them, a label table or a store")
@@ -111,7 +114,7 @@ def _add_training(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_model(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("model", type=_path, metavar="MODEL_OR_RUN")
+    parser.add_argument("model", type=_path, metavar="MODEL_OR_RUN", help="a model file, a run folder, or `pretrained`")
     parser.add_argument("--subject", help="whose model to use, if the run has one a subject")
 
 

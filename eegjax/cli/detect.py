@@ -1,69 +1,142 @@
 """eegjax detect"""
 
 import argparse
+import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
 
 from eegjax.cli.console import FAILED, MISTAKE, complain, say, terminal
 from eegjax.cli.devices import set_up_jax
+from eegjax.data.datasets.marked import MarkedSeizures
 from eegjax.data.datasets.walking import binary_recordings, find_recordings
-from eegjax.data.formats.opening import without_suffix
+from eegjax.data.events import Event
+from eegjax.data.formats.opening import Opened, without_suffix
 from eegjax.data.readers import events_file
+from eegjax.data.recording import Source
 from eegjax.errors import UserError, counted, warn
+from eegjax.progress import Progress
+
+if TYPE_CHECKING:
+    from eegjax.detection.detector import Detector
+    from eegjax.detection.trained_model import TrainedModel
+
+_SETTINGS = ("threshold", "hop", "smoothing", "hysteresis", "least_duration", "merge")
+_MOST_SPANS_SHOWN = 8
 
 
 def main(arguments: argparse.Namespace) -> int:
     set_up_jax()
-    from eegjax.detection.detector import DISCLAIMER, Detector
-    from eegjax.detection.fitting_input import open_for, warn_if_unusual
+    from eegjax.detection.detector import DISCLAIMER
+    from eegjax.detection.fitting_input import source_for, warn_if_unjudged, warn_if_unusual
     from eegjax.detection.loading import choose_models, load_models
-    from eegjax.detection.outputs import check_destination, events_paths, write_detections, write_events_alone
+    from eegjax.detection.outputs import Destination, shown_source, write_detections, write_events
+    from eegjax.detection.scanning import TooShortError
+    from eegjax.reporting.review import write_index
 
     models = load_models(arguments.model)
     usual = [] if arguments.held_out else choose_models(models, arguments.subject)
-    files = _recordings(arguments.recordings)
-    alone = arguments.out.suffix.lower() == ".tsv" and not arguments.out.is_dir()
-    if alone and len(files) > 1:
-        raise UserError(f"--out names one file, and there are {len(files)} recordings. Name a folder.")
-    if alone and (marks := events_file(next(iter(files)))) and marks.resolve() == arguments.out.resolve():
-        raise UserError(f"{arguments.out} holds the recording's labels. Choose another --out.")
-    say(f"{DISCLAIMER}\nThe model was trained on {models[0].data}.")
-    failed = 0
+    files, marks = _recordings(arguments.recordings), MarkedSeizures(arguments.recordings)
+    events_alone = _wants_events_alone(arguments.out, list(files))
+    about_model = f"The model was trained on {models[0].data}."
+    say(f"{DISCLAIMER}\n{about_model}")
+    failed, rows = 0, []
     with terminal() as progress:
         for done, (file, name) in enumerate(files.items()):
-            progress.update("Detecting", done, len(files))
+            destination = Destination(file, arguments.out, name)
             try:
-                chosen = usual or [model for model in models if _among(file, model.tested_on)]
-                if not chosen or (arguments.held_out and any(_among(file, model.trained_on) for model in chosen)):
-                    raise UserError(f"{file}: no fold of this run held the whole recording out. Leave out --held_out.")
-                if any(_among(file, model.trained_on) for model in chosen):
-                    warn("The model was trained on recordings of these names. For a fair score use --held_out.")
-                detector = Detector(chosen)
-                for setting in ("threshold", "hop", "smoothing"):
-                    if getattr(arguments, setting) is not None:
-                        setattr(detector, setting, getattr(arguments, setting))
-                tables = events_paths(file, arguments.out, name)
-                if not alone:
-                    check_destination(arguments.out / name, tables)
-                source = open_for(chosen[0], file, arguments.channel, arguments.fs)
-                warn_if_unusual(chosen[0], source)
-                if alone:
-                    events = write_events_alone(detector, source, arguments.out)
+                chosen = _models_for(file, usual, models)
+                if not events_alone:
+                    destination.check()
+                opened = Opened(file, arguments.fs)
+                source, wanted = source_for(chosen[0], opened, arguments.channel)
+                warn_if_unusual(chosen[0], source.converted(wanted))
+                watched = _watched(source, progress, done, len(files))
+                try:
+                    found = _detector(chosen, arguments).scan(watched, wanted)
+                    warn_if_unjudged(source.name, found)
+                except TooShortError as error:
+                    if not events_alone:
+                        raise
+                    warn(f"{error} It is written as background.")
+                    found = None
+                if events_alone:
+                    write_events(arguments.out, source, found)
                 else:
-                    events = write_detections(detector, source, arguments.out / name, tables).events
+                    assert found
+                    shown = shown_source(opened, wanted, marks.of(opened, source))
+                    rows.append(write_detections(destination, shown, found, about_model))
             except (UserError, PermissionError) as error:
                 failed += 1
                 complain(str(error), MISTAKE)
                 continue
-            spans = ", ".join(f"{event.onset:.0f}–{event.offset:.0f} s" for event in events)
-            say(f"{file.name}: {len(events)} detected" + (f" ({spans})" if 0 < len(events) <= 8 else ""))
+            say(f"{file.name}: {_told(found.events if found else ())}")
     say(f"{len(files) - failed} of {counted(len(files), 'recording')} done, in {arguments.out}")
+    if len(rows) == 1:
+        say(f"Review: {arguments.out / rows[0].page}")
+    # An index.html that `detect` did not write is somebody's own.
+    index_is_free = (arguments.out / ".index.json").exists() or not (arguments.out / "index.html").exists()
+    if rows and index_is_free:
+        index = write_index(arguments.out, rows, [about_model, DISCLAIMER])
+        if len(rows) > 1:
+            say(f"Review: {index}")
     return 0 if not failed else MISTAKE if failed == len(files) else FAILED
 
 
+def _wants_events_alone(out: Path, files: Sequence[Path]) -> bool:
+    """SzCORE's contract: one recording in, one named file out."""
+    if out.suffix.lower() != ".tsv" or out.is_dir():
+        return False
+    if len(files) > 1:
+        raise UserError(f"--out names one file, and there are {len(files)} recordings. Name a folder.")
+    if (labels := events_file(files[0])) and labels.resolve() == out.resolve():
+        raise UserError(f"{out} holds the recording's labels. Choose another --out.")
+    return True
+
+
+def _models_for(file: Path, usual: list["TrainedModel"], models: list["TrainedModel"]) -> list["TrainedModel"]:
+    """The `usual` models, or without them those that held this file out."""
+    chosen = usual or [model for model in models if _among(file, model.tested_on)]
+    trained_on_it = any(_among(file, model.trained_on) for model in chosen)
+    if not chosen or (trained_on_it and not usual):
+        raise UserError(f"{file}: no fold of this run held the whole recording out. Leave out --held_out.")
+    if trained_on_it:
+        remedy = " For a fair score use --held_out." if any(model.tested_on for model in models) else ""
+        warn(f"The model was trained on recordings of these names.{remedy}")
+    return chosen
+
+
+def _detector(models: list["TrainedModel"], arguments: argparse.Namespace) -> "Detector":
+    from eegjax.detection.detector import Detector
+
+    detector = Detector(models)
+    for setting in _SETTINGS:
+        if getattr(arguments, setting) is not None:
+            setattr(detector, setting, getattr(arguments, setting))
+    return detector
+
+
+def _watched(source: Source, progress: Progress, done: int, total: int) -> Source:
+    """Moves the bar as it is read. `done` of `total` recordings come before it."""
+
+    def read(start: int, stop: int) -> np.ndarray:
+        progress.update("Detecting", done + start / source.samples, total)
+        return source.read(start, stop)
+
+    return dataclasses.replace(source, read=read)
+
+
+def _told(events: Sequence[Event]) -> str:
+    spans = ", ".join(f"{event.onset:.0f}–{event.offset:.0f} s" for event in events)
+    return f"{len(events)} detected" + (f" ({spans})" if 0 < len(events) <= _MOST_SPANS_SHOWN else "")
+
+
 def _among(file: Path, records: Sequence[str]) -> bool:
+    """Where sources were joined, a record's name may begin with its source's and "::"."""
     path = "/" + without_suffix(file.absolute()).as_posix()
-    return any(path.endswith(f"/{record}") for record in records)
+    return any(path.endswith(f"/{record.rpartition('::')[2]}") for record in records)
 
 
 def _recordings(paths: Sequence[Path]) -> dict[Path, Path]:

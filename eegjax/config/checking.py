@@ -83,7 +83,7 @@ def _derived(config: ConfigDict) -> ConfigDict:
     # Metrics are not anchored: run folders of version 1 hold them as they were written.
     for key in ARGUMENTS_OF.keys() - {"eval.extra_metrics"}:
         config.update_from_flattened_dict({key: anchored(config[key])})
-    if config.train.init_from and Path(config.train.init_from).expanduser().exists():
+    if config.train.init_from not in (None, "", "pretrained"):
         config.train.init_from = str(Path(config.train.init_from).expanduser().resolve())
     return config
 

@@ -13,6 +13,7 @@ from eegjax.files import plain
 _INCIDENTAL = (
     "name",
     "data.path",
+    "data.sources",
     "train.final",
     "eval.robustness",
     "train.steps_per_call",

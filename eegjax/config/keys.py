@@ -27,6 +27,10 @@ KEYS = {
 
     "data.dataset": Key(str, "bonn", ("bonn", "chbmit"), "The public set to look for without `data.path`."),
     "data.path": Key(str, None, None, "A store, or a raw folder that is prepared and cached."),
+    "data.sources": Key(tuple, (), None, "Several of `data.path`, joined. `PATH::adult*` picks subjects."),
+    "data.source_weights": Key(tuple, (), None, "How often training draws each source. Unset: equally."),
+    "data.fs": Key(float, None, _POSITIVE, "Resample to this rate. Unset: the data's, or the lowest of the sources'."),
+    "data.missing_channels": Key(str, "drop", ("drop", "flat"), "What becomes of a channel that a source lacks."),
     "data.simulated": Key(bool, False, None, "Use the simulator's stand-in for `data.dataset`."),
     "data.classes": Key(str, "AB-CD-E", None, "Labels, a dash between classes. Unused with events."),
     "data.montage": Key(str, "bipolar18", None, "Channels to take from CHB-MIT, where the data has them."),
@@ -71,7 +75,7 @@ KEYS = {
 
     "split.scheme": Key(str, "kfold", ("kfold", "holdout", "leave_one_out", "chronological", "predefined"),
                         "The folds."),
-    "split.group": Key(str, "record", ("window", "record", "twin", "subject"), "What stays on one side."),
+    "split.group": Key(str, "record", ("window", "record", "twin", "subject", "source"), "What stays on one side."),
     "split.folds": Key(int, 10, (2, 2**31 - 1), "Number of folds for `kfold`."),
     "split.test_share": Key(float, 0.2, (0.001, 0.999), "Share tested in `holdout`."),
     "split.per_subject": Key(bool, False, None, "One model a subject. `chronological` implies it."),
@@ -95,6 +99,7 @@ KEYS = {
     "train.carry": Key(int, None, _COUNT, "Feed a window this many samples a step, carrying the state."),
     "train.carry_reset": Key(float, 0.0, _SHARE, "With `train.carry`: chance of a fresh state at a training step."),
     "train.balance": Key(bool, False, None, "Draw all classes equally often. Test data is left as it is."),
+    "train.balance_subjects": Key(bool, False, None, "Draw a source's subjects equally often, within each class."),
     "train.final": Key(bool, False, None, "Also fit a model on all the data, for `detect`."),
     "train.validate_every": Key(int, None, _COUNT, "Steps between validations. Unset: a twentieth of all steps."),
     "train.monitor": Key(str, "loss", None, "What picks the best step: the validation `loss`, or a metric."),
@@ -118,7 +123,13 @@ KEYS = {
 
     "detection.hop": Key(float, None, _POSITIVE, "Seconds between decisions. Unset: half a window, up to 2."),
     "detection.smoothing": Key(int, 3, (1, 1000), "Number of latest decisions that are averaged."),
-    "detection.threshold": Key(float, None, _SHARE, "Unset: fitted on validation, or else training, data."),
+    "detection.threshold": Key(float, None, _SHARE, "Unset: for the budget below, or else for the best F-measure."),
+    "detection.false_alarms_per_day": Key(float, None, _POSITIVE, "Budget, met on the other folds' test recordings."),
+    "detection.alarm_share": Key(float, None, _SHARE, "With that budget: most share of the background in alarm."),
+    "detection.hysteresis": Key(float, 0.0, _SHARE, "An alarm holds down to this share below the threshold."),
+    "detection.least_duration": Key(float, 0.0, _NOT_NEGATIVE, "Seconds at the threshold before an alarm rises."),
+    "detection.merge": Key(float, 0.0, _NOT_NEGATIVE, "Alarms at most this many seconds apart are one event."),
+    "detection.stuck_share": Key(float, 0.5, (0, 0.99), "A channel flat or clipped for more of a window is unusable."),
 }
 # fmt: on
 

@@ -27,7 +27,7 @@ def read_config(name: str, overrides: Mapping[str, Any], is_continuous: Callable
     config = editable(given)
     config.name = config.get("name") or Path(module.__file__ or "run").stem
     if "adapt" in config.get("hooks", {}):
-        for key in {"data.dataset", "data.path"} & set(overrides):
+        for key in {"data.dataset", "data.path", "data.sources"} & set(overrides):
             override(config, key, overrides[key])
         config.hooks.adapt(config, is_continuous(config))
     apply_overrides(config, overrides)

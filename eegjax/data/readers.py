@@ -11,6 +11,7 @@ from eegjax.data.electrodes import not_eeg
 from eegjax.data.formats.opening import Opened, check_link, without_suffix
 from eegjax.data.labels import chbmit_summaries, siena_lists, tuh
 from eegjax.data.labels.marks import Labels, annotated, seizures_of
+from eegjax.data.labels.szcore import is_reviewed
 from eegjax.data.labels.tables import labels_from, read_table
 from eegjax.data.labels.vocabulary import Vocabulary
 from eegjax.data.recording import Recording, Source
@@ -98,15 +99,23 @@ def events_file(recording: Path) -> Path | None:
     return next((beside[name] for name in names if name in beside), None) or bids.sidecar(recording, "events.tsv")
 
 
+def is_detection(recording: Path) -> bool:
+    """Whether the events file beside a recording is what `detect` wrote there, and has not been reviewed."""
+    file = events_file(recording)
+    if file is None or not file.with_name(f"{without_suffix(recording).name}_probabilities.csv").exists():
+        return False
+    return not is_reviewed(file.read_bytes())
+
+
 def _beside(recording: Path, source: Source, vocabulary: Vocabulary) -> Labels | None:
     if file := events_file(recording):
         check_link(file)
         table = read_table(file, vocabulary, with_files=False, levels=bids.levels(recording))
         labels = labels_from(table, table.rows, source.duration, source.start_time)
         notes = list(table.notes)
-        if file.with_name(f"{without_suffix(recording).name}_probabilities.csv").exists():
+        if is_detection(recording):
             notes.append(
-                f"{file.name} was written by `eegjax detect`. Unless it was reviewed, it holds no true labels."
+                f"{file.name} was written by `eegjax detect`, so it holds a model's guesses and no true labels."
             )
         return labels._replace(notes=(*labels.notes, *notes))
     for file in map(recording.with_suffix, tuh.SUFFIXES):

@@ -103,6 +103,7 @@ class Source:
     origin: str = ""  # of its labels
     passed_over: Mapping[str, int] = dataclasses.field(default_factory=dict)  # texts not taken for seizures
     part: str | None = None  # "train", "dev" or "eval", where the data comes with a split
+    source: str = ""  # the data set that it is from, where several are joined
 
     @classmethod
     def of(cls, recording: Recording) -> "Source":

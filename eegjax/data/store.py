@@ -25,7 +25,7 @@ from eegjax.progress import SILENT, Progress
 FORMAT = "eegjax-store"
 VERSION = 1
 _RECORD_FIELDS = ("name", "subject", "label", "samples", "events", "gaps", "start_time")
-_PROVENANCE_FIELDS = ("origin", "passed_over", "part")
+_PROVENANCE_FIELDS = ("origin", "passed_over", "part", "source")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,8 +85,8 @@ def open_store(path: str | Path) -> Dataset:
         records.append(Source(read=read, **shared, **{**entry, **texts}, **provenance))
         offset += entry["samples"]
     content = json.dumps([about["fs"], about["channels"], about["records"]]).encode() + digests.tobytes()
-    if any(record.part for record in records):
-        content += json.dumps([record.part for record in records]).encode()
+    if any(record.part or record.source for record in records):
+        content += json.dumps([(record.part, record.source) for record in records]).encode()
     fingerprint = hashlib.sha256(content).hexdigest()
     return Dataset(about["kind"], about["title"], records, about["simulated"], about["notes"], fingerprint, path)
 
@@ -136,7 +136,7 @@ def _manifest(dataset: Dataset) -> str:
         name: getattr(dataset, name) for name in ("kind", "title", "simulated", "notes", "fs", "channels")
     }
     about["records"] = [{name: getattr(record, name) for name in _RECORD_FIELDS} for record in dataset.records]
-    if any(record.origin or record.part for record in dataset.records):
+    if any(record.origin or record.part or record.source for record in dataset.records):
         about["provenance"] = [
             {name: getattr(record, name) for name in _PROVENANCE_FIELDS} for record in dataset.records
         ]

@@ -12,7 +12,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from eegjax.data.recording import Recording, Source
-from eegjax.detection.fitting_input import open_for, other_channels, wanted_channels, warn_if_unusual, warn_unlike
+from eegjax.detection.alarms import AlarmRules
+from eegjax.detection.fitting_input import (
+    open_for,
+    other_channels,
+    wanted_channels,
+    warn_if_unjudged,
+    warn_if_unusual,
+    warn_unlike,
+)
 from eegjax.detection.scanning import Detections, open_stream, scan
 from eegjax.detection.stream import Rules, Stream
 from eegjax.detection.trained_model import TrainedModel
@@ -24,7 +32,7 @@ DISCLAIMER = "eegjax is research software, not a medical device. Do not use it f
 
 
 class Detector:
-    """`hop` (seconds), `smoothing` and `threshold` come from training, and may be set."""
+    """`hop`, `smoothing`, `threshold`, `hysteresis`, `least_duration` and `merge` may be set."""
 
     def __init__(self, models: Sequence[TrainedModel]):
         first = self._first = models[0]
@@ -37,6 +45,7 @@ class Detector:
         self.hop = first.hop / self.fs
         self.smoothing = first.smoothing
         self.threshold = float(np.mean([model.threshold for model in models]))
+        self.hysteresis, self.least_duration, self.merge = first.hysteresis, first.least_duration, first.merge
 
     @property
     def members(self) -> tuple["Detector", ...]:
@@ -102,13 +111,15 @@ class Detector:
         A model for any channels runs on `channel`, or on those of its own that the recording can give, or if
         these are few on the recording's.
         """
-        source = open_for(self._first, recording, channel, fs)
-        warn_if_unusual(self._first, source)
-        return self.scan(source)
+        source, wanted = open_for(self._first, recording, channel, fs)
+        warn_if_unusual(self._first, source.converted(wanted))
+        found = self.scan(source, wanted)
+        warn_if_unjudged(source.name, found)
+        return found
 
-    def scan(self, source: Source) -> Detections:
-        """`detect` on a source that has the right channels already. Not part of the public interface."""
-        return scan(self._seizure_probabilities, self._rules(), source)
+    def scan(self, source: Source, wanted: Sequence[str]) -> Detections:
+        """`detect` on an open source, without its warnings. Not part of the public interface."""
+        return scan(self._seizure_probabilities, self._rules(), source, wanted)
 
     @functools.cached_property
     def _plain_pipeline(self) -> Pipeline:
@@ -139,13 +150,17 @@ class Detector:
     def _rules(self) -> Rules:
         if not (0 <= self.threshold <= 1 and self.smoothing >= 1 and 1 <= self.hop * self.fs + 0.5 < 2**31):
             raise UserError("The threshold must be from 0 to 1, smoothing at least 1, and the hop at least a sample.")
+        if not (0 <= self.hysteresis <= 1 and self.least_duration >= 0 and self.merge >= 0):
+            raise UserError("The hysteresis must be from 0 to 1, and least_duration and merge at least 0.")
         return Rules(
             fs=self.fs,
             length=self.window,
             hop=round(self.hop * self.fs),
             smoothing=self.smoothing,
-            threshold=self.threshold,
+            alarm=AlarmRules(self.threshold, self.hysteresis, self.least_duration, self.merge),
             each_alone=len(self.channels) == 1,
+            any_channels=self._first.any_channels,
+            stuck_share=self._first.stuck_share,
         )
 
 

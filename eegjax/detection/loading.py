@@ -9,9 +9,11 @@ from eegjax.detection.trained_model import TrainedModel
 from eegjax.errors import UserError, some
 from eegjax.run_folder import RunFolder
 
+PRETRAINED = Path(__file__).with_name("pretrained.npz")
+
 
 def load_detector(path: str | os.PathLike[str], subject: str | None = None) -> Detector:
-    """Opens a model file, or a run folder: its final model if it has one, or else the mean of its folds'.
+    """Opens "pretrained", a model file, or a run folder: its final model, or else the mean of its folds'.
 
     `subject` picks the models of one subject from a run that has one model a subject.
     """
@@ -19,6 +21,8 @@ def load_detector(path: str | os.PathLike[str], subject: str | None = None) -> D
 
 
 def load_models(path: Path) -> list[TrainedModel]:
+    if str(path) == "pretrained" and not (path.is_file() or (path / "config.json").exists()):
+        path = PRETRAINED
     if path.is_file():
         return [TrainedModel.load(path)]
     if not path.is_dir():

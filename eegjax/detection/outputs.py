@@ -1,94 +1,109 @@
-"""The three files that detecting writes for a recording: events, probabilities and a picture."""
+"""The files that detecting writes for a recording: events, probabilities, a page to review them, and a picture."""
 
 import dataclasses
-import math
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from eegjax.data import bids
+from eegjax.data.channels import find_recipes
 from eegjax.data.events import Event
-from eegjax.data.labels.szcore import events_text
+from eegjax.data.formats.opening import Opened
+from eegjax.data.labels.szcore import events_text, is_reviewed
 from eegjax.data.recording import Source
-from eegjax.detection.detector import Detector
-from eegjax.detection.scanning import Detections, TooShortError
-from eegjax.errors import UserError, warn
+from eegjax.detection.detector import DISCLAIMER
+from eegjax.detection.scanning import Detections
+from eegjax.errors import UserError
 from eegjax.files import atomic, csv_text, write_text
 from eegjax.reporting import figures
-
-_OUTLINE_STEPS = 2000
-
-
-def events_paths(recording: Path, out: Path, name: Path) -> list[Path]:
-    """`<name>_events.tsv`, and for a BIDS file also the name and the place at which SzCORE's scorer looks."""
-    paths = [_named(out / name, "events.tsv")]
-    if name.name.endswith("_eeg"):
-        short = f"{name.name.removesuffix('_eeg')}_events.tsv"
-        paths.append(paths[0].with_name(short))
-        if (place := bids.place_in_tree(recording)) and len(name.parts) == 1:
-            paths.append(out / place.with_name(short))
-    return paths
+from eegjax.reporting.review import PAGE_SECONDS, IndexRow, Review, page_signal, write_review
 
 
-def check_destination(stem: Path, events: Sequence[Path]) -> None:
-    """An events file is somebody's labels, unless it is the one that `detect` wrote beside its probabilities."""
-    ours = events[0].read_bytes() if events[0].exists() and _named(stem, "probabilities.csv").exists() else None
-    for path in events:
-        if path.is_symlink() or (path.exists() and path.read_bytes() != ours):
-            raise UserError(f"{path} exists and was not written by `detect`. Choose another --out.")
+@dataclasses.dataclass(frozen=True)
+class Destination:
+    """Where a recording's results go: `name` is its path below the folder `out`, without a suffix."""
+
+    recording: Path
+    out: Path
+    name: Path
+
+    def file(self, ending: str) -> Path:
+        return self.out / self.name.with_name(f"{self.name.name}_{ending}")
+
+    @property
+    def labels_name(self) -> str:
+        return f"{self.name.name.removesuffix('_eeg')}_events.tsv"
+
+    @property
+    def events_files(self) -> list[Path]:
+        """For a BIDS file, also under the name and at the place where SzCORE's scorer looks."""
+        paths = [self.file("events.tsv"), self.file("events.tsv").with_name(self.labels_name)]
+        if len(self.name.parts) == 1 and (place := bids.place_in_tree(self.recording)):
+            paths.append(self.out / place.with_name(self.labels_name))
+        return list(dict.fromkeys(paths))
+
+    def check(self) -> None:
+        """An events file is somebody's labels, unless it is one that `detect` wrote beside its probabilities."""
+        first = self.events_files[0]
+        ours = first.read_bytes() if first.exists() and self.file("probabilities.csv").exists() else None
+        for path in self.events_files:
+            if path.is_symlink() or (path.exists() and (path.read_bytes() != ours or is_reviewed(ours or b""))):
+                raise UserError(f"{path} exists and was not written by `detect`. Choose another --out.")
 
 
-def write_events_alone(detector: Detector, source: Source, path: Path) -> Sequence[Event]:
-    """SzCORE's contract: one recording in, one named file out, also for a recording too short to judge."""
-    try:
-        found = detector.scan(source)
-        events = list(zip(found.events, found.confidences, found.event_channels))
-    except TooShortError as error:
-        warn(f"{error} It is written as background.")
-        events = []
+def write_events(path: Path, source: Source, found: Detections | None) -> None:
+    events = list(zip(found.events, found.confidences, found.event_channels)) if found else []
     write_text(path, events_text(events, source.start_time, source.duration))
-    return [event for event, _, _ in events]
 
 
-def write_detections(detector: Detector, source: Source, stem: Path, events_files: Sequence[Path]) -> Detections:
-    outline = _Outline(source)
-    found = detector.scan(dataclasses.replace(source, read=outline.read))
+def write_detections(to: Destination, shown: Source, found: Detections, about_model: str) -> IndexRow:
+    """`shown` has the channels to draw, and any marked seizures as its events."""
     columns = (found.times.round(3), found.probabilities.round(6), found.smoothed.round(6))
-    rows = [("time", "probability", "smoothed"), *np.column_stack(columns).tolist()]
-    write_text(_named(stem, "probabilities.csv"), csv_text(rows))
-    events = list(zip(found.events, found.confidences, found.event_channels))
-    for path in events_files:
-        write_text(path, events_text(events, source.start_time, source.duration))
-    simulated = " (SIMULATED)" if source.simulated else ""
-    if detector.simulated:
-        simulated += ", model trained on SIMULATED data"
-    title = f"{source.name}{simulated}. Research software, not a medical device."
-    with atomic(_named(stem, "detections.png")) as file:
-        file.write(figures.detection(title, *outline.trace(), source.channels, found))
-    return found
+    write_text(
+        to.file("probabilities.csv"),
+        csv_text([("time", "probability", "smoothed"), *np.column_stack(columns).tolist()]),
+    )
+    for path in to.events_files:
+        write_events(path, shown, found)
+    title = f"{shown.name} (SIMULATED)" if shown.simulated else shown.name
+    review = Review(
+        title=title,
+        notes=[about_model, DISCLAIMER],
+        source=shown,
+        times=found.times,
+        smoothed=found.smoothed,
+        allowed=found.allowed,
+        threshold=found.threshold,
+        events=found.events,
+        confidences=found.confidences,
+        save_as=to.labels_name,
+    )
+    write_review(to.file("review.html"), review)
+    with atomic(to.file("detections.png")) as file:
+        file.write(_picture(f"{title}. {about_model} Research software, not a medical device.", review))
+    return IndexRow(
+        name=to.name.as_posix(),
+        page=to.file("review.html").relative_to(to.out).as_posix(),
+        hours=shown.duration / 3600,
+        events=len(found.events),
+        highest=float(found.smoothed[found.allowed].max(initial=0)),
+        marked=len(shown.events),
+    )
 
 
-def _named(stem: Path, ending: str) -> Path:
-    return stem.with_name(f"{stem.name}_{ending}")
+def shown_source(opened: Opened, wanted: Sequence[str], marked: Sequence[Event]) -> Source:
+    """The channels that the model ran on, and then the recording's other EEG channels."""
+    used = {index for recipe in find_recipes(opened.eeg, wanted) for index, _ in recipe or ()}
+    others = [label for index, label in enumerate(opened.eeg) if index not in used]
+    with warnings.catch_warnings(action="ignore"):  # opening it to detect has warned already
+        source = opened.source([*wanted, *others])
+    return dataclasses.replace(source, events=tuple(marked))
 
 
-class _Outline:
-    """The lowest and highest sample of each short stretch, noted as the source is read."""
-
-    def __init__(self, source: Source):
-        self._source = source
-        self._width = math.ceil(source.samples / _OUTLINE_STEPS)
-        self._extremes = np.full((math.ceil(source.samples / self._width), 2, len(source.channels)), np.nan, np.float32)
-
-    def read(self, start: int, stop: int) -> np.ndarray:
-        chunk = self._source.read(start, stop)
-        for step in range(start // self._width, (stop - 1) // self._width + 1):
-            part = chunk[max(0, step * self._width - start) : (step + 1) * self._width - start]
-            low, high = self._extremes[step]
-            self._extremes[step] = np.fmin(low, part.min(0)), np.fmax(high, part.max(0))
-        return chunk
-
-    def trace(self) -> tuple[np.ndarray, np.ndarray]:
-        times = np.arange(2 * len(self._extremes)) * self._width / 2 / self._source.fs
-        return times, self._extremes.reshape(len(times), -1)
+def _picture(title: str, review: Review) -> bytes:
+    """The timeline, under the seconds that led to the highest probability."""
+    peak = review.times[np.argmax(review.smoothed * review.allowed)]
+    start = max(0.0, min(peak, review.source.duration) - PAGE_SECONDS)
+    return figures.detection(title, start, page_signal(review.source, start), review)

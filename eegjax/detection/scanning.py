@@ -2,21 +2,41 @@
 
 import dataclasses
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from eegjax.data.channels import require_recipes
 from eegjax.data.events import Event
 from eegjax.data.recording import Source
+from eegjax.detection.alarms import Alarm, AlarmRules, Span, spans_of
 from eegjax.detection.stream import Judge, Rules, Stream, Update
 from eegjax.errors import UserError
 
-_SHORTEST_EVENT = 1.0
 _UPDATES_BEFORE_JOINING = 8
 
 
 class TooShortError(UserError):
     """A recording holds no whole window."""
+
+
+class Trace(NamedTuple):
+    """A recording's decisions, from which its events follow under any rules."""
+
+    times: np.ndarray
+    smoothed: np.ndarray
+    allowed: np.ndarray
+
+    def spans(self, source: Source, rules: AlarmRules, hop: float) -> list[Span]:
+        """Afresh after each gap, so that no event spans one."""
+        spans = []
+        for start, stop in np.array(source.stretches()) / source.fs:
+            # A window's end may lie a fraction of a sample past the stretch.
+            first, last = np.searchsorted(self.times, [start + 1e-9, stop + hop / 2], side="right")
+            on, begins = Alarm(rules, hop).follow(self.smoothed[first:last], self.allowed[first:last])
+            found = spans_of(self.times[first:last], on, begins, float(start), float(stop))
+            spans += [Span(span.event, span.first + first, span.stop + first) for span in found]
+        return spans
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -30,6 +50,7 @@ class Detections:
     times: np.ndarray
     probabilities: np.ndarray
     smoothed: np.ndarray
+    allowed: np.ndarray
     events: tuple[Event, ...]
     confidences: tuple[float, ...]  # each event's highest smoothed probability
     event_channels: tuple[tuple[str, ...], ...]  # where channels are judged alone, those that alarmed
@@ -41,36 +62,28 @@ def open_stream(judge: Judge, rules: Rules, fs: float, available: tuple[str, ...
     return Stream(judge, rules, fs, available, require_recipes("The stream", available, wanted))
 
 
-def scan(judge: Judge, rules: Rules, source: Source) -> Detections:
-    """Starts afresh after each gap, so that no window or event spans one."""
-    parts, events, confidences, channels = [], [], [], []
+def scan(judge: Judge, rules: Rules, source: Source, wanted: Sequence[str]) -> Detections:
+    """Runs on the channels `wanted`, which are derived from those of `source`. No window spans a gap."""
+    parts = []
     for start, stop in source.stretches():
-        stream = open_stream(judge, rules, source.fs, source.channels, source.channels)
-        whole = _push_all(stream, source.chunks(start, stop))
-        times, end = whole.times + start / source.fs, stop / source.fs
-        parts.append((times, whole.probabilities, whole.smoothed))
-        for first, last in np.flatnonzero(np.diff(np.r_[False, whole.alarms, False])).reshape(-1, 2):
-            # An alarm in the last second is drawn back to that second, so that it has a length.
-            onset = max(start / source.fs, min(times[first], end - _SHORTEST_EVENT))
-            events.append(Event(float(onset), float(min(np.r_[times, end][last], end) - onset)))
-            peaks = whole.lanes[first:last].max(0)
-            confidences.append(float(peaks.max()))
-            alarmed = [label for label, peak in zip(source.channels, peaks) if peak >= rules.threshold]
-            channels.append(tuple(alarmed) if len(peaks) == len(source.channels) else ())
-    times, probabilities, smoothed = map(np.concatenate, zip(*parts))
-    if not len(times):
-        longest = max(stop - start for start, stop in source.stretches()) / source.fs
-        raise TooShortError(
-            f"{source.name} is too short: {longest:.3g} s, and the model needs {rules.length / rules.fs:.3g} s."
-        )
+        part = _push_all(open_stream(judge, rules, source.fs, source.channels, wanted), source.chunks(start, stop))
+        parts.append(part._replace(times=part.times + start / source.fs))
+    whole = _joined(parts)
+    if not len(whole.times):
+        longest, needed = max(stop - start for start, stop in source.stretches()) / source.fs, rules.length / rules.fs
+        raise TooShortError(f"{source.name} is too short: {longest:.3g} s, and the model needs {needed:.3g} s.")
+    spans = Trace(whole.times, whole.smoothed, whole.allowed).spans(source, rules.alarm, rules.hop / rules.fs)
+    peaks = [whole.lanes[span.first : span.stop].max(0) for span in spans]
+    alarmed = [tuple(label for label, peak in zip(wanted, each) if peak >= rules.alarm.threshold) for each in peaks]
     return Detections(
-        times=times,
-        probabilities=probabilities,
-        smoothed=smoothed,
-        events=tuple(events),
-        confidences=tuple(confidences),
-        event_channels=tuple(channels),
-        threshold=rules.threshold,
+        times=whole.times,
+        probabilities=whole.probabilities,
+        smoothed=whole.smoothed,
+        allowed=whole.allowed,
+        events=tuple(span.event for span in spans),
+        confidences=tuple(float(each.max()) for each in peaks),
+        event_channels=tuple(labels if whole.lanes.shape[1] == len(wanted) else () for labels in alarmed),
+        threshold=rules.alarm.threshold,
         duration=source.duration,
     )
 

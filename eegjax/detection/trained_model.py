@@ -43,6 +43,11 @@ class TrainedModel:
     hop: int  # samples between decisions
     smoothing: int
     threshold: float
+    hysteresis: float = 0.0
+    least_duration: float = 0.0
+    merge: float = 0.0
+    stuck_share: float | None = None
+    derives_channels: bool = False  # whether it was trained on parts of its montage, and so prefers any such part
     data: str
     simulated: bool
     subject: str | None

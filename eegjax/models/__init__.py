@@ -6,6 +6,7 @@ from eegjax.models.lstm_classifier import LSTMClassifier
 from eegjax.models.mlp import MLP
 from eegjax.models.output import Output
 from eegjax.models.p1dcnn import P1DCNN
+from eegjax.models.rhythm_deep_set import RhythmDeepSet
 from eegjax.models.sdcae import SDCAE
 from eegjax.models.spectral_deep_set import SpectralDeepSet
 
@@ -19,5 +20,6 @@ __all__ = [
     "GRUClassifier",
     "LSTMClassifier",
     "Output",
+    "RhythmDeepSet",
     "SpectralDeepSet",
 ]

@@ -4,6 +4,7 @@ from eegjax.preprocessing.augmentation import mixup
 from eegjax.preprocessing.filters import band_pass, notch, resample
 from eegjax.preprocessing.noise import add_noise
 from eegjax.preprocessing.scaling import minmax, zscore
+from eegjax.preprocessing.settings import other_settings
 from eegjax.preprocessing.spectra import EEG_BANDS, band_power, welch
 from eegjax.preprocessing.windows import segment
 
@@ -15,6 +16,7 @@ __all__ = [
     "minmax",
     "mixup",
     "notch",
+    "other_settings",
     "resample",
     "segment",
     "welch",

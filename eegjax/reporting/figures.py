@@ -4,6 +4,7 @@ import contextlib
 import io
 import itertools
 import math
+import textwrap
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -21,7 +22,7 @@ _STYLE: Any = {
     "legend.frameon": False,
     "lines.linewidth": 1.4,
 }
-_TRACE, _ALARM = "#26323c", "#d1495b"
+_TRACE, _ALARM, _MARKED = "#26323c", "#d1495b", "#2a9d60"
 _MOST_CHANNELS = 24
 _PANELS_IN_ROW = 3
 
@@ -35,7 +36,7 @@ def _drawing(picture: Picture, title: str, size: tuple[float, float], *grid: int
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = Figure(size, layout="constrained")
-        figure.suptitle(title, fontsize=10)
+        figure.suptitle(textwrap.fill(title, round(12.5 * size[0])), fontsize=10)
         yield figure.subplots(*grid, squeeze=False, **options).ravel()
         buffer = io.BytesIO()
         figure.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
@@ -133,31 +134,71 @@ def reconstruction(title: str, original: np.ndarray, rebuilt: np.ndarray, channe
     return picture.png
 
 
-def detection(title: str, times: np.ndarray, outline: np.ndarray, channels: Sequence[str], found: Any) -> bytes:
-    """The signal's `outline` over the probabilities and events of `found`, a `Detections`."""
+def event_curve(title: str, scores: Mapping[str, Any]) -> bytes:
+    """One threshold for all folds, from high to low; the run's own thresholds; and an alarm that is always on."""
+    curve, own, control = scores["curve"], scores["pooled"], scores["always_on"]["pooled"]
+    with _drawing(picture := Picture(), title, (9, 3.8), 1, 2, sharey=True) as panels:
+        for axes, name, label, linear in zip(
+            panels,
+            ("false_alarms_per_day", "background_in_alarm"),
+            ("false alarms a day", "background in alarm, %"),
+            (10, 0.1),
+        ):
+            axes.plot(
+                np.array(curve[name], float),
+                np.array(curve["sensitivity"], float),
+                ".-",
+                markersize=3,
+                label="any threshold",
+            )
+            for values, style, color, text in ((own, "o", _ALARM, "as scored"), (control, "s", "grey", "always on")):
+                axes.plot(
+                    np.array([values[name]], float),
+                    np.array([values["sensitivity"]], float),
+                    style,
+                    color=color,
+                    label=text,
+                )
+            axes.set_xscale("symlog", linthresh=linear)
+            axes.xaxis.set_major_formatter(lambda value, _: f"{value:g}")
+            axes.set(xlabel=label, xlim=(-0.1 * linear, max(10 * linear, 1.5 * axes.dataLim.x1)), ylim=(-3, 103))
+            axes.grid(alpha=0.25)
+        if own["sensitivity"] is not None:
+            panels[0].hlines(
+                own["sensitivity"], own["false_alarms_per_day_from"], own["false_alarms_per_day_to"], _ALARM
+            )
+        panels[0].set_ylabel(f"seizures found, % of {own['seizures']}")
+        panels[0].set_xlabel(f"false alarms a day, from {own['hours']:.1f} h")
+        panels[1].legend(loc="lower right")
+    return picture.png
+
+
+def detection(title: str, start: float, signal: np.ndarray, review: Any) -> bytes:
+    """The `signal` from `start` seconds on, over the probabilities and events of a `Review`."""
+    source = review.source
     unit, scale = next(
-        (u, s) for u, s in (("hours", 3600), ("minutes", 60), ("seconds", 1)) if found.duration > 5 * s or s == 1
+        (u, s) for u, s in (("hours", 3600), ("minutes", 60), ("seconds", 1)) if source.duration > 5 * s or s == 1
     )
-    height = 1.6 + 0.18 * min(len(channels), _MOST_CHANNELS)
-    with _drawing(
-        picture := Picture(), title, (11, height + 2.2), 2, 1, sharex=True, height_ratios=(height, 1.5)
-    ) as panels:
-        above, below = panels
-        _stack(above, times / scale, outline, channels)
+    height = 1.6 + 0.18 * min(len(source.channels), _MOST_CHANNELS)
+    with _drawing(picture := Picture(), title, (11, height + 2.6), 2, 1, height_ratios=(height, 1.5)) as (above, below):
+        _stack(above, start + np.arange(len(signal)) / source.fs, signal, source.channels)
+        above.set(xlabel="seconds, up to the highest probability", xlim=(start, start + len(signal) / source.fs))
         # A line must not bridge a gap in the recording.
-        steps = np.diff(found.times)
+        steps = np.diff(review.times)
         breaks = np.flatnonzero(steps > 1.5 * steps.min(initial=np.inf)) + 1
-        at, raw, smoothed = (
-            np.insert(v, breaks, np.nan) for v in (found.times / scale, found.probabilities, found.smoothed)
+        at, smoothed = (np.insert(each, breaks, np.nan) for each in (review.times / scale, review.smoothed))
+        below.plot(at, smoothed, color="C0", linewidth=0.8, marker="." if len(at) < 30 else "", label="probability")
+        below.axhline(review.threshold, color="grey", linestyle=":", label="threshold")
+        for events, level, color, name in (
+            (review.events, 1.08, _ALARM, "detected"),
+            (source.events, 1.18, _MARKED, "marked"),
+        ):
+            if events:
+                spans = [(each.onset / scale, max(each.duration, source.duration / 400) / scale) for each in events]
+                below.broken_barh(spans, (level - 0.04, 0.08), color=color, label=name)
+        below.set(
+            xlabel=unit, ylabel="seizure", ylim=(-0.03, 1.25), yticks=(0, 0.5, 1), xlim=(0, source.duration / scale)
         )
-        below.plot(at, raw, color="C0", alpha=0.35, linewidth=0.8, label="probability")
-        below.plot(at, smoothed, color="C0", marker="." if len(at) < 30 else "", label="smoothed")
-        below.axhline(found.threshold, color="grey", linestyle=":", label="threshold")
-        for index, event in enumerate(found.events):
-            for axes in panels:
-                span = (event.onset / scale, event.offset / scale)
-                axes.axvspan(*span, color=_ALARM, alpha=0.2, label="detected seizure" if index == 0 else None)
-        below.set(xlabel=unit, ylabel="seizure", ylim=(-0.03, 1.03), xlim=(0, found.duration / scale))
         below.legend(ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1))
     return picture.png
 

@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import jinja2
 import numpy as np
 
 from eegjax.config.comparing import flatten
@@ -17,6 +16,7 @@ from eegjax.reporting import figures
 from eegjax.reporting.comparison import comparison_table
 from eegjax.reporting.run_tables import Run
 from eegjax.reporting.table import Table
+from eegjax.reporting.templates import render
 from eegjax.run_folder import RunFolder
 
 
@@ -62,11 +62,8 @@ def write_comparison(runs: Mapping[str, Run | str], out: Path) -> Table:
 
 
 def _write(out: Path, title: str, headline: str, pictures: Mapping[str, bytes], content: Mapping[str, Any]) -> Path:
-    templates = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True)
     encoded = {name: base64.b64encode(png).decode() for name, png in pictures.items()}
-    page = templates.get_template("report.html.jinja").render(
-        title=title, headline=headline, pictures=encoded, **content
-    )
+    page = render("report.html.jinja", title=title, headline=headline, pictures=encoded, **content)
     write_text(out / "report.html", page)
     return out / "report.html"
 
@@ -81,6 +78,9 @@ def _pictures(run: Run) -> dict[str, bytes]:
             f"ROC and precision-recall, folds pooled{on}", *_predictions(run), shown
         )
     }
+    if "curve" in metrics.get("events", {}):
+        title = f"Seizures found against false alarms, folds pooled{on}"
+        pictures = {"events": figures.event_curve(title, metrics["events"]), **pictures}
     pictures.update(_training_pictures(run, on))
     if curve := metrics.get("robustness"):
         title = f"Robustness to noise{on}"

@@ -27,6 +27,7 @@ class Windows:
         self.y = table.label
         self.subjects = np.array([record.subject for record in records], object)[table.record]
         self.records = np.array([record.name for record in records], object)[table.record]
+        self.sources = np.array([record.source for record in records], object)[table.record]
         self.starts = table.start / task.dataset.fs
 
     def __len__(self) -> int:

@@ -20,4 +20,5 @@ def load_config(name: str | Path, overrides: Mapping[str, Any] | None = None) ->
 def _is_continuous(config: ConfigDict) -> bool:
     from eegjax.data.datasets.catalog import is_continuous
 
-    return is_continuous(config.data.dataset, config.data.path)
+    first_source = next((entry.partition("::")[0] for entry in config.data.get("sources", ())), None)
+    return is_continuous(config.data.dataset, config.data.path or first_source)

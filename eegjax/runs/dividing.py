@@ -8,16 +8,18 @@ from typing import NamedTuple
 import numpy as np
 from ml_collections import ConfigDict
 
-from eegjax.data.datasets.catalog import load_dataset
+from eegjax.data.channels import channel_names
+from eegjax.data.datasets import catalog
+from eegjax.data.datasets.sources import joined
 from eegjax.data.store import Dataset
 from eegjax.data.units import unit_doubt
-from eegjax.errors import some, warn
+from eegjax.errors import UserError, some, warn
 from eegjax.progress import Progress
 from eegjax.run_folder import VERSION
 from eegjax.tasks.classes import choose_classes
 from eegjax.tasks.copies import find_copies
 from eegjax.tasks.cutting import Sampling, make_task
-from eegjax.tasks.groups import Pairs
+from eegjax.tasks.groups import Pairs, sources_kept_together
 from eegjax.tasks.splits import Fold, Split, make_folds
 from eegjax.tasks.windows import Geometry, Task
 
@@ -32,17 +34,27 @@ class Division(NamedTuple):
 
 
 def dataset_of(config: ConfigDict, progress: Progress) -> Dataset:
-    data = config.data
-    return load_dataset(
-        data.dataset,
-        path=data.path,
-        simulated=data.simulated,
-        montage=data.montage,
-        channels=data.channels,
-        subjects=[str(subject) for subject in data.subjects],
-        seizure_labels=data.seizure_labels,
-        progress=progress,
-    )
+    data, flat = config.data, config.data.missing_channels == "flat"
+    if data.sources and (data.path or data.simulated):
+        raise UserError("data.sources is set, and so is data.path or data.simulated. Choose one.")
+    if data.sources:
+        datasets = catalog.load_sources(data.sources, seizure_labels=data.seizure_labels, progress=progress)
+    else:
+        dataset = catalog.load_dataset(
+            data.dataset,
+            path=data.path,
+            simulated=data.simulated,
+            montage=data.montage,
+            channels=() if flat else data.channels,
+            seizure_labels=data.seizure_labels,
+            progress=progress,
+        )
+        datasets = {"": dataset}
+    if data.sources or flat or data.fs:
+        montage = channel_names(data.channels or data.montage) if data.sources or flat else dataset.channels
+        dataset = joined(datasets, montage=montage, fs=data.fs, flat_if_missing=flat, insist=bool(data.channels))
+        dataset = catalog.stored(dataset, progress)
+    return catalog.with_only(dataset, [str(each) for each in data.subjects]) if data.subjects else dataset
 
 
 def divide(config: ConfigDict, dataset: Dataset, version: int = VERSION) -> Division:
@@ -93,16 +105,22 @@ def _divide(config: ConfigDict, dataset: Dataset, version: int) -> Division:
         pairs = some(f"{dataset.records[copy].name} = {dataset.records[first].name}" for first, copy in copies)
         fate = "A split by window parts them" if split.group == "window" else "Each stays on its original's side"
         notes.append(f"Recordings with the same samples: {pairs}. {fate}.")
-    if split.scheme == "predefined" and (shared := _shared_subjects(dataset)):
+    if split.group == "source" and (together := sources_kept_together(task, copies)):
+        notes.append(f"Sources that share a subject or a recording are left out together: {'; '.join(together)}.")
+    if split.group == "record" and _shared_subjects(dataset, "source"):
+        notes.append(
+            "Sources that share a subject may hold one seizure twice, which only a split by subject keeps together."
+        )
+    if split.scheme == "predefined" and (shared := _shared_subjects(dataset, "part")):
         fate = "Only the latest is used" if split.group == "subject" else "split.group=subject mends this LEAK"
         notes.append(f"The data's own split has the subjects {some(shared)} in more than one part. {fate}.")
     return Division(task, folds, copies, (*task.notes, *notes))
 
 
-def _shared_subjects(dataset: Dataset) -> list[str]:
+def _shared_subjects(dataset: Dataset, field: str) -> list[str]:
     parts_of = collections.defaultdict(set)
     for record in dataset.records:
-        parts_of[record.subject].add(record.part)
+        parts_of[record.subject].add(getattr(record, field))
     return sorted(subject for subject, parts in parts_of.items() if subject and len(parts) > 1)
 
 

@@ -11,6 +11,7 @@ from eegjax.detection.trained_model import Origin, TrainedModel, signal_traits
 from eegjax.progress import SILENT, Progress
 from eegjax.runs.plan import RunPlan
 from eegjax.runs.validating import Validator, fitted_threshold, lacking_class, sample_of_classes, validation_of
+from eegjax.tasks.batches import window_weights
 from eegjax.tasks.copies import sample_digest
 from eegjax.tasks.groups import subject_numbers
 from eegjax.tasks.splits import Fold
@@ -90,8 +91,22 @@ def _fold_data(plan: RunPlan, inputs: Inputs, scaling: tuple[np.ndarray, np.ndar
         shift=shift,
         scale=scale,
         subjects=subject_numbers(task, "")[task.windows.record[rows]] if plan.program.pipeline.num_subjects else None,
+        weights=_weights(plan, rows),
         start_from=functools.partial(tuning.variables, fold) if tuning else None,
         validate=Validator(plan, fold) if len(fold.validation) else None,
+    )
+
+
+def _weights(plan: RunPlan, rows: np.ndarray) -> np.ndarray | None:
+    records, table, train = plan.task.dataset.records, plan.task.windows.take(rows), plan.config.train
+    if len(plan.source_weights) < 2 and not train.balance_subjects:
+        return None
+    names = list(plan.source_weights)
+    sources = np.array([names.index(record.source) for record in records])[table.record]
+    people = np.unique([record.subject or record.name for record in records], return_inverse=True)[1][table.record]
+    shares = np.array(list(plan.source_weights.values()))
+    return window_weights(
+        table.label, sources, shares, people if train.balance_subjects else None, by_class=train.balance
     )
 
 
@@ -112,6 +127,7 @@ def _packaged(plan: RunPlan, fold: Fold, trained: Trained, digests: Sequence[str
     typical, _ = sample_of_classes(plan, fold.train, np.full(len(task.classes), _TYPICAL_WINDOWS))
     batches = task.batches(task.pieces.take(typical), pipeline.batch_size())
     traits = np.concatenate([signal_traits(x, dataset.fs) for x in batches])
+    traits = traits[traits[:, 0] > 0] if traits[:, 0].any() else traits
     named = {"module": plan.parts.named["model.module"], "function": plan.parts.named.get("features.function")}
     return TrainedModel(
         pipeline=pipeline,
@@ -123,6 +139,12 @@ def _packaged(plan: RunPlan, fold: Fold, trained: Trained, digests: Sequence[str
         hop=plan.hop,
         smoothing=detection.smoothing,
         threshold=detection.threshold,
+        hysteresis=detection.hysteresis,
+        least_duration=detection.least_duration,
+        merge=detection.merge,
+        # A short labelled record may hold a single window, and so could never fill the smoothing.
+        stuck_share=detection.stuck_share if dataset.continuous else None,
+        derives_channels=plan.config.data.missing_channels == "flat",
         data=dataset.title,
         simulated=simulated,
         subject=fold.subject,
@@ -146,6 +168,9 @@ def _with_threshold(plan: RunPlan, fold: Fold, model: TrainedModel) -> TrainedMo
     consequences = []
     if lacking and (plan.keeps_best or plan.config.train.patience):
         consequences.append("it is a poor guide to the best step")
+    if model.threshold is None and plan.fine_tuning and plan.config.detection.false_alarms_per_day:
+        # It was chosen for a budget on more hours than one patient gives.
+        model = dataclasses.replace(model, threshold=plan.fine_tuning.first_model(fold).threshold)
     if model.threshold is None:
         # Validation data that is being scored must not also choose the threshold.
         apart = len(fold.validation) and plan.config.split.score_on == "test"

@@ -10,6 +10,7 @@ from ml_collections import ConfigDict
 
 from eegjax.config.checking import resolve
 from eegjax.config.keys import NOISE_KINDS
+from eegjax.data.datasets.catalog import source_names
 from eegjax.errors import UserError, warn
 from eegjax.parts import Part
 from eegjax.preprocessing.augmentation import Augmentation
@@ -42,6 +43,7 @@ class RunPlan:
     program: Program
     schedule: Schedule
     fine_tuning: FineTuning | None
+    source_weights: dict[str, float]
     parameters: int
     notes: tuple[str, ...]
 
@@ -64,6 +66,12 @@ class RunPlan:
         """Samples between a detector's decisions."""
         fs, length = self.task.dataset.fs, self.task.geometry.length
         return max(1, round((self.config.detection.hop or min(length / fs / 2, 2.0)) * fs))
+
+    @property
+    def scores_events(self) -> bool:
+        """Events are scored on whole recordings, so those must be unseen, and their labels true."""
+        unseen = self.config.split.group != "window" and not self.config.data.shuffle_labels
+        return self.config.eval.events and self.task.dataset.continuous and unseen
 
     @property
     def keeps_best(self) -> bool:
@@ -107,9 +115,21 @@ def plan_for(config: ConfigDict, parts: Parts, division: Division) -> RunPlan:
         program=program,
         schedule=schedule,
         fine_tuning=fine_tuning,
+        source_weights=_source_weights(config, task),
         parameters=sum(leaf.size for leaf in jax.tree.leaves(variables["params"])),
         notes=(*doubts, *(fine_tuning.notes if fine_tuning else ()), *division.notes, *_notes(config, program)),
     )
+
+
+def _source_weights(config: ConfigDict, task: Task) -> dict[str, float]:
+    names = list(source_names(config.data.sources)) if task.dataset.records[0].source else [""]
+    try:
+        weights = [float(weight) for weight in config.data.source_weights] or [1.0] * len(names)
+    except ValueError:
+        weights = []
+    if len(weights) != len(names) or not all(0 < weight < np.inf for weight in weights):
+        raise UserError(f"data.source_weights must be {len(names)} numbers above 0, one for each of data.sources.")
+    return dict(zip(names, weights))
 
 
 def _program(config: ConfigDict, parts: Parts, task: Task) -> Program:

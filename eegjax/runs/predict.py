@@ -1,7 +1,7 @@
 """Running a fold's model, and the baselines, on that fold's test data."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -9,12 +9,13 @@ import numpy as np
 
 from eegjax.config.keys import NOISE_KINDS
 from eegjax.detection.detector import Detector
+from eegjax.detection.scanning import TooShortError, Trace
 from eegjax.detection.trained_model import TrainedModel
 from eegjax.evaluation import baselines
-from eegjax.evaluation.events import EventCounts, count_events
 from eegjax.evaluation.robustness import SNRS_DB, noisy_probabilities
 from eegjax.parts import Part
 from eegjax.run_folder import VERSION
+from eegjax.runs.events import stored_traces
 from eegjax.runs.plan import RunPlan
 from eegjax.tasks.splits import Fold
 from eegjax.training.inputs import window_features
@@ -30,9 +31,13 @@ class Predictor:
         """What the fold's result file holds. Probabilities end in the axes (piece, window, class)."""
         plan, settings = self._plan, self._plan.config.eval
         training = {name: getattr(model, name) for name in ("steps", "kept_step", "stopped_by")}
-        about = {"version": VERSION, "training": training, "notes": model.notes}
+        about = {"version": VERSION, "training": training, "notes": model.notes, "threshold": model.threshold}
+        for_budget = {}
+        if plan.scores_events and plan.config.detection.false_alarms_per_day and plan.config.split.score_on == "test":
+            records = np.unique(plan.task.pieces.record[fold.validation]).tolist()
+            for_budget = self._traces(records, "validation", model)
         if not len(fold.test):
-            return about, {}
+            return about, for_budget
         task, pipeline = plan.task, model.pipeline
         table, seed = task.test_windows(fold.test), (plan.config.seed + fold.number) % 2**31
         shape = (len(fold.test), len(task.geometry.offsets), len(task.classes))
@@ -59,7 +64,9 @@ class Predictor:
         if fold.number == 0:
             ictal = task.pieces.label[fold.test] == task.positive
             arrays.update(_reconstruction(model, task.read(task.pieces.take(fold.test[[ictal.argmax()]]))))
-        return {**about, "events": self._events(fold, model) if scores_events(plan) else []}, arrays
+        if plan.scores_events:
+            arrays.update(self._traces(fold.test_records.tolist(), "test", model))
+        return about, {**arrays, **for_budget}
 
     def _baseline(self, name: str, fold: Fold) -> tuple[np.ndarray, np.ndarray]:
         task, pipeline = self._plan.task, self._plan.program.pipeline
@@ -74,33 +81,24 @@ class Predictor:
         labels = task.test_windows(fold.train).label
         return baselines.fit_and_predict(name, train, labels, test, seed=self._plan.config.seed)
 
-    def _events(self, fold: Fold, model: TrainedModel) -> list[EventCounts]:
-        task, detector = self._plan.task, Detector([model])
-        counts = []
-        for index in fold.test_records:
-            record = task.dataset.records[index]
-            # A recording too short for a window raises no alarm, and so its seizures are missed.
-            long_enough = any(stop - start >= model.pipeline.length for start, stop in record.stretches())
-            found = detector.scan(record).events if long_enough else ()
-            counts.append(
-                count_events(record.subject or "all", record.events, found, record.duration, gaps=record.gaps)
-            )
-        return counts
+    def _traces(self, records: Sequence[int], side: str, model: TrainedModel) -> dict[str, np.ndarray]:
+        detector, traces = Detector([model]), []
+        for index in records:
+            record = self._plan.task.dataset.records[index]
+            try:
+                found = detector.scan(record, record.channels)
+                traces.append(Trace(found.times, found.smoothed, found.allowed))
+            except TooShortError:  # it raises no alarm, and so its seizures are missed
+                traces.append(Trace(np.zeros(0), np.zeros(0), np.zeros(0, bool)))
+        return stored_traces(records, traces, side) if traces else {}
 
 
 def is_current(plan: RunPlan, about: dict[str, Any], arrays: dict[str, np.ndarray]) -> bool:
-    """Whether a fold's result is all that is asked. Failed and final folds have no arrays."""
-    if not arrays:
+    """Whether a fold's result is all that is asked. Failed and final folds have no probabilities."""
+    if "probabilities" not in arrays:
         return True
     # Robustness may be asked of a finished run. Version 1 could miss recordings and a baseline's scores.
     return about.get("version", 1) == VERSION and ("noise/white" in arrays or not plan.config.eval.robustness)
-
-
-def scores_events(plan: RunPlan) -> bool:
-    """Events are scored on whole recordings, so those must be unseen, and their labels true."""
-    config = plan.config
-    unseen = config.split.group != "window" and not config.data.shuffle_labels
-    return config.eval.events and plan.task.dataset.continuous and unseen
 
 
 def _rebuilt(pipeline: Pipeline, weights: Weights, window: jax.Array) -> tuple[jax.Array, jax.Array | None]:

@@ -89,6 +89,10 @@ def finish(plan: RunPlan, folder: RunFolder) -> None:
     from eegjax.reporting.page import write_report
 
     summary = Summary(plan, {fold.name: read_arrays(folder.result_path(fold.name)) for fold in plan.folds})
+    for name, choice in summary.events.choices.items():
+        about, arrays = read_arrays(folder.model_path(name))
+        if about["threshold"] != choice.threshold:
+            write_arrays(folder.model_path(name), {**about, "threshold": choice.threshold}, arrays)
     write_text(folder.path / "predictions.csv", csv_text(summary.predictions()))
     write_arrays(folder.path / "examples.npz", *summary.examples())
     folder.write("metrics.json", summary.metrics())

@@ -8,19 +8,17 @@ import numpy as np
 
 from eegjax.config.keys import NOISE_KINDS
 from eegjax.errors import CodeError, some
-from eegjax.evaluation.events import EventCounts, event_scores
 from eegjax.evaluation.metrics import confusion_matrix, confusion_metrics
 from eegjax.evaluation.robustness import SNRS_DB
 from eegjax.evaluation.statistics import bootstrap_interval, mean_and_sd
 from eegjax.evaluation.voting import Decisions, decide
+from eegjax.runs.events import Result, RunEvents
 from eegjax.runs.parts import metric_value
 from eegjax.runs.plan import RunPlan
-from eegjax.runs.predict import scores_events
 from eegjax.tasks.groups import record_groups
 from eegjax.tasks.splits import Fold
 from eegjax.tasks.windows import Table
 
-Result = tuple[dict[str, Any], dict[str, np.ndarray]]
 _WORST_ERRORS = 6
 
 
@@ -28,6 +26,7 @@ class Summary:
     def __init__(self, plan: RunPlan, results: Mapping[str, Result]):
         self._plan, self._results = plan, results
         self._folds = [fold for fold in plan.folds if "probabilities" in results[fold.name][1]]
+        self.events = RunEvents(plan, results)
 
     def metrics(self) -> dict[str, Any]:
         """The content of metrics.json, which docs/formats.md describes."""
@@ -53,10 +52,9 @@ class Summary:
         metrics["baselines"] = {
             name: self._scores(self._baseline_decisions(name)) for name in plan.config.eval.baselines
         }
-        counts = [EventCounts(*row) for fold in self._folds for row in self._results[fold.name][0]["events"]]
-        if counts:
-            metrics["events"] = event_scores(counts)
-        elif plan.config.eval.events and task.dataset.continuous and not scores_events(plan):
+        if self.events:
+            metrics["events"] = self.events.scores()
+        elif plan.config.eval.events and task.dataset.continuous and not plan.scores_events:
             metrics["notes"].append("No event scores: they need true labels and recordings unseen in training.")
         return metrics
 
@@ -118,6 +116,9 @@ class Summary:
         for name, (about, _) in self._results.items():
             for note in about.get("notes", ()):
                 folds_of[note].append(name)
+        for name, choice in self.events.choices.items():
+            if choice.note:
+                folds_of[choice.note].append(name)
         return [f"{note} ({some(names)})." for note, names in folds_of.items()]
 
     def _confusion(self, decisions: Decisions) -> np.ndarray:

@@ -58,8 +58,8 @@ def make_folds(
     task: Task, split: Split, seed: int, *, final: bool = False, copies: Pairs = (), version: int = 2
 ) -> Folds:
     """`copies` stay on one side. `version` 1 gives the folds of a run folder of that version."""
-    if split.per_subject and split.group == "subject":
-        raise UserError("One model a subject cannot be split by subject. Set split.per_subject=False.")
+    if split.per_subject and split.group in ("subject", "source"):
+        raise UserError(f"One model a subject cannot be split by {split.group}. Set split.per_subject=False.")
     if split.scheme == "chronological" and split.group != "record":
         raise UserError("split.scheme=chronological orders whole records. Set split.group=record.")
     if split.scheme == "predefined" and (split.per_subject or split.group == "window"):

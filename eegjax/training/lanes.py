@@ -24,6 +24,7 @@ class FoldData(NamedTuple):
     shift: np.ndarray
     scale: np.ndarray
     subjects: np.ndarray | None = None
+    weights: np.ndarray | None = None  # how often each is drawn; None for passes over all
     start_from: Callable[[Any], Any] | None = None  # from fresh variables to those to fine-tune
     validate: Callable[[Weights], Mapping[str, float]] | None = None
 
@@ -87,7 +88,7 @@ class Lane:
     def plan(self, count: int, schedule: Schedule, seed: int, classes: int) -> Plan:
         """The next `count` steps. Those past the next validation are idle, so that calls do not move it."""
         data, steps = self.data, np.arange(self.step, self.step + count)
-        rows = schedule.batches.rows(data.labels, steps, seed, self.job.number)
+        rows = schedule.batches.rows(data.labels, steps, seed, self.job.number, data.weights)
         pause = min(self.total, (self.step // self._every + 1) * self._every)
         return Plan(
             step=steps.astype(np.int32),
@@ -96,7 +97,7 @@ class Lane:
             rate=schedule.rates(np.minimum(steps, self.total - 1), self.total),
             active=(steps < pause) & self.running,
             peak_rate=np.full(count, schedule.learning_rate, np.float32),
-            class_shares=np.tile(schedule.batches.class_shares(data.labels, classes), (count, 1)),
+            class_shares=np.tile(schedule.batches.class_shares(data.labels, classes, data.weights), (count, 1)),
             subjects=None if data.subjects is None else data.subjects[rows].astype(np.int32),
         )
 

@@ -71,7 +71,7 @@ def test_detect_and_score_agree_with_the_runs_own_event_scores(command, scalp_ru
     assert json.loads(command("inspect", store, "--json")[1])["seizures"] == 3
     assert "4 records of 1 subject," in command("inspect", store)[1]
     code, out, _ = command("detect", scalp_run, scalp_folder / "chb01", "--held_out", f"--out={tmp_path / 'out'}")
-    assert code == 0 and "not a medical device" in out and len(list((tmp_path / "out").iterdir())) == 4 * 3
+    assert code == 0 and "not a medical device" in out and len(list((tmp_path / "out").glob("chb*"))) == 4 * 4
     scored = json.loads(command("score", store, tmp_path / "out", "--json")[1])["subjects"]["chb01"]
     assert scored == pytest.approx(json.loads((scalp_run / "metrics.json").read_text())["events"]["subjects"]["chb01"])
 

@@ -9,6 +9,7 @@ from scipy.signal import resample_poly
 
 import eegjax
 from eegjax import DataWarning, UserError
+from eegjax.detection.alarms import AlarmRules
 from eegjax.detection.stream import Rules, Stream, Update
 
 
@@ -25,7 +26,7 @@ def joined(updates):
 def test_any_chunking_gives_what_numpy_gives_on_the_whole(seed):
     random = np.random.default_rng(seed)
     fs = random.choice([100, 250, 64, 500])
-    rules = Rules(100.0, *random.integers(1, 80, 2).tolist(), int(random.integers(1, 5)), 0.5)
+    rules = Rules(100.0, *random.integers(1, 80, 2).tolist(), int(random.integers(1, 5)), AlarmRules(0.5))
     x = random.normal(size=(10 * fs + seed, 1)).astype("f")
 
     def judge(windows):
@@ -33,7 +34,7 @@ def test_any_chunking_gives_what_numpy_gives_on_the_whole(seed):
 
     stream = Stream(judge, rules, float(fs), ("a",), [((0, 1),)])
     result = joined([*map(stream.push, np.split(x, np.sort(random.integers(0, len(x), 40)))), stream.close()])
-    whole = resample_poly(x, 100, fs, padtype="edge")
+    whole = eegjax.preprocessing.resample(x, fs, 100)
     starts = np.arange(0, len(whole) - rules.length + 1, rules.hop)
     raw = judge(whole[starts[:, None] + np.arange(rules.length)])[:, 0]
     assert_allclose(result.times, (starts + rules.length) / 100)
@@ -69,7 +70,7 @@ def test_a_recording_raises_no_alarm_while_all_its_channels_are_flat(scalp_run, 
     signal[:, 0] = 0
     detector.threshold = 1e-30
     found = detector.detect(eegjax.Recording(signal, 256, recording.channels))
-    assert_array_equal(found.probabilities > 0, found.times > 10)
+    assert_array_equal(found.probabilities > 0, found.times >= 12)
     assert [event.onset for event in found.events] == [12]
 
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from eegjax.data.channels import channel_names, find_recipes
-from eegjax.data.datasets import bonn, chbmit, siena, simulator, tusz
+from eegjax.data.datasets import bonn, chbmit, siena, simulator, sources, tusz
 from eegjax.data.datasets.folder import read_folder
 from eegjax.data.datasets.walking import binary_recordings, find_table, text_recordings, visible_files
 from eegjax.data.store import VERSION, Dataset, open_store, plan_stamp, save_store
@@ -26,33 +26,72 @@ def load_dataset(
     simulated: bool = False,
     montage: str = "bipolar18",
     channels: Sequence[str] = (),
-    subjects: Sequence[str] = (),
     seizure_labels: Sequence[str] = (),
+    need_seizures: bool = True,
     progress: Progress = SILENT,
 ) -> Dataset:
-    """The store for the `data` section of a config, with only the wanted channels and subjects."""
+    """The store for a path, or for a public set's name, with only the wanted channels."""
     wanted = channel_names(channels or montage)
     if simulated and path:
         raise UserError("data.simulated and data.path are both set. Choose one.")
-    if simulated:
+    source = None if simulated else Path(path).expanduser() if path else find_public(name, progress)
+    if source is None:
         dataset = _simulated(name, progress)
-    else:
-        source = Path(path).expanduser() if path else find_public(name, progress)
-        if is_store(source) and seizure_labels:
+    elif is_store(source):
+        if seizure_labels:
             raise UserError("data.seizure_labels is for raw folders. Give --seizure_labels to `eegjax prepare`.")
-        dataset = (
-            open_store(source) if is_store(source) else _from_raw(source, wanted, channels, seizure_labels, progress)
+        dataset = open_store(source)
+    elif (kind := raw_kind(source)) == "bonn":
+        # Reading Bonn means parsing all of it, so the files' sizes and times stand in for their content.
+        files = sorted(source.rglob("*")) if source.is_dir() else [source]
+        listing = [(str(f.resolve()), f.stat().st_size, f.stat().st_mtime_ns) for f in files if f.is_file()]
+        dataset = _cached(kind, listing, lambda: bonn.read_bonn(source), progress)
+    else:
+        raw = read_raw(
+            source, kind, montage=wanted, channels=channels, seizure_labels=seizure_labels, need_seizures=need_seizures
         )
+        dataset = _cached(kind, plan_stamp(raw), lambda: raw, progress)
     if channels or (dataset.kind == "chbmit" and all(find_recipes(dataset.channels, wanted))):
         dataset = dataclasses.replace(dataset, records=[record.converted(wanted) for record in dataset.records])
-    if subjects:
-        known = sorted({record.subject for record in dataset.records if record.subject})
-        if unknown := [subject for subject in subjects if subject not in known]:
-            raise UserError(
-                f"data.subjects names {some(unknown)}, but {dataset.title} has {some(known, 30) or 'none'}."
-            )
-        dataset = dataclasses.replace(dataset, records=[r for r in dataset.records if r.subject in subjects])
     return dataset
+
+
+def load_sources(
+    entries: Sequence[str], *, seizure_labels: Sequence[str] = (), progress: Progress = SILENT
+) -> dict[str, Dataset]:
+    """By a name for each. An entry is a path, or `PATH::PATTERN` for some of its subjects."""
+    datasets: dict[str, Dataset] = {}
+    for name, entry in zip(source_names(entries), entries):
+        path, _, pattern = entry.partition("::")
+        labels = () if is_store(Path(path).expanduser()) else seizure_labels
+        dataset = load_dataset("", path, seizure_labels=labels, need_seizures=False, progress=progress)
+        datasets[name] = sources.with_subjects(dataset, pattern) if pattern else dataset
+    return datasets
+
+
+def source_names(entries: Sequence[str]) -> list[str]:
+    """Each path's last part, or as many parts as tell them apart."""
+    paths, patterns = zip(
+        *((Path(each[0]).expanduser().absolute(), each[2]) for each in (entry.partition("::") for entry in entries))
+    )
+    for depth in range(1, max(len(path.parts) for path in paths) + 1):
+        ends = ["/".join(path.parts[-depth:]).removesuffix(".h5") for path in paths]
+        names = [f"{end} ({pattern})" if pattern else end for end, pattern in zip(ends, patterns)]
+        if len(set(names)) == len(names):
+            return names
+    raise UserError("data.sources names one source twice.")
+
+
+def stored(dataset: Dataset, progress: Progress = SILENT) -> Dataset:
+    """A data set that is converted as it is read, as a cached store, which is quick to read from."""
+    return _cached("joined", plan_stamp(dataset), lambda: dataset, progress)
+
+
+def with_only(dataset: Dataset, subjects: Sequence[str]) -> Dataset:
+    known = sorted({record.subject for record in dataset.records if record.subject})
+    if unknown := [subject for subject in subjects if subject not in known]:
+        raise UserError(f"data.subjects names {some(unknown)}, but {dataset.title} has {some(known, 30) or 'none'}.")
+    return dataclasses.replace(dataset, records=[record for record in dataset.records if record.subject in subjects])
 
 
 def is_continuous(name: str, path: str | None) -> bool:
@@ -129,19 +168,6 @@ def find_public(name: str, progress: Progress = SILENT) -> Path:
             f"n.zip, f.zip and s.zip from {bonn.HOME} and put them in {cache_folder() / name} or "
             f"$EEGJAX_DATA/bonn. {simulator}"
         ) from error
-
-
-def _from_raw(
-    path: Path, wanted: Sequence[str], channels: Sequence[str], seizure_labels: Sequence[str], progress: Progress
-) -> Dataset:
-    kind = raw_kind(path)
-    if kind == "bonn":
-        # Reading Bonn means parsing all of it, so the files' sizes and times stand in for their content.
-        files = sorted(path.rglob("*")) if path.is_dir() else [path]
-        listing = [(str(f.resolve()), f.stat().st_size, f.stat().st_mtime_ns) for f in files if f.is_file()]
-        return _cached(kind, listing, lambda: bonn.read_bonn(path), progress)
-    dataset = read_raw(path, kind, montage=wanted, channels=channels, seizure_labels=seizure_labels)
-    return _cached(kind, plan_stamp(dataset), lambda: dataset, progress)
 
 
 def _simulated(name: str, progress: Progress) -> Dataset:

@@ -21,6 +21,11 @@ def events_text(events: Sequence[tuple[Event, float, Sequence[str]]], start_time
     return "".join("\t".join(line) + "\n" for line in lines)
 
 
+def is_reviewed(text: bytes) -> bool:
+    """`detect` gives each seizure a confidence, and its review page gives none."""
+    return b"\tsz\tn/a\t" in text
+
+
 def _channel_list(channels: Sequence[str]) -> str:
     text = ",".join(re.sub(r'[\s,"]+', " ", channel) for channel in channels)
     return f"'{text}" if text.startswith(("=", "+", "-", "@")) else text or "n/a"

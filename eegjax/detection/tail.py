@@ -1,0 +1,22 @@
+"""The end of a growing signal."""
+
+import numpy as np
+
+
+class Tail:
+    """Addressed by samples since the signal's start."""
+
+    def __init__(self, channels: int):
+        self._samples = np.zeros((0, channels), np.float32)
+        self.end = 0
+
+    def append(self, chunk: np.ndarray) -> None:
+        self._samples = np.concatenate([self._samples, chunk])
+        self.end += len(chunk)
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        first = self.end - len(self._samples)
+        return self._samples[start - first : stop - first]
+
+    def forget(self, before: int) -> None:
+        self._samples = self._samples[max(0, before - (self.end - len(self._samples))) :]

@@ -1,0 +1,90 @@
+"""The model of the `detector` config: the rhythms of each channel, followed over seconds and read as a set."""
+
+from typing import ClassVar
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from eegjax.errors import UserError
+from eegjax.models.layers import rhythms
+from eegjax.models.layers.normalization import Standardize
+from eegjax.models.output import Output
+
+_FLAT_MICROVOLTS = 0.01
+
+
+class RhythmDeepSet(nn.Module):
+    """An ensemble of small networks on windows in µV. Channels share all weights, and a flat one is absent.
+
+    In training, `warp` is the sd of a shift of the spectrum in bands, which stands in for other people.
+    """
+
+    num_classes: int
+    fs: float
+    width: int = 32
+    members: int = 2
+    dropout: float = 0.1
+    warp: float = 0.0
+    any_channels: ClassVar[bool] = True
+
+    @nn.compact
+    def __call__(self, x: Array, train: bool = False) -> Output:
+        if min(self.width, self.members) < 1 or self.warp < 0 or not 0 <= self.dropout < 1:
+            raise UserError("model.width and model.members must be at least 1, warp at least 0, and dropout below 1.")
+        batch, samples, channels = x.shape
+        seconds = rhythms.seconds_of(x.swapaxes(1, 2).reshape(batch * channels, samples), self.fs)
+        present = (jnp.abs(seconds).max((1, 2)) > _FLAT_MICROVOLTS).astype(x.dtype)
+        spectrum = rhythms.power(seconds, self.fs)
+        frames = spectrum.shape[1]
+        bands = jnp.log(jnp.matmul(spectrum, rhythms.band_filters(), precision="highest") + 1e-3)
+        level = jnp.log(spectrum.mean(-1, keepdims=True) + 1e-3)
+        if train and self.warp:
+            bands = self._warped(bands.reshape(batch, channels * frames, -1)).reshape(bands.shape)
+        parts = [
+            level,
+            level - level.mean(1, keepdims=True),
+            bands - level,
+            rhythms.regularity(spectrum),
+            rhythms.shape(seconds),
+        ]
+        features = jnp.concatenate(parts, -1).reshape(batch, channels * frames, -1)
+        features = Standardize()(features, jnp.repeat(present, frames).reshape(batch, -1, 1), train)
+        features, present = features.reshape(batch, channels, frames, -1), present.reshape(batch, channels, 1)
+        members = jnp.stack(
+            [
+                _Member(self.num_classes, self.width, self.dropout * train, name=f"member_{number}")(features, present)
+                for number in range(self.members)
+            ]
+        )
+        return Output(members.mean(0), members=members)
+
+    def _warped(self, bands: Array) -> Array:
+        places = np.arange(rhythms.BANDS)
+        shift = self.warp * jax.random.normal(self.make_rng("dropout"), (bands.shape[0], 1, 1))
+        return bands @ nn.relu(1 - jnp.abs(jnp.clip(places + shift, 0, places[-1]) - places[:, None]))
+
+
+class _Member(nn.Module):
+    """Encodes each frame, sums up each channel's course, lets it see the mean of all, and classifies the set."""
+
+    num_classes: int
+    width: int
+    dropout: float
+
+    @nn.compact
+    def __call__(self, features: Array, present: Array) -> Array:
+        x = nn.relu(nn.Dense(self.width, name="frames")(features))
+        # Its earlier, later and latest parts, to tell how a rhythm evolves; and its least, to tell whether it lasts.
+        half = x.shape[2] // 2
+        x = jnp.concatenate([x[:, :, :half].mean(2), x[:, :, half:].mean(2), x[:, :, -1], x.min(2)], -1)
+        count = jnp.maximum(present.sum(1), 1)
+        x = nn.relu(nn.Dense(2 * self.width, name="course")(x)) * present
+        context = nn.Dense(2 * self.width, use_bias=False, name="context")(x.sum(1) / count)
+        x = nn.relu(nn.Dense(2 * self.width, name="channels")(x) + context[:, None]) * present
+        # Absent channels are zeros, and the ReLU keeps the others from falling below them.
+        x = jnp.concatenate([x.sum(1) / count, x.max(1)], -1)
+        x = nn.Dropout(self.dropout, deterministic=False)(x)
+        return nn.Dense(self.num_classes, name="head")(nn.relu(nn.Dense(2 * self.width, name="set")(x)))
