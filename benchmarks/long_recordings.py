@@ -1,4 +1,4 @@
-"""Time and memory on simulated 23-channel EDF: preparing and band power at 4 and 40 h, detecting at 2.4 and 24 h.
+"""Time and memory on simulated 23-channel EDF: preparing and band power at 4 and 40 h, detecting at 2.4 to 24 h.
 
 python -m benchmarks.long_recordings        (needs 7 GB of temporary disk)
 """
@@ -19,9 +19,10 @@ from eegjax.reporting.table import Table
 def main() -> None:
     rows = []
 
-    def measure(job: str, hours: float, *words: object) -> None:
+    def measure(job: str, hours: float, *words: object) -> float:
         seconds, gigabytes = process_usage(*words)
         rows.append([job, f"{hours:g}", f"{seconds:.1f}", f"{hours * 3600 / seconds:,.0f}", f"{gigabytes:.2f}"])
+        return seconds
 
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -32,11 +33,18 @@ def main() -> None:
             store = folder / f"{cases}.h5"
             measure("prepare", 4 * cases, "-m", "eegjax", "prepare", "chbmit", raw, f"--out={store}")
             measure("band power", 4 * cases, "-m", "benchmarks.long_recordings", store)
-        flags = [f"--config.data.path={folder / '1.h5'}", "--config.data.montage=chbmit23", "--config.train.final=True"]
-        process_usage("-m", "eegjax", "run", "--config=birjandtalab_mlp:smoke", *flags, f"--workdir={folder / 'run'}")
-        for hours in (2.4, 24):
+        seconds = {}
+        for hours in (2.4, 24, 12):
             _repeat(raw / "chb01/chb01_01.edf", folder / "long.edf", hours)
-            measure("detect", hours, "-m", "eegjax", "detect", folder / "run", folder / "long.edf", f"--out={folder}")
+            words = ("detect", "pretrained", folder / "long.edf", f"--out={folder / 'found'}")
+            seconds["detect"] = measure("detect with pretrained", hours, "-m", "eegjax", *words)
+        flags = ("--seizure_free", f"--out={folder / 'long.h5'}")
+        seconds["prepare"] = measure(
+            "prepare that file", 12, "-m", "eegjax", "prepare", "edf", folder / "long.edf", *flags
+        )
+    print(
+        f"On the same 12 hours, detect takes {seconds['detect'] / seconds['prepare']:.1f} times as long as prepare.\n"
+    )
     title = f"Whole processes, start-up included, on {simulator.simulated_chbmit().title}"
     print(Table(title, ["job", "hours", "seconds", "× real time", "peak GB"], rows).markdown())
 

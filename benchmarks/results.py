@@ -13,11 +13,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import eegjax
-from eegjax.cli.devices import set_up_jax
 from eegjax.errors import FolderTakenError
 from eegjax.evaluation.metrics import BASELINES
 from eegjax.reporting.run_tables import Run
 from eegjax.reporting.table import MISSING, Table
+from eegjax.runs.devices import set_up_jax
 
 SEEDS = (1, 2, 3)  # seed 0 served the design
 _BONN = {"split.folds": 10, "eval.level": "record", "eval.robustness": False}

@@ -54,7 +54,7 @@ def _wait_for_training(infer: Callable[[], object], steps: int) -> None:
 
 def jax_worker(case: Case) -> None:
     """The real trainer, paused between its calls."""
-    from eegjax.cli.devices import set_up_jax
+    from eegjax.runs.devices import set_up_jax
 
     os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
     set_up_jax()
@@ -62,7 +62,7 @@ def jax_worker(case: Case) -> None:
 
     from eegjax.tasks.batches import Batches
     from eegjax.training.inputs import fit_scaling
-    from eegjax.training.lanes import FoldData, Job
+    from eegjax.training.lanes import Course, FoldData, Job
     from eegjax.training.schedules import Schedule
     from eegjax.training.trainer import Trainer
 
@@ -79,9 +79,9 @@ def jax_worker(case: Case) -> None:
                 _wait_for_training(lambda: jax.block_until_ready([forward(*each) for each in batches]), case.steps)
 
     data = FoldData(np.arange(WINDOWS) * case.shape[1], labels, *fit_scaling("none", iter([])))
-    jobs = [Job(str(i), i, WINDOWS, lambda: data) for i in range(len(devices))]
-    schedule = Schedule(steps=10**8, batches=Batches(size=case.shape[0]))
-    trainer = Trainer(program=program, schedule=schedule, steps_per_call=case.steps, progress=Pausing())
+    course = Course(schedule=Schedule(steps=10**8, batches=Batches(size=case.shape[0])))
+    jobs = [Job(str(i), i, WINDOWS, lambda: data, course) for i in range(len(devices))]
+    trainer = Trainer(program=program, steps_per_call=case.steps, progress=Pausing())
     list(trainer.train(windows.reshape(-1, case.shape[2]), jobs))
 
 

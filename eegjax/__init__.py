@@ -11,6 +11,7 @@ _HOMES = {
     "DataWarning": "eegjax.errors",
     "Event": "eegjax.data.events",
     "Recording": "eegjax.data.recording",
+    "Slurm": "eegjax.runs.slurm",
     "UserError": "eegjax.errors",
     "base_config": "eegjax.config.keys",
     "folds": "eegjax.runs.arrays",
@@ -18,7 +19,10 @@ _HOMES = {
     "load_detector": "eegjax.detection.loading",
     "open_store": "eegjax.data.store",
     "read_recording": "eegjax.data.readers",
-    "run": "eegjax.runs.run",
+    "results": "eegjax.reporting.results",
+    "run": "eegjax.runs.launching",
+    "status": "eegjax.runs.status",
+    "sweep": "eegjax.runs.launching",
     "write_store": "eegjax.data.readers",
 }
 __all__ = list(_HOMES)

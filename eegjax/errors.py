@@ -21,6 +21,10 @@ class CodeError(UserError):
     """The user's own code raised `__cause__`, whose frames are worth showing."""
 
 
+class HostLostError(RuntimeError):
+    """Another process of the job stopped before its share was done."""
+
+
 class DataWarning(UserWarning):
     """Input was usable, but not quite what it claimed or what was expected."""
 

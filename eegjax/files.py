@@ -14,7 +14,7 @@ from typing import IO, Any
 import numpy as np
 import platformdirs
 
-from eegjax.errors import FolderTakenError, UserError, some
+from eegjax.errors import UserError, some
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 
@@ -27,7 +27,7 @@ def cache_folder() -> Path:
 def atomic(path: Path) -> Iterator[IO[bytes]]:
     """Opens a file that takes the name `path` only once it is whole and on disk."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name}.{os.getpid()}.tmp")
+    draft = path.with_name(f".{path.name}.{os.urandom(4).hex()}.tmp")
     try:
         with draft.open("wb") as file:
             yield file
@@ -69,10 +69,14 @@ def write_arrays(path: Path, about: Mapping[str, Any], arrays: Mapping[str, Any]
         np.savez(file, allow_pickle=False, about=np.array(json.dumps(plain(about))), **arrays)
 
 
-def read_arrays(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def read_about(path: Path) -> dict[str, Any]:
+    return read_arrays(path, ())[0]
+
+
+def read_arrays(path: Path, names: Sequence[str] | None = None) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     try:
         with np.load(path, allow_pickle=False) as file:
-            arrays = dict(file)
+            arrays = dict(file) if names is None else {name: file[name] for name in ("about", *names)}
         return json.loads(str(arrays.pop("about"))), arrays
     except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
         raise UserError(f"{path} is damaged, or was not written by eegjax.") from error
@@ -101,20 +105,3 @@ def refuse_foreign(path: Path, marker: str, flag: str = "--workdir") -> None:
     names = [file.name for file in path.glob("[!.]*") if file.suffix not in (".log", ".out", ".err")]
     if names and marker not in names:
         raise UserError(f"{path} holds other files ({some(sorted(names), 3)}). Choose a new or empty {flag}.")
-
-
-@contextlib.contextmanager
-def locked(path: Path, host: int) -> Iterator[None]:
-    """Holds a lock that the system drops when this process ends, however it ends."""
-    import filelock
-
-    path.mkdir(parents=True, exist_ok=True)
-    lock = filelock.FileLock(path / f".lock-{host}", is_singleton=True)
-    try:
-        lock.acquire(timeout=0)
-    except filelock.Timeout:
-        raise FolderTakenError(f"Another run is writing to {path}. Wait for it, or choose another --workdir.") from None
-    try:
-        yield
-    finally:
-        lock.release()

@@ -11,6 +11,8 @@ from eegjax.files import check_version, write_json
 
 FORMAT = "eegjax-run"
 VERSION = 2
+SWEEP_FORMAT = "eegjax-sweep"
+SWEEP_VERSION = 1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,6 +42,12 @@ class RunFolder:
 
     def write(self, name: str, content: Mapping[str, Any]) -> None:
         write_json(self.path / name, {"format": FORMAT, "version": VERSION, **content})
+
+
+def point_folders(workdir: Path) -> dict[str, Path]:
+    """The run folders of a sweep, by the names of its points."""
+    stored = read_stored(workdir / "sweep.json", SWEEP_FORMAT, f"{workdir} is not a sweep folder.", SWEEP_VERSION)
+    return {point["name"]: workdir / point["folder"] for point in stored["points"]}
 
 
 def read_stored(path: Path, format_name: str, if_missing: str, newest: int = VERSION) -> dict[str, Any]:

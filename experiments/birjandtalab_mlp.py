@@ -1,15 +1,16 @@
 """Birjandtalab, Heydarzadeh and Nourani (2017): band power and an MLP for each patient, on CHB-MIT.
 
-python experiments/run.py --config=experiments/birjandtalab_mlp.py[:paper|:smoke] --config.data.path=chbmit.h5
+python experiments/run.py --config=experiments/birjandtalab_mlp.py[:paper|:author|:smoke] --config.data.path=chbmit.h5
 """
 
 import functools
 
+import jax
 from ml_collections import ConfigDict
 
 from eegjax import base_config
 
-VARIANTS = ("default", "paper", "smoke")
+VARIANTS = ("default", "paper", "author", "smoke")
 SWEEPS = {"depths": {"model.depth": [1, 2, 3]}}
 
 
@@ -32,13 +33,16 @@ def get_config(variant: str = "default") -> ConfigDict:
     config.split.per_subject = True
     config.eval.metric = "f_measure"
     config.eval.baselines = ("svm", "knn")
-    if variant == "paper":
+    if variant in ("paper", "author"):
+        config.data.cases = tuple(f"chb{number:02d}" for number in range(1, 24))  # Table II
         config.data.montage = "chbmit21"
         config.features.segment_seconds = None
         config.features.window = "boxcar"
         config.split.group = "window"
     else:
         config.train.balance = True
+    if variant == "author":
+        _with_wekas_defaults(config)
     if variant == "smoke":
         config.train.steps = 100
         config.split.folds = 2
@@ -50,6 +54,28 @@ def get_config(variant: str = "default") -> ConfigDict:
     config.hooks.derive = _derive
     config.hooks.paper = functools.partial(get_config, "paper")
     return config
+
+
+def squared_error(logits: jax.Array, labels: jax.Array) -> jax.Array:
+    """Of one sigmoid unit a class."""
+    return 0.5 * ((jax.nn.sigmoid(logits) - jax.nn.one_hot(labels, logits.shape[-1])) ** 2).sum(-1)
+
+
+def _with_wekas_defaults(config: ConfigDict) -> None:
+    """Those of its MultilayerPerceptron, in which the paper was run."""
+    config.scaling.method = "range"
+    with config.ignore_type():
+        config.model.width = None
+    config.model.first_range = 0.05
+    config.loss.function = "eegjax.experiments.birjandtalab_mlp.squared_error"
+    config.loss.l2 = 0.0
+    config.train.optimizer = "sgd"
+    config.train.optimizer_args.momentum = 0.2
+    config.train.learning_rate = 0.3
+    config.train.batch_size = 1
+    config.train.steps = None
+    config.train.epochs = 500
+    config.train.steps_per_call = 5000
 
 
 def _derive(config: ConfigDict) -> None:

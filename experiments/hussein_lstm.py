@@ -1,6 +1,6 @@
 """Hussein, Palangi, Ward and Wang (2019): a peephole LSTM under noise, on Bonn.
 
-python experiments/run.py --config=experiments/hussein_lstm.py[:paper|:smoke] [--config.data.classes=A-E]
+python experiments/run.py --config=experiments/hussein_lstm.py[:paper|:author|:smoke] [--config.data.classes=A-E]
 """
 
 import functools
@@ -9,7 +9,7 @@ from ml_collections import ConfigDict
 
 from eegjax import base_config
 
-VARIANTS = ("default", "paper", "smoke")
+VARIANTS = ("default", "paper", "author", "smoke")
 
 _PROBLEMS = ["A-E", "ABCD-E", "A-C-E", "A-B-C-D-E"]
 _NOISES = ["muscle", "eye", "white"]
@@ -26,6 +26,7 @@ SWEEPS = {
         {"split.scheme": ["kfold"], "split.folds": [3, 5, 10]},
         {"split.scheme": ["leave_one_out"]},
     ],
+    "leak": {"split.group": ["window", "record"], "data.repeats": [10]},
     "segment": {"model.segment": [2**power for power in range(13)], "options.claim_by_segment": [True]},
     "noise": {
         "data.classes": _PROBLEMS,
@@ -58,6 +59,8 @@ def get_config(variant: str = "default") -> ConfigDict:
         config.scaling.gain = 12
         config.split.scheme = "holdout"
         config.split.test_share = 0.5
+    elif variant == "author":
+        _as_in_the_authors_script(config)
     else:
         config.model.segment = 16
         config.split.folds = 6
@@ -77,6 +80,21 @@ def get_config(variant: str = "default") -> ConfigDict:
     config.hooks.derive = _derive
     config.hooks.paper = functools.partial(get_config, "paper")
     return config
+
+
+def _as_in_the_authors_script(config: ConfigDict) -> None:
+    """A stock LSTM on ten noisy copies of each record, which are shuffled before they are split."""
+    config.options.matched_noise = "white"
+    config.eval.snr_db = 20
+    config.eval.robustness = False
+    config.eval.level = "window"
+    config.data.repeats = 10
+    config.scaling.method = "none"
+    config.model.update({"segment": 2, "units": 100, "peepholes": False})
+    config.split.scheme = "holdout"
+    config.split.group = "window"
+    config.train.steps = None
+    config.train.epochs = 40
 
 
 def _derive(config: ConfigDict) -> None:

@@ -1,15 +1,16 @@
 """Talathi (2017): a stateful GRU and early detection, on Bonn.
 
-python experiments/run.py --config=experiments/talathi_gru.py[:paper|:smoke]
+python experiments/run.py --config=experiments/talathi_gru.py[:paper|:author|:smoke]
 """
 
 import functools
 
+import optax
 from ml_collections import ConfigDict
 
 from eegjax import base_config
 
-VARIANTS = ("default", "paper", "smoke")
+VARIANTS = ("default", "paper", "author", "smoke")
 
 # Fig. 6, accuracy by signal seen, comes out of every run. This repeats it on other halves of the data.
 SWEEPS = {"repeats": {"seed": [0, 1, 2, 3, 4]}}
@@ -31,6 +32,8 @@ def get_config(variant: str = "default") -> ConfigDict:
         config.train.epochs = 300
         config.train.learning_rate = 0.01
         config.train.schedule = "thirds"
+    elif variant == "author":
+        _as_in_the_authors_code(config)
     else:
         config.split.folds = 2
         config.scaling.gain = 4
@@ -47,6 +50,27 @@ def get_config(variant: str = "default") -> ConfigDict:
     config.hooks.derive = _derive
     config.hooks.paper = functools.partial(get_config, "paper")
     return config
+
+
+def clipped_adam(learning_rate: float, largest_entry: float = 10.0) -> optax.GradientTransformation:
+    return optax.chain(optax.clip(largest_entry), optax.adam(learning_rate))
+
+
+def _as_in_the_authors_code(config: ConfigDict) -> None:
+    """A batch is the 51 pieces of one record, and nothing is carried from piece to piece."""
+    config.features.function = "eegjax.preprocessing.causal_low_pass"
+    config.features.high = 40.0
+    config.features.order = 10
+    config.scaling.method = "none"
+    config.scaling.gain = 1 / 2048
+    config.model.module = "eegjax.models.PieceVote"
+    config.split.scheme = "holdout"
+    config.split.test_share = 0.5
+    config.train.carry = config.train.clip_norm = None
+    config.train.optimizer = "eegjax.experiments.talathi_gru.clipped_adam"
+    config.train.batch_size = 1
+    config.train.steps = 75_000
+    config.train.steps_per_call = 50
 
 
 def _derive(config: ConfigDict) -> None:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from eegjax.cli.arguments import parse
 from eegjax.cli.console import FAILED, INTERRUPTED, MISTAKE, complain
-from eegjax.errors import CodeError, DataWarning, UserError
+from eegjax.errors import CodeError, DataWarning, HostLostError, UserError
 from eegjax.reporting.display import write
 
 
@@ -28,6 +28,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             if isinstance(error, CodeError):
                 _show_own_frames(error.__cause__)
             return complain(str(error), MISTAKE)
+        except HostLostError as error:
+            return complain(str(error), FAILED)
         except KeyboardInterrupt as interrupt:
             return complain(str(interrupt) or "Stopped.", INTERRUPTED)
         except BrokenPipeError:

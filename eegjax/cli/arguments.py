@@ -10,7 +10,9 @@ import eegjax
 from eegjax.cli.flags import has_overrides, split_overrides, with_flag_files
 from eegjax.errors import UserError
 
-_CONFIG_HELP = "a built-in name such as best or ullah_p1dcnn, or FILE.py; add :paper or :smoke for those recipes"
+_CONFIG_HELP = (
+    "a built-in name such as best or ullah_p1dcnn, or FILE.py; add :paper, :author or :smoke for those recipes"
+)
 _OVERRIDES_HELP = (
     "Any config key can be set with --config.KEY=VALUE, for example --config.train.steps=1000, and one that is True "
     "or False also with --config.KEY or --noconfig.KEY. --flagfile=FILE reads flags from a file, one a line."
@@ -29,7 +31,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     """The parsed flags, with those of the form --config.KEY=VALUE in `overrides`."""
     rest = with_flag_files(argv)
     overrides: dict[str, Any] = {}
-    if rest and rest[0] in ("run", "sweep") and has_overrides(rest):
+    if rest and rest[0] in ("run", "sweep", "reproduce") and has_overrides(rest):
         rest, overrides = split_overrides(rest)
     arguments = _parser().parse_args(rest or ["--help"])
     arguments.overrides = overrides
@@ -55,6 +57,18 @@ def _parser() -> _Parser:
     sweep.add_argument("--grid", action="append", default=[], metavar="KEY=A,B", help="values of a key; repeatable")
     sweep.add_argument("--seeds", metavar="A,B", help="repeat each point with these seeds")
     sweep.add_argument("--dry_run", action="store_true", help="only list the points")
+
+    reproduce = command("reproduce", "run all that a paper reports, and write one page", epilog=_OVERRIDES_HELP)
+    reproduce.add_argument("paper", help="ullah, hussein, talathi, birjandtalab or abdelhameed")
+    reproduce.add_argument("--recipe", default="default", help="default, paper, author or smoke")
+    reproduce.add_argument("--only", metavar="A,B", help="run only these tables and figures, such as table3")
+    reproduce.add_argument("--skip", metavar="A,B", help="leave these out")
+    reproduce.add_argument("--dry_run", action="store_true", help="only say what it would run, and for how long")
+    _add_places(reproduce)
+
+    status = command("status", "show which folds are done, running, queued and failed")
+    status.add_argument("workdir", type=_path, help="a run or sweep folder")
+    status.add_argument("--json", action="store_true", help="print JSON")
 
     _add_prepare(command("prepare", "turn raw recordings into a store"))
 
@@ -101,16 +115,32 @@ def _parser() -> _Parser:
 
 def _add_training(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--config", required=True, help=_CONFIG_HELP)
+    _add_places(parser)
+
+
+def _add_places(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--workdir", type=_path, metavar="DIR", help="to write or resume (default: a new one in runs/)")
     parser.add_argument("--cpu_devices", type=int, metavar="N", help="folds at once on a CPU (default: one a core)")
-    hosts = parser.add_argument_group("several hosts, which must share --workdir")
-    hosts.add_argument(
-        "--distributed", action="store_true", help="find the other hosts through Slurm or the TPU runtime"
-    )
-    hosts.add_argument("--coordinator", metavar="HOST:PORT", help="address of process 0")
+    slurm = parser.add_argument_group("Slurm")
+    slurm.add_argument("--launch", choices=["slurm"], help="submit the open folds as a job array, and return")
+    slurm.add_argument("--partition")
+    slurm.add_argument("--account")
+    slurm.add_argument("--time", help="of a task, in minutes or H:MM:SS; it is requeued after that (default: 60)")
+    slurm.add_argument("--gpus", metavar="[TYPE:]N", help="of a task")
+    slurm.add_argument("--cpus", type=int, metavar="N", help="of a task")
+    slurm.add_argument("--memory_gb", type=_positive, metavar="GB", help="of a task")
+    slurm.add_argument("--array_width", type=int, metavar="N", help="most tasks at once (default: 256)")
+    slurm.add_argument("--folds_per_task", type=int, metavar="N", help="default: one a core, or 16 a GPU")
+    slurm.add_argument("--sbatch", action="append", default=[], metavar="OPTION=VALUE", help="any other; repeatable")
+    hosts = parser.add_argument_group("several processes, which must share --workdir")
+    hosts.add_argument("--shard", metavar="I/N", help="do share I of N, counted from 0")
+    hosts.add_argument("--distributed", action="store_true", help="take the share from Slurm, MPI or the TPU runtime")
     hosts.add_argument("--num_processes", type=int, metavar="N")
     hosts.add_argument("--process_id", type=int, metavar="I")
-    hosts.add_argument("--host_timeout", type=_positive, default=120, metavar="S", help="silence that counts as death")
+    hosts.add_argument("--coordinator", metavar="HOST:PORT", help="accepted, and not needed")
+    hosts.add_argument(
+        "--host_timeout", type=_positive, default=120, metavar="S", help="process 0 waits so long for an absent one"
+    )
 
 
 def _add_model(parser: argparse.ArgumentParser) -> None:

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from eegjax.cli.console import FAILED, MISTAKE, complain, say, terminal
-from eegjax.cli.devices import set_up_jax
 from eegjax.data.datasets.marked import MarkedSeizures
 from eegjax.data.datasets.walking import binary_recordings, find_recordings
 from eegjax.data.events import Event
@@ -18,6 +17,7 @@ from eegjax.data.readers import events_file
 from eegjax.data.recording import Source
 from eegjax.errors import UserError, counted, warn
 from eegjax.progress import Progress
+from eegjax.runs.devices import set_up_jax
 
 if TYPE_CHECKING:
     from eegjax.detection.detector import Detector

@@ -1,49 +1,51 @@
-"""Setting JAX up for a command: CPU devices, the compilation cache, other hosts. No import does any of this."""
+"""Where the flags ask for the work to be done: here, as one share of several, or on Slurm."""
 
 import argparse
-import contextlib
-import os
-import sys
-from typing import Any
+from pathlib import Path
 
 from eegjax.errors import UserError
-from eegjax.files import cache_folder
+from eegjax.progress import Progress
+from eegjax.runs.devices import set_up_jax
+from eegjax.runs.shares import Share, in_job_array, keep_to_own_gpus, scheduled_share, wait_for_others
+from eegjax.runs.slurm import Slurm
 
-_MOST_CPU_DEVICES = 1024
-
-
-def set_up_jax(cpu_devices: int | None = None) -> None:
-    """What the user's environment already says about JAX stands."""
-    if cpu_devices is not None and not 1 <= cpu_devices <= _MOST_CPU_DEVICES:
-        raise UserError(f"--cpu_devices is {cpu_devices}, but must be from 1 to {_MOST_CPU_DEVICES}.")
-    flags = os.environ.get("XLA_FLAGS", "")
-    if "xla_cpu_prefer_vector_width" not in flags:
-        # XLA stops at 256 bits unless told. Narrower CPUs ignore this.
-        os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_prefer_vector_width=512".strip()
-    import jax
-
-    chosen = "xla_force_host_platform_device_count" in flags or "JAX_NUM_CPU_DEVICES" in os.environ
-    if cpu_devices or not chosen:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        # This fails only in a program that has used JAX already, and so has its devices.
-        with contextlib.suppress(RuntimeError):
-            jax.config.update("jax_num_cpu_devices", cpu_devices or cores or 1)
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        jax.config.update("jax_compilation_cache_dir", str(cache_folder() / "compiled"))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    # As under `python -m`, a user's module in the current folder can be named in a config.
-    if "" not in sys.path:
-        sys.path.append("")
+_SLURM_FLAGS = ("partition", "time", "gpus", "account", "array_width", "cpus", "memory_gb", "folds_per_task")
 
 
-def join_hosts(arguments: argparse.Namespace) -> Any:
-    """Sets JAX up, and returns the `Hosts` that the flags ask for."""
+def where_to_work(arguments: argparse.Namespace) -> Share | Slurm:
+    """Also sets JAX up."""
     set_up_jax(arguments.cpu_devices)
-    from eegjax.runs.hosts import Hosts
-
-    given = (arguments.coordinator, arguments.num_processes, arguments.process_id)
-    if not arguments.distributed and given == (None, None, None):
-        return Hosts()
+    given = {name: getattr(arguments, name) for name in _SLURM_FLAGS if getattr(arguments, name) is not None}
+    if sum(map(bool, (arguments.launch, arguments.shard, _on_hosts(arguments)))) > 1:
+        raise UserError("Give only one of --launch, --shard and the flags for several hosts.")
+    if arguments.launch:
+        options = (text.lstrip("-").partition("=") for text in arguments.sbatch)
+        return Slurm(**given, options={name: value or True for name, _, value in options})
+    if given or arguments.sbatch:
+        raise UserError(f"--{next(iter(given), 'sbatch')} needs --launch=slurm.")
+    if not (arguments.shard or _on_hosts(arguments)):
+        return Share()
     if arguments.workdir is None:
-        raise UserError("Several hosts need a --workdir that all of them see.")
-    return Hosts.connect(*given, arguments.host_timeout)
+        raise UserError("Several hosts or shards need a --workdir that all of them see.")
+    if arguments.shard:
+        return Share.parse(arguments.shard)
+    keep_to_own_gpus()
+    index, count = arguments.process_id, arguments.num_processes
+    if index is None or count is None:
+        found = scheduled_share()
+        index, count = found.index if index is None else index, found.count if count is None else count
+    return Share(index, count)
+
+
+def shows_report(arguments: argparse.Namespace, share: Share, workdir: Path, progress: Progress) -> bool:
+    """Of hosts that were started together, the first waits for the report. A shard or an array's task never does."""
+    if share.is_whole or not _on_hosts(arguments) or in_job_array():
+        return True
+    if share.index == 0:
+        wait_for_others(workdir, arguments.host_timeout, progress)
+    return share.index == 0
+
+
+def _on_hosts(arguments: argparse.Namespace) -> bool:
+    given = (arguments.coordinator, arguments.num_processes, arguments.process_id)
+    return arguments.distributed or given != (None, None, None)

@@ -13,9 +13,15 @@ from eegjax.config.keys import ARGUMENTS_OF, KEYS, TYPE_NAMES, Key, base_config,
 from eegjax.config.suggestions import key_suggestion
 from eegjax.errors import UserError
 
-_PROTOCOL = (
-    *("data.", "window.", "filter.", "features.", "scaling.", "augment.", "model.", "loss.", "split.", "train."),
-    "eval.noise",
+# Keys that change no score that a paper reports. `options` act through the keys that they derive.
+_NO_PROTOCOL = (
+    "recipe",
+    "seed",
+    "options.",
+    "eval.baselines",
+    "eval.events",
+    "eval.extra_metrics",
+    "eval.metric_args.",
 )
 # Keys that only one split scheme reads, and of which a paper with another scheme has no value.
 _SCHEME_OF = {
@@ -31,7 +37,7 @@ def resolve(config: ConfigDict, *, to_train: bool = True) -> ConfigDict:
     resolved = _derived(config)
     if to_train:
         _check_training(resolved)
-    resolved.paper.differences = ()
+    resolved.paper.differences = tuple(config.get("hooks", {}).get("differences", ()))
     if "paper" in config.get("hooks", {}):
         published = editable(config.hooks.paper())
         asked = flatten(config)
@@ -40,7 +46,7 @@ def resolve(config: ConfigDict, *, to_train: bool = True) -> ConfigDict:
         resolved.paper.differences = tuple(
             f"{key} = {ours.get(key)} (paper: {theirs.get(key)})"
             for key in differing_keys(ours, theirs)
-            if key.startswith(_PROTOCOL)
+            if not key.startswith(_NO_PROTOCOL)
             and (key not in _SCHEME_OF or ours["split.scheme"] == theirs["split.scheme"] == _SCHEME_OF[key])
         )
     return resolved

@@ -16,6 +16,8 @@ _INCIDENTAL = (
     "data.sources",
     "train.final",
     "eval.robustness",
+    "train.folds_per_device",
+    "train.memory_gb",
     "train.steps_per_call",
     "train.checkpoint_seconds",
     "train.tensorboard",

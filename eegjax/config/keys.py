@@ -22,7 +22,7 @@ class Key(NamedTuple):
 # fmt: off
 KEYS = {
     "name": Key(str, None, None, "Name in output and run folders. Unset: the config file's."),
-    "recipe": Key(str, "default", None, "The variant that was loaded: `default`, `paper` or `smoke`."),
+    "recipe": Key(str, "default", None, "The variant that was loaded: `default` or `paper`."),
     "seed": Key(int, 0, (0, 2**31 - 1), "Seeds the split, the weights, the batches and the noise."),
 
     "data.dataset": Key(str, "bonn", ("bonn", "chbmit"), "The public set to look for without `data.path`."),
@@ -36,11 +36,13 @@ KEYS = {
     "data.montage": Key(str, "bipolar18", None, "Channels to take from CHB-MIT, where the data has them."),
     "data.channels": Key(tuple, (), None, "Channels or a montage that the data must supply."),
     "data.subjects": Key(tuple, (), None, "Use these subjects only."),
+    "data.cases": Key(tuple, (), None, "Of CHB-MIT, use those of these cases that are there."),
     "data.seizure_labels": Key(tuple, (), None, "Further texts that mark a seizure in a raw folder."),
     "data.ictal_share": Key(float, 1.0, (0.01, 1), "Share of a window inside seizures that makes it ictal."),
     "data.margin": Key(float, 0.0, _NOT_NEGATIVE, "Seconds around seizures that give no background."),
     "data.background_hours": Key(float, None, _POSITIVE, "Cap on each subject's seizure-free hours."),
     "data.balance": Key(bool, False, None, "Thin all data, test data too, to classes of equal size."),
+    "data.repeats": Key(int, 1, (1, 1000), "Copies of each example. A split by window parts them, and leaks."),
     "data.shuffle_labels": Key(bool, False, None, "Permute the labels: a control that must score chance."),
 
     "window.unit": Key(str, "samples", ("samples", "seconds"), "Unit of the four keys below."),
@@ -53,8 +55,8 @@ KEYS = {
     "filter.high": Key(float, None, _POSITIVE, "Remove what lies above this many Hz."),
     "filter.notch": Key(float, None, _POSITIVE, "Remove mains hum at this many Hz."),
     "features.function": Key(object, None, None, "Applied to each window. Other keys here are its arguments."),
-    "scaling.method": Key(str, "none", ("none", "rms", "minmax", "channel", "feature"),
-                          "One constant, one range, or a mean and sd for each channel or each feature."),
+    "scaling.method": Key(str, "none", ("none", "rms", "minmax", "channel", "feature", "range"),
+                          "One constant; one range; a mean and sd for each channel or feature; each feature to ±1."),
     "scaling.gain": Key(float, 1.0, _POSITIVE, "Multiplies the scaled input."),
     "scaling.fit_on": Key(str, "train", ("train", "all"), "`all` lets test data into the scaling."),
 
@@ -108,6 +110,9 @@ KEYS = {
     "train.init_from": Key(str, None, None, "A model file or run folder to fine-tune."),
     "train.freeze": Key(tuple, (), None, "Parameter paths that stay as they are, such as `ConvBlock_*`."),
     "train.tensorboard": Key(bool, False, None, "Also log for TensorBoard. Needs the `tensorboard` extra."),
+    "train.precision": Key(str, "float32", ("float32", "bfloat16"), "Of products in training. Weights stay float32."),
+    "train.folds_per_device": Key(int, None, (1, 1024), "Unset: one on a CPU, and elsewhere as many as fit."),
+    "train.memory_gb": Key(float, None, _NOT_NEGATIVE, "Training signal past this is streamed. Unset: by the device."),
     "train.steps_per_call": Key(int, 200, (1, 10000), "Steps between returns to Python. Changes no result."),
     "train.checkpoint_seconds": Key(float, 60.0, _NOT_NEGATIVE, "Time between checkpoints."),
 

@@ -1,7 +1,8 @@
 """A whole recording through a stream, and its alarms as events."""
 
+import concurrent.futures
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -91,12 +92,21 @@ def scan(judge: Judge, rules: Rules, source: Source, wanted: Sequence[str]) -> D
 def _push_all(stream: Stream, chunks: Iterable[np.ndarray]) -> Update:
     """Pushes the whole signal, and closes."""
     updates: list[Update] = []
-    for chunk in chunks:
+    for chunk in _read_ahead(iter(chunks)):
         updates.append(stream.push(chunk))
         # Small arrays that stay alive among the large ones keep the allocator from reusing their space.
         if len(updates) > _UPDATES_BEFORE_JOINING:
             updates = [_joined(updates)]
     return _joined([*updates, stream.close()])
+
+
+def _read_ahead(chunks: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
+    """The next chunk is read while the model runs on this one."""
+    with concurrent.futures.ThreadPoolExecutor(1) as reader:
+        coming = reader.submit(next, chunks, None)
+        while (chunk := coming.result()) is not None:
+            coming = reader.submit(next, chunks, None)
+            yield chunk
 
 
 def _joined(updates: list[Update]) -> Update:

@@ -1,5 +1,6 @@
 """Classical classifiers from scikit-learn, to score on the same folds as a model."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -27,24 +28,32 @@ def log_band_power(x: Array, fs: float) -> Array:
 FEATURE_FUNCTIONS = {"svm_spectrum": spectrum_and_moments, "trees_bands": log_band_power}
 
 
-def fit_and_predict(
-    name: str, train: np.ndarray, labels: np.ndarray, test: np.ndarray, *, seed: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The predicted class of each row of `test`, and its scores (row, class), which add up to 1.
+def training_rows(labels: np.ndarray, seed: int) -> np.ndarray:
+    return sample_rows(labels, _MOST_EXAMPLES, seed)
+
+
+def fitted(
+    name: str, train: np.ndarray, labels: np.ndarray, *, seed: int
+) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
+    """A function from features to each row's predicted class, and its scores (row, class), which add up to 1.
 
     An SVM's scores are its margins through a softmax: they rank windows, and are not calibrated.
     """
     from scipy.special import softmax
 
-    rows, test = sample_rows(labels, _MOST_EXAMPLES, seed), test.reshape(len(test), -1)
-    classifier = _classifier(name, len(rows), seed).fit(train[rows].reshape(len(rows), -1), labels[rows])
-    if not name.startswith("svm"):
-        scores = classifier.predict_proba(test)
-        return scores.argmax(-1), scores
-    margins = classifier.decision_function(test)
-    if margins.ndim == 1:
-        return (margins >= 0).astype(int), softmax(np.column_stack([0 * margins, margins]), -1)
-    return classifier.predict(test), softmax(margins, -1)
+    classifier = _classifier(name, len(train), seed).fit(train.reshape(len(train), -1), labels)
+
+    def predict(features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        test = features.reshape(len(features), -1)
+        if not name.startswith("svm"):
+            scores = classifier.predict_proba(test)
+            return scores.argmax(-1), scores
+        margins = classifier.decision_function(test)
+        if margins.ndim == 1:
+            return (margins >= 0).astype(int), softmax(np.column_stack([0 * margins, margins]), -1)
+        return classifier.predict(test), softmax(margins, -1)
+
+    return predict
 
 
 def sample_rows(labels: np.ndarray, most: int, seed: int) -> np.ndarray:

@@ -20,10 +20,35 @@ def bootstrap_interval(
     count = len(clusters)
     if count < 2:
         return np.nan, np.nan
-    weights = np.random.default_rng([seed, 2]).multinomial(count, np.full(count, 1 / count), _RESAMPLES)
-    values = statistic(np.tensordot(weights, clusters, 1)) if clusters.ndim > 1 else weights @ clusters / count
-    values = values[np.isfinite(values)]
-    return tuple(np.percentile(values, [2.5, 97.5])) if len(values) else (np.nan, np.nan)
+    weights = cluster_weights(count, seed)
+    return interval_of(
+        statistic(np.tensordot(weights, clusters, 1)) if clusters.ndim > 1 else weights @ clusters / count
+    )
+
+
+def cluster_weights(count: int, seed: int) -> np.ndarray:
+    """How often each cluster is drawn, as (draw, cluster)."""
+    return np.random.default_rng([seed, 2]).multinomial(count, np.full(count, 1 / count), _RESAMPLES)
+
+
+def interval_of(draws: np.ndarray) -> tuple[float, float]:
+    draws = draws[np.isfinite(draws)]
+    return tuple(np.percentile(draws, [2.5, 97.5])) if len(draws) else (np.nan, np.nan)
+
+
+def two_sided_p(draws: np.ndarray) -> float:
+    """From the redrawn values of a difference: twice the share on the lesser side of zero."""
+    draws = draws[np.isfinite(draws)]
+    lesser = min(np.sum(draws <= 1e-9), np.sum(draws >= -1e-9))
+    return min(1.0, 2 * (lesser + 1) / (len(draws) + 1)) if len(draws) else np.nan
+
+
+def holm(chances: np.ndarray) -> np.ndarray:
+    """The p values after Holm's (1979) correction for their number. NaN stays, and does not count."""
+    order = np.argsort(chances)[: np.isfinite(chances).sum()]
+    corrected = np.full(len(chances), np.nan)
+    corrected[order] = np.minimum(1, np.maximum.accumulate(chances[order] * np.arange(len(order), 0, -1)))
+    return corrected
 
 
 def poisson_interval(count: int) -> tuple[float, float]:

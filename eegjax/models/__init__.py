@@ -1,13 +1,18 @@
 """The architectures, and the layers that they share. docs/extending.md has the contract that they keep."""
 
+from eegjax.models.deep4net import Deep4Net
+from eegjax.models.eeg_conformer import EEGConformer
+from eegjax.models.eegnet import EEGNet
 from eegjax.models.gru_classifier import GRUClassifier
 from eegjax.models.layers.recurrent import GRU, LSTM, Bidirectional
 from eegjax.models.lstm_classifier import LSTMClassifier
 from eegjax.models.mlp import MLP
 from eegjax.models.output import Output
 from eegjax.models.p1dcnn import P1DCNN
+from eegjax.models.piece_vote import PieceVote
 from eegjax.models.rhythm_deep_set import RhythmDeepSet
 from eegjax.models.sdcae import SDCAE
+from eegjax.models.shallow_fbcsp_net import ShallowFBCSPNet
 from eegjax.models.spectral_deep_set import SpectralDeepSet
 
 __all__ = [
@@ -17,9 +22,14 @@ __all__ = [
     "P1DCNN",
     "SDCAE",
     "Bidirectional",
+    "Deep4Net",
+    "EEGConformer",
+    "EEGNet",
     "GRUClassifier",
     "LSTMClassifier",
     "Output",
+    "PieceVote",
     "RhythmDeepSet",
+    "ShallowFBCSPNet",
     "SpectralDeepSet",
 ]

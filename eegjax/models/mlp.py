@@ -1,23 +1,43 @@
 """The sigmoid perceptron of Birjandtalab, Heydarzadeh and Nourani (2017), Eqs. 3–5."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import flax.linen as nn
+import jax
 from jax import Array
 
 from eegjax.errors import UserError
 
 
 class MLP(nn.Module):
-    """`depth` hidden layers of `width` units on the flattened features."""
+    """`depth` hidden layers of `width` units on the flattened features.
+
+    A `width` of None is the mean of the numbers of features and classes. With `first_range`, all weights
+    start uniformly within ± that. Both are as in Weka.
+    """
 
     num_classes: int
     depth: int = 2
-    width: int = 64
+    width: int | None = 64
+    first_range: float | None = None
 
     @nn.compact
     def __call__(self, x: Array, train: bool = False) -> Array:
-        if self.depth < 0 or self.width < 1:
-            raise UserError(f"model.depth is {self.depth} and model.width {self.width}; the least are 0 and 1.")
         x = x.reshape(x.shape[0], -1)
+        width = (x.shape[1] + self.num_classes) // 2 if self.width is None else self.width
+        if self.depth < 0 or width < 1:
+            raise UserError(f"model.depth is {self.depth} and model.width {self.width}; the least are 0 and 1.")
         for _ in range(self.depth):
-            x = nn.sigmoid(nn.Dense(self.width, kernel_init=nn.initializers.glorot_uniform())(x))
-        return nn.Dense(self.num_classes, kernel_init=nn.initializers.glorot_uniform())(x)
+            x = nn.sigmoid(self._dense(width)(x))
+        return self._dense(self.num_classes)(x)
+
+    @nn.nowrap
+    def _dense(self, features: int) -> nn.Dense:
+        if (limit := self.first_range) is None:
+            return nn.Dense(features, kernel_init=nn.initializers.glorot_uniform())
+
+        def uniform(key: Array, shape: Sequence[int], dtype: Any = float) -> Array:
+            return jax.random.uniform(key, shape, dtype, -limit, limit)
+
+        return nn.Dense(features, kernel_init=uniform, bias_init=uniform)

@@ -25,7 +25,7 @@ class RhythmDeepSet(nn.Module):
     num_classes: int
     fs: float
     width: int = 32
-    members: int = 2
+    members: int = 4
     dropout: float = 0.1
     warp: float = 0.0
     any_channels: ClassVar[bool] = True

@@ -1,7 +1,7 @@
 """Pure functions on arrays of shape (..., time, channel). All are safe under `jit`, `vmap` and `grad`."""
 
 from eegjax.preprocessing.augmentation import mixup
-from eegjax.preprocessing.filters import band_pass, notch, resample
+from eegjax.preprocessing.filters import band_pass, causal_low_pass, notch, resample
 from eegjax.preprocessing.noise import add_noise
 from eegjax.preprocessing.scaling import minmax, zscore
 from eegjax.preprocessing.settings import other_settings
@@ -13,6 +13,7 @@ __all__ = [
     "add_noise",
     "band_pass",
     "band_power",
+    "causal_low_pass",
     "minmax",
     "mixup",
     "notch",

@@ -31,6 +31,19 @@ def band_pass(x: ArrayLike, fs: float, low: float | None, high: float | None, or
     return _zero_phase(as_signal(x), signal.butter(order, np.squeeze(edges), kind, fs=fs, output="sos"))
 
 
+@functools.partial(jax.jit, static_argnames=("fs", "high", "order"))
+def causal_low_pass(x: ArrayLike, fs: float, high: float, order: int = 4) -> Array:
+    """A Butterworth filter run forwards from rest, as SciPy's `sosfilt`."""
+    from scipy import fft, signal
+
+    _check_frequencies([high], fs)
+    samples = as_signal(x).shape[-2]
+    response = signal.sosfilt(signal.butter(order, high, fs=fs, output="sos"), signal.unit_impulse(samples))
+    size = fft.next_fast_len(2 * samples, real=True)
+    spectrum = jnp.fft.rfft(as_signal(x), size, axis=-2) * np.fft.rfft(response, size).astype(np.complex64)[:, None]
+    return jnp.fft.irfft(spectrum, size, axis=-2)[..., :samples, :]
+
+
 @functools.partial(jax.jit, static_argnames=("fs", "frequency", "quality"))
 def notch(x: ArrayLike, fs: float, frequency: float, quality: float = 30.0) -> Array:
     """Removes a band of width `frequency / quality` around `frequency`, without shifting phase."""

@@ -1,46 +1,19 @@
-"""Figures, drawn without pyplot so that they need no display and leave no global state."""
+"""The figures of a run's report, and of a detection."""
 
-import contextlib
-import io
 import itertools
 import math
-import textwrap
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
-_STYLE: Any = {
-    "text.parse_math": False,  # a "$" in a name is text
-    "font.size": 9,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "legend.frameon": False,
-    "lines.linewidth": 1.4,
-}
+from eegjax.evaluation.ranking import calibration
+from eegjax.reporting.drawing import Picture, drawing
+
 _TRACE, _ALARM, _MARKED = "#26323c", "#d1495b", "#2a9d60"
 _MOST_CHANNELS = 24
 _PANELS_IN_ROW = 3
-
-
-class Picture:
-    png = b""
-
-
-@contextlib.contextmanager
-def _drawing(picture: Picture, title: str, size: tuple[float, float], *grid: int, **options: Any) -> Iterator[Any]:
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure = Figure(size, layout="constrained")
-        figure.suptitle(textwrap.fill(title, round(12.5 * size[0])), fontsize=10)
-        yield figure.subplots(*grid, squeeze=False, **options).ravel()
-        buffer = io.BytesIO()
-        figure.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
-        picture.png = buffer.getvalue()
 
 
 def roc_and_precision_recall(
@@ -48,7 +21,7 @@ def roc_and_precision_recall(
 ) -> bytes:
     from sklearn import metrics
 
-    with _drawing(picture := Picture(), title, (9, 3.6), 1, 2) as (left, right):
+    with drawing(picture := Picture(), title, (10.5, 3.6), 1, 3) as (left, right, third):
         for index, name in classes.items():
             truth, scores = labels == index, probabilities[:, index]
             if truth.any() and not truth.all():
@@ -57,6 +30,11 @@ def roc_and_precision_recall(
                 precision, recall, _ = metrics.precision_recall_curve(truth, scores)
                 average = metrics.average_precision_score(truth, scores)
                 right.plot(recall, precision, drawstyle="steps-post", label=f"average {average:.3f}: {name}")
+                bins = calibration(truth, scores)
+                (line,) = third.plot(bins.predicted, bins.observed, linewidth=0.8)
+                third.scatter(*bins[:2], 6 + 150 * np.sqrt(bins.counts / len(truth)), color=line.get_color())
+        third.plot([0, 1], [0, 1], ":", color="grey")
+        third.set(xlabel="probability given (a dot's size is its count)", ylabel="share that was so")
         left.plot([0, 1], [0, 1], ":", color="grey", label="chance")
         left.set(xlabel="false positive rate", ylabel="sensitivity")
         right.set(xlabel="sensitivity", ylabel="precision", ylim=(-0.03, 1.03))
@@ -69,7 +47,7 @@ def roc_and_precision_recall(
 def training_curves(title: str, panels: Mapping[str, Sequence[np.ndarray]], kept: Sequence[int] = ()) -> bytes:
     """Each panel has a curve of (step, value) for each fold. A dot marks each fold's `kept` step."""
     rows = math.ceil(len(panels) / _PANELS_IN_ROW)
-    with _drawing(picture := Picture(), title, (9, 0.3 + 2.7 * rows), rows, min(len(panels), _PANELS_IN_ROW)) as grid:
+    with drawing(picture := Picture(), title, (9, 0.3 + 2.7 * rows), rows, min(len(panels), _PANELS_IN_ROW)) as grid:
         for axes, (name, curves) in zip(grid, panels.items()):
             values = np.concatenate(curves)[:, 1]
             logarithmic = not name.endswith("%") and np.nanmin(values, initial=1) >= 0
@@ -97,7 +75,7 @@ def _log_axis(axes: Axes) -> None:
 def score_curves(
     title: str, x: Sequence[float], lines: Mapping[str, Sequence[float]], xlabel: str, ylabel: str
 ) -> bytes:
-    with _drawing(picture := Picture(), title, (6.5, 3.4), 1, 1) as (axes,):
+    with drawing(picture := Picture(), title, (6.5, 3.4), 1, 1) as (axes,):
         for name, scores in lines.items():
             axes.plot(x, np.array(scores, float), marker="o", markersize=3, label=name)
         axes.set(xlabel=xlabel, ylabel=f"{ylabel}, %")
@@ -109,7 +87,7 @@ def score_curves(
 
 def traces(title: str, signals: np.ndarray, captions: Sequence[str], channels: Sequence[str], fs: float) -> bytes:
     rows, height = math.ceil(len(signals) / 2), 1.5 + 0.11 * min(len(channels), _MOST_CHANNELS)
-    with _drawing(picture := Picture(), title, (10, 0.4 + rows * height), rows, min(2, len(signals))) as panels:
+    with drawing(picture := Picture(), title, (10, 0.4 + rows * height), rows, min(2, len(signals))) as panels:
         for axes, signal, caption in zip(panels, signals, captions):
             _stack(axes, np.arange(len(signal)) / fs, signal, channels)
             axes.set_title(caption, fontsize=8.5)
@@ -120,7 +98,7 @@ def traces(title: str, signals: np.ndarray, captions: Sequence[str], channels: S
 
 
 def reconstruction(title: str, original: np.ndarray, rebuilt: np.ndarray, channels: Sequence[str]) -> bytes:
-    with _drawing(picture := Picture(), title, (9, 2.2 + 0.16 * min(len(channels), _MOST_CHANNELS)), 1, 1) as (axes,):
+    with drawing(picture := Picture(), title, (9, 2.2 + 0.16 * min(len(channels), _MOST_CHANNELS)), 1, 1) as (axes,):
         spacing = 1.5 * np.median(np.ptp(original, axis=0)) or 1.0
         shown = range(min(original.shape[1], _MOST_CHANNELS))
         offsets = original.mean(0)[shown] + spacing * np.array(shown)
@@ -137,7 +115,7 @@ def reconstruction(title: str, original: np.ndarray, rebuilt: np.ndarray, channe
 def event_curve(title: str, scores: Mapping[str, Any]) -> bytes:
     """One threshold for all folds, from high to low; the run's own thresholds; and an alarm that is always on."""
     curve, own, control = scores["curve"], scores["pooled"], scores["always_on"]["pooled"]
-    with _drawing(picture := Picture(), title, (9, 3.8), 1, 2, sharey=True) as panels:
+    with drawing(picture := Picture(), title, (9, 3.8), 1, 2, sharey=True) as panels:
         for axes, name, label, linear in zip(
             panels,
             ("false_alarms_per_day", "background_in_alarm"),
@@ -180,7 +158,7 @@ def detection(title: str, start: float, signal: np.ndarray, review: Any) -> byte
         (u, s) for u, s in (("hours", 3600), ("minutes", 60), ("seconds", 1)) if source.duration > 5 * s or s == 1
     )
     height = 1.6 + 0.18 * min(len(source.channels), _MOST_CHANNELS)
-    with _drawing(picture := Picture(), title, (11, height + 2.6), 2, 1, height_ratios=(height, 1.5)) as (above, below):
+    with drawing(picture := Picture(), title, (11, height + 2.6), 2, 1, height_ratios=(height, 1.5)) as (above, below):
         _stack(above, start + np.arange(len(signal)) / source.fs, signal, source.channels)
         above.set(xlabel="seconds, up to the highest probability", xlim=(start, start + len(signal) / source.fs))
         # A line must not bridge a gap in the recording.

@@ -2,6 +2,8 @@
 
 import base64
 import csv
+import os
+import urllib.parse
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -15,6 +17,7 @@ from eegjax.files import atomic, read_arrays, write_text
 from eegjax.reporting import figures
 from eegjax.reporting.comparison import comparison_table
 from eegjax.reporting.run_tables import Run
+from eegjax.reporting.settings import Settings
 from eegjax.reporting.table import Table
 from eegjax.reporting.templates import render
 from eegjax.run_folder import RunFolder
@@ -24,17 +27,17 @@ def write_report(path: Path, out: Path | None = None) -> Path:
     """Writes a run's page and its figures, into the run folder unless `out` is given."""
     run, out = Run.load(path), out or path
     pictures = _pictures(run) if run.scored else {}
-    for name, png in pictures.items():
-        with atomic(out / "figures" / f"{name}.png") as file:
-            file.write(png)
     data = run.about["data"]
+    devices = f"{len(run.about['devices'])} × {run.about['devices'][0]}"
+    if set(run.metrics.get("trained_on", ())) - set(run.about["devices"]):  # it was submitted from elsewhere
+        devices = ", ".join(run.metrics["trained_on"])
     facts = {
         "data": f"{data['title']}: {counted(data['records'], 'record')} at {data['fs']:g} Hz",
         "channels": ", ".join(data["channels"]),
         "fingerprint": data["fingerprint"],
         "split": run.protocol,
         "model": f"{run.config['model']['module']}, {run.metrics['parameters']:,} parameters",
-        "devices": f"{len(run.about['devices'])} × {run.about['devices'][0]}",
+        "devices": devices,
         "versions": ", ".join(f"{name} {version}" for name, version in run.about["versions"].items()),
     }
     config = {key: value for key, value in flatten(run.config).items() if not key.startswith("paper.")}
@@ -48,20 +51,34 @@ def write_report(path: Path, out: Path | None = None) -> Path:
     return _write(out, run.title, run.headline(), pictures, content)
 
 
-def write_comparison(runs: Mapping[str, Run | str], out: Path) -> Table:
-    """Writes the runs' table as a page, and as CSV, Markdown and LaTeX."""
-    table = comparison_table(runs)
-    for suffix, text in (("csv", table.csv()), ("md", table.markdown()), ("tex", table.latex())):
-        write_text(out / f"comparison.{suffix}", text)
-    finished = [run for run in runs.values() if isinstance(run, Run)]
+def write_comparison(runs: Mapping[str, Run | str], out: Path) -> None:
+    """Writes the runs' tables as a page with figures, and as CSV, Markdown and LaTeX."""
+    finished, settings = {name: run for name, run in runs.items() if isinstance(run, Run)}, Settings(runs)
+    links = {name: link_to(run.path, out) for name, run in finished.items()}
+    tables = {"comparison": comparison_table(runs)._replace(links=links), **settings.tables()}
+    for name, table in tables.items():
+        write_table(table, out / name)
     statements = []
-    if any(run.metrics["simulated"] for run in finished):
+    if any(run.metrics["simulated"] for run in finished.values()):
         statements.append("SIMULATED data: these scores say nothing about real EEG.")
-    _write(out, f"Comparison of {counted(len(runs), 'run')}", "", {}, {"tables": [table], "statements": statements})
-    return table
+    content = {"tables": list(tables.values()), "statements": statements}
+    _write(out, f"Comparison of {counted(len(runs), 'run')}", "", settings.pictures(), content)
+
+
+def write_table(table: Table, stem: Path) -> None:
+    for suffix, text in ((".csv", table.csv()), (".md", table.markdown()), (".tex", table.latex())):
+        write_text(stem.with_name(stem.name + suffix), text)
+
+
+def link_to(run: Path, page_folder: Path) -> str:
+    relative = Path(os.path.relpath(run.resolve() / "report.html", page_folder.resolve())).as_posix()
+    return urllib.parse.quote(f"./{relative}", errors="surrogateescape")
 
 
 def _write(out: Path, title: str, headline: str, pictures: Mapping[str, bytes], content: Mapping[str, Any]) -> Path:
+    for name, png in pictures.items():
+        with atomic(out / "figures" / f"{name}.png") as file:
+            file.write(png)
     encoded = {name: base64.b64encode(png).decode() for name, png in pictures.items()}
     page = render("report.html.jinja", title=title, headline=headline, pictures=encoded, **content)
     write_text(out / "report.html", page)
@@ -75,13 +92,13 @@ def _pictures(run: Run) -> dict[str, bytes]:
     shown = classes if len(classes) > 2 else {metrics["positive"]: classes[metrics["positive"]]}
     pictures = {
         "roc": figures.roc_and_precision_recall(
-            f"ROC and precision-recall, folds pooled{on}", *_predictions(run), shown
+            f"ROC, precision-recall and calibration, folds pooled{on}", *_predictions(run), shown
         )
     }
     if "curve" in metrics.get("events", {}):
         title = f"Seizures found against false alarms, folds pooled{on}"
         pictures = {"events": figures.event_curve(title, metrics["events"]), **pictures}
-    pictures.update(_training_pictures(run, on))
+    pictures.update(training_pictures(run))
     if curve := metrics.get("robustness"):
         title = f"Robustness to noise{on}"
         pictures["robustness"] = figures.score_curves(
@@ -109,7 +126,8 @@ def _pictures(run: Run) -> dict[str, bytes]:
     return pictures
 
 
-def _training_pictures(run: Run, on: str) -> dict[str, bytes]:
+def training_pictures(run: Run) -> dict[str, bytes]:
+    on = f" ({run.metrics['data']})"
     paths = [RunFolder(run.path).model_path(name) for name in run.metrics["models"]]
     models = [read_arrays(path) for path in paths if path.exists()]
     if not models:

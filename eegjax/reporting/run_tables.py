@@ -4,6 +4,7 @@ import dataclasses
 from pathlib import Path
 from typing import Any
 
+from eegjax.data.channels import MONTAGES
 from eegjax.errors import counted, some
 from eegjax.evaluation.metrics import BASELINES, METRICS
 from eegjax.reporting.event_tables import cannot_measure, event_tables, summary
@@ -87,7 +88,7 @@ class Run:
         if self.metrics["failed"]:
             text += f", from the {counted(self.metrics['folds'], 'fold')} that did not fail"
         if self.leaks:
-            text += ", with a LEAK from the model that was fine-tuned"
+            text += ", with a LEAK"
         paper = self.paper_score(best["level"], best["metric"])
         return text[0].upper() + text[1:] + (f". The paper reports {paper:g}." if paper is not None else ".")
 
@@ -136,6 +137,7 @@ class Run:
             self._by_fold(),
             self._by_metric(),
             self._confusion(),
+            self._ranking(),
             self._robustness(),
             self._early_detection(),
         ]
@@ -150,6 +152,9 @@ class Run:
         differences = list(paper["differences"])
         if self.metrics["data"] != {"bonn": "Bonn", "chbmit": "CHB-MIT"}[self.config["data"]["dataset"]]:
             differences.insert(0, f"the data is {self.metrics['data']}")
+        montage = MONTAGES.get(self.config["data"]["montage"], ())
+        if self.config["data"]["dataset"] == "chbmit" and len(self.about["data"]["channels"]) != len(montage):
+            differences.append(f"the data has {counted(len(self.about['data']['channels']), 'channel')}")
         verdict = (
             f"This run differs from it: {'; '.join(differences)}." if differences else "This run follows its recipe."
         )
@@ -196,6 +201,19 @@ class Run:
         classes = self.metrics["classes"]
         rows = [[f"true {name}", *map(str, row)] for name, row in zip(classes, self.scores["confusion"])]
         return Table(f"Confusion by {self.metrics['headline']['level']}", ["predicted:", *classes], rows)
+
+    def _ranking(self) -> Table | None:
+        if not (scores := self.metrics.get("ranking")):
+            return None
+        share = scores["positive_share"]
+        rows = [
+            ("area under the ROC curve", scores["roc_area"], 0.5),
+            ("average precision", scores["average_precision"], share),
+            ("Brier score", scores["brier_score"], share * (1 - share)),
+            ("calibration error", scores["calibration_error"], 0.0),
+        ]
+        cells = [[name, number(ours, 3), number(control, 3)] for name, ours, control in rows]
+        return Table("Probabilities, folds pooled", ["score", "model", "a constant"], cells)
 
     def _robustness(self) -> Table | None:
         curve = self.metrics.get("robustness")

@@ -1,7 +1,7 @@
 """A table of text, and its forms in CSV, Markdown and LaTeX. Names in it never become markup."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 MISSING = "–"
@@ -19,6 +19,7 @@ class Table(NamedTuple):
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     note: str = ""
+    links: Mapping[str, str] = {}  # on a page, where a row's first cell leads
 
     def csv(self) -> str:
         from eegjax.files import csv_text  # late, since `eegjax --help` imports this file

@@ -15,32 +15,45 @@ import jax
 import eegjax
 from eegjax.config.comparing import described, differing_keys, flatten
 from eegjax.errors import FolderTakenError, some, warn
-from eegjax.files import locked, plain, refuse_foreign
+from eegjax.files import plain, refuse_foreign, write_json
 from eegjax.run_folder import RunFolder
+from eegjax.runs import job_queue
+from eegjax.runs.locks import held, locked
 from eegjax.runs.plan import RunPlan
+from eegjax.runs.shares import Share
 
 _LOADED_AGAIN = ("model.module", "features.function")
 
 
 @contextlib.contextmanager
-def claim(folder: RunFolder, plan: RunPlan, host: int = 0) -> Iterator[None]:
-    """Locks the folder for a new run, or for the rest of the same one."""
-    refuse_foreign(folder.path, "config.json")
-    with locked(folder.path, host):
-        about = plain(_about(plan))
-        if (folder.path / "config.json").exists():
-            _check_same(folder, about)
-        else:
-            folder.write("config.json", about)
-        for key, code in plan.parts.code.items():
-            name = key.partition(".")[0] if key.endswith((".module", ".function")) else key.partition(".")[2]
-            loads = code.copy_to(folder.path / "code" / name, to_load=key in _LOADED_AGAIN)
-            if not loads and code.has_file:
-                warn(
-                    f"{code.name} cannot be loaded from a copy of its code, so this run's models will need the "
-                    "original. If its file was edited since it was imported, this run trains the code as imported."
-                )
+def entered(workdir: Path, marker: str, share: Share, *, to_submit: bool = False) -> Iterator[None]:
+    """Locks a new folder, or one that `marker` shows to be a run's or a sweep's, for this share."""
+    refuse_foreign(workdir, marker)
+    with locked(workdir, share.lock):
+        if share.is_whole and set(held(workdir)) - {share.index}:
+            raise FolderTakenError(f"Shards are writing to {workdir}. Wait for them, or choose another --workdir.")
+        if not to_submit and (jobs := job_queue.active(workdir)):
+            raise FolderTakenError(f"The Slurm jobs {some(jobs)} are writing to {workdir}. Wait, or cancel them.")
         yield
+
+
+def claim(folder: RunFolder, plan: RunPlan) -> None:
+    """Takes the folder for a new run, or for the rest of the same one."""
+    about = plain(_about(plan))
+    if (folder.path / "config.json").exists():
+        _check_same(folder, about)
+        if set(about["folds"]) - set((stored := folder.about()).get("folds", about["folds"])):
+            write_json(folder.path / "config.json", {**stored, "folds": about["folds"]})
+    else:
+        folder.write("config.json", about)
+    for key, code in plan.parts.code.items():
+        name = key.partition(".")[0] if key.endswith((".module", ".function")) else key.partition(".")[2]
+        loads = code.copy_to(folder.path / "code" / name, to_load=key in _LOADED_AGAIN)
+        if not loads and code.has_file:
+            warn(
+                f"{code.name} cannot be loaded from a copy of its code, so this run's models will need the "
+                "original. If its file was edited since it was imported, this run trains the code as imported."
+            )
 
 
 def fresh_folder(name: str) -> Path:
@@ -61,6 +74,7 @@ def _about(plan: RunPlan) -> dict[str, Any]:
     return {
         "config": described(plan.config),
         "data": {**data, "records": len(plan.task.used)},
+        "folds": [fold.name for fold in plan.folds],
         "code": {key: dataclasses.asdict(code) for key, code in plan.parts.code.items()},
         "first_model": plan.fine_tuning and plan.fine_tuning.fingerprint,
         "versions": {"eegjax": eegjax.__version__, "python": platform.python_version(), **versions},

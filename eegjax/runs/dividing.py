@@ -10,6 +10,7 @@ from ml_collections import ConfigDict
 
 from eegjax.data.channels import channel_names
 from eegjax.data.datasets import catalog
+from eegjax.data.datasets.chbmit import with_cases
 from eegjax.data.datasets.sources import joined
 from eegjax.data.store import Dataset
 from eegjax.data.units import unit_doubt
@@ -49,6 +50,8 @@ def dataset_of(config: ConfigDict, progress: Progress) -> Dataset:
             seizure_labels=data.seizure_labels,
             progress=progress,
         )
+        if data.cases and dataset.kind == "chbmit":
+            dataset = with_cases(dataset, data.cases, as_subjects=config.split.per_subject)
         datasets = {"": dataset}
     if data.sources or flat or data.fs:
         montage = channel_names(data.channels or data.montage) if data.sources or flat else dataset.channels
@@ -83,6 +86,7 @@ def task_of(config: ConfigDict, dataset: Dataset, version: int = VERSION) -> Tas
         background_hours=data.background_hours,
         balance=data.balance,
         shuffle_labels=data.shuffle_labels,
+        repeats=data.repeats,
         per_subject=config.split.per_subject,
         every_seizure=version > 1,
     )
@@ -105,6 +109,8 @@ def _divide(config: ConfigDict, dataset: Dataset, version: int) -> Division:
         pairs = some(f"{dataset.records[copy].name} = {dataset.records[first].name}" for first, copy in copies)
         fate = "A split by window parts them" if split.group == "window" else "Each stays on its original's side"
         notes.append(f"Recordings with the same samples: {pairs}. {fate}.")
+    if config.data.repeats > 1 and split.group == "window":
+        notes.append(f"LEAK: each example has {config.data.repeats} copies, and the split puts them on both sides.")
     if split.group == "source" and (together := sources_kept_together(task, copies)):
         notes.append(f"Sources that share a subject or a recording are left out together: {'; '.join(together)}.")
     if split.group == "record" and _shared_subjects(dataset, "source"):

@@ -3,10 +3,12 @@
 import dataclasses
 import functools
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
+from eegjax.config.comparing import differing_keys, flatten
 from eegjax.detection.trained_model import Origin, TrainedModel, signal_traits
 from eegjax.progress import SILENT, Progress
 from eegjax.runs.plan import RunPlan
@@ -15,12 +17,15 @@ from eegjax.tasks.batches import window_weights
 from eegjax.tasks.copies import sample_digest
 from eegjax.tasks.groups import subject_numbers
 from eegjax.tasks.splits import Fold
+from eegjax.tasks.windows import Table
 from eegjax.training.checkpoints import Checkpoints
 from eegjax.training.inputs import Inputs, feature_batches, fit_scaling, load_inputs
-from eegjax.training.lanes import FoldData, Job, Trained
-from eegjax.training.trainer import Observer, Trainer
+from eegjax.training.lanes import Course, FoldData, Job, Observer, Trained
+from eegjax.training.memory import signal_budget
+from eegjax.training.trainer import Trainer
 
 _TYPICAL_WINDOWS = 64  # of each class
+_NOT_COMPILED = ("seed", "split.", "eval.", "detection.", "data.classes", "train.steps", "train.learning_rate")
 
 
 class Fitted(NamedTuple):
@@ -31,62 +36,105 @@ class Fitted(NamedTuple):
     failure: str | None = None
 
 
-def fit_folds(
-    plan: RunPlan,
-    folds: Sequence[Fold],
-    *,
-    checkpoints: Checkpoints | None = None,
-    observers: Sequence[Observer] = (),
-    progress: Progress = SILENT,
-) -> Iterator[Fitted]:
-    if not folds:
+class Work(NamedTuple):
+    """The folds of a run that are to be trained."""
+
+    plan: RunPlan
+    folds: Sequence[Fold]
+    checkpoints: Checkpoints | None = None
+    observers: Sequence[Observer] = ()
+
+
+def fit_folds(plan: RunPlan, folds: Sequence[Fold], *, observers: Sequence[Observer] = ()) -> Iterator[Fitted]:
+    return (fitted for _, fitted in fit_together([Work(plan, folds, observers=observers)]))
+
+
+def fit_together(works: Sequence[Work], progress: Progress = SILENT) -> Iterator[tuple[Work, Fitted]]:
+    """Their folds share rounds, so all must be `alike`."""
+    works = [work for work in works if work.folds]
+    if not works:
         return
-    config, task = plan.config, plan.task
-    leaky = config.scaling.fit_on == "all"
-    needed = np.full(len(task.pieces.label), leaky)
-    for fold in folds:
-        needed[fold.train] = True
-    all_rows = task.windows_of(np.flatnonzero(needed))
-    inputs = load_inputs(task, plan.program.pipeline, all_rows, augmented=bool(plan.program.augmentations))
-    load = functools.partial(_fold_data, plan, inputs, _scaling(plan, inputs, all_rows) if leaky else None)
-    jobs = [
-        Job(fold.name, fold.number, len(task.windows_of(fold.train)), functools.partial(load, fold)) for fold in folds
-    ]
+    first, train = works[0].plan, works[0].plan.config.train
+    budget = signal_budget(jax.local_devices()[0]) if train.memory_gb is None else train.memory_gb * 1e9
+    tables = [_windows_needed(work) for work in works]
+    augmented = bool(first.program.augmentations)
+    inputs = load_inputs(first.task, first.program.pipeline, tables, augmented=augmented, budget=budget)
+    owners = {job: (work, fold) for work in works for job, fold in zip(_jobs(work, inputs), work.folds)}
     trainer = Trainer(
-        program=dataclasses.replace(plan.program, precomputed=inputs.precomputed),
-        schedule=plan.schedule,
-        seed=config.seed,
-        steps_per_call=config.train.steps_per_call,
-        validation=validation_of(plan),
-        checkpoints=checkpoints,
-        observers=observers,
+        program=dataclasses.replace(first.program, precomputed=inputs.precomputed),
+        steps_per_call=train.steps_per_call,
+        folds_per_device=train.folds_per_device,
         progress=progress,
     )
-    by_name = {fold.name: fold for fold in folds}
-    digest_of = functools.cache(lambda index: sample_digest(task.dataset.records[index]))
-    for trained in trainer.train(inputs.array, jobs):
-        fold = by_name[trained.job.name]
+    digest_of = functools.cache(lambda index: sample_digest(first.task.dataset.records[index]))
+    for trained in trainer.train(inputs.signal, list(owners)):
+        work, fold = owners[trained.job]
         if trained.failure:
-            yield Fitted(fold, None, trained.failure)
+            yield work, Fitted(fold, None, trained.failure)
         else:
-            model = _packaged(plan, fold, trained, [digest_of(index) for index in _records_seen(plan, fold)])
-            yield Fitted(fold, _with_threshold(plan, fold, model))
+            model = _packaged(work.plan, fold, trained, [digest_of(index) for index in _records_seen(work.plan, fold)])
+            yield work, Fitted(fold, _with_threshold(work.plan, fold, model))
 
 
-def _scaling(plan: RunPlan, inputs: Inputs, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    shift, scale = fit_scaling(plan.config.scaling.method, feature_batches(inputs, plan.program.pipeline, rows))
+def alike(one: RunPlan, other: RunPlan) -> bool:
+    """Whether two runs have one compiled program and one signal."""
+
+    def traits(plan: RunPlan) -> tuple[Any, ...]:
+        dataset, train, pipeline = plan.task.dataset, plan.config.train, plan.program.pipeline
+        return (
+            (dataset.fingerprint, dataset.channels, [record.name for record in dataset.records], plan.task.geometry),
+            (pipeline.num_classes, pipeline.num_subjects, plan.config.scaling.method, train.init_from),
+            (train.steps_per_call, train.folds_per_device, train.memory_gb, validation_of(plan)),
+            {key: code.fingerprint for key, code in plan.parts.code.items()},
+        )
+
+    # A user's own parts never compare equal, so there the keys that differ decide.
+    keys = differing_keys(flatten(one.config), flatten(other.config))
+    same_program = one.program == other.program or all(key.startswith(_NOT_COMPILED) for key in keys)
+    return same_program and traits(one) == traits(other)
+
+
+def _windows_needed(work: Work) -> Table:
+    task = work.plan.task
+    needed = np.full(len(task.pieces.label), work.plan.config.scaling.fit_on == "all")
+    for fold in work.folds:
+        needed[fold.train] = True
+    return task.windows.take(task.windows_of(np.flatnonzero(needed)))
+
+
+def _jobs(work: Work, inputs: Inputs) -> list[Job]:
+    plan, task = work.plan, work.plan.task
+    course = Course(
+        schedule=plan.schedule,
+        seed=plan.config.seed,
+        validation=validation_of(plan),
+        checkpoints=work.checkpoints,
+        observers=work.observers,
+    )
+    leaky = plan.config.scaling.fit_on == "all"
+    scaling = _scaling(plan, inputs, inputs.starts_of(_windows_needed(work))) if leaky else None
+    load = functools.partial(_fold_data, plan, inputs, scaling)
+    return [
+        Job(fold.name, fold.number, len(task.windows_of(fold.train)), functools.partial(load, fold), course)
+        for fold in work.folds
+    ]
+
+
+def _scaling(plan: RunPlan, inputs: Inputs, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    shift, scale = fit_scaling(plan.config.scaling.method, feature_batches(inputs, plan.program.pipeline, starts))
     return shift, np.asarray(scale / plan.config.scaling.gain, np.float32)
 
 
 def _fold_data(plan: RunPlan, inputs: Inputs, scaling: tuple[np.ndarray, np.ndarray] | None, fold: Fold) -> FoldData:
     task, tuning = plan.task, plan.fine_tuning
     rows = task.windows_of(fold.train)
+    starts = inputs.starts_of(task.windows.take(rows))
     if tuning:
         # The weights were learnt for this scaling.
         scaling = tuning.first_model(fold).weights["shift"], tuning.first_model(fold).weights["scale"]
-    shift, scale = scaling or _scaling(plan, inputs, rows)
+    shift, scale = scaling or _scaling(plan, inputs, starts)
     return FoldData(
-        starts=inputs.starts[rows],
+        starts=starts,
         labels=task.windows.label[rows],
         shift=shift,
         scale=scale,

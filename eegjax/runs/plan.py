@@ -169,6 +169,7 @@ def _program(config: ConfigDict, parts: Parts, task: Task) -> Program:
         optimizer=optimizer,
         augmentations=tuple(each for each in augmentations if each),
         carry_reset=train.carry_reset,
+        bfloat16=train.precision == "bfloat16",
     )
 
 

@@ -1,6 +1,7 @@
 """Running a fold's model, and the baselines, on that fold's test data."""
 
 import dataclasses
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -21,17 +22,21 @@ from eegjax.tasks.splits import Fold
 from eegjax.training.inputs import window_features
 from eegjax.training.pipeline import Pipeline, Weights
 
+_BASELINE_BATCH = 8192
+_MOST_BYTES_KEPT = 2**28
+
 
 class Predictor:
     def __init__(self, plan: RunPlan):
         self._plan = plan
-        self._features: dict[Any, np.ndarray] = {}
+        self._features: dict[Any, np.ndarray | None] = {}
 
     def __call__(self, fold: Fold, model: TrainedModel) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """What the fold's result file holds. Probabilities end in the axes (piece, window, class)."""
         plan, settings = self._plan, self._plan.config.eval
         training = {name: getattr(model, name) for name in ("steps", "kept_step", "stopped_by")}
         about = {"version": VERSION, "training": training, "notes": model.notes, "threshold": model.threshold}
+        about["device"] = jax.local_devices()[0].device_kind
         for_budget = {}
         if plan.scores_events and plan.config.detection.false_alarms_per_day and plan.config.split.score_on == "test":
             records = np.unique(plan.task.pieces.record[fold.validation]).tolist()
@@ -69,17 +74,27 @@ class Predictor:
         return about, {**arrays, **for_budget}
 
     def _baseline(self, name: str, fold: Fold) -> tuple[np.ndarray, np.ndarray]:
-        task, pipeline = self._plan.task, self._plan.program.pipeline
-        function = baselines.FEATURE_FUNCTIONS.get(name)
-        if function not in self._features:
-            if function:
-                pipeline = dataclasses.replace(pipeline, function=Part.of(function))
-            pieces = len(task.pieces.label)
-            features = window_features(task, pipeline, task.test_windows(np.arange(pieces)))
-            self._features[function] = features.reshape(pieces, len(task.geometry.offsets), -1)
-        train, test = (np.concatenate(self._features[function][rows]) for rows in (fold.train, fold.test))
+        task, seed = self._plan.task, self._plan.config.seed
+        voters = np.arange(len(task.geometry.offsets))
+        train, test = ((pieces[:, None] * len(voters) + voters).ravel() for pieces in (fold.train, fold.test))
         labels = task.test_windows(fold.train).label
-        return baselines.fit_and_predict(name, train, labels, test, seed=self._plan.config.seed)
+        kept = baselines.training_rows(labels, seed)
+        predict = baselines.fitted(name, self._baseline_features(name, train[kept]), labels[kept], seed=seed)
+        parts = np.array_split(test, math.ceil(len(test) / _BASELINE_BATCH))
+        predicted, scores = zip(*(predict(self._baseline_features(name, rows)) for rows in parts))
+        return np.concatenate(predicted), np.concatenate(scores)
+
+    def _baseline_features(self, name: str, rows: np.ndarray) -> np.ndarray:
+        """Of these rows of all test windows. They are kept for the other folds, if they are small."""
+        task, pipeline = self._plan.task, self._plan.program.pipeline
+        if function := baselines.FEATURE_FUNCTIONS.get(name):
+            pipeline = dataclasses.replace(pipeline, function=Part.of(function))
+        table = task.test_windows(np.arange(len(task.pieces.label)))
+        if function not in self._features:
+            fits = 4 * len(table.label) * math.prod(pipeline.feature_shape) <= _MOST_BYTES_KEPT
+            self._features[function] = window_features(task, pipeline, table) if fits else None
+        kept = self._features[function]
+        return window_features(task, pipeline, table.take(rows)) if kept is None else kept[rows]
 
     def _traces(self, records: Sequence[int], side: str, model: TrainedModel) -> dict[str, np.ndarray]:
         detector, traces = Detector([model]), []

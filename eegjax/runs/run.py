@@ -2,80 +2,87 @@
 
 import contextlib
 import shutil
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import jax
 from ml_collections import ConfigDict
 
 from eegjax.detection.trained_model import TrainedModel
-from eegjax.errors import UserError, counted
+from eegjax.errors import counted
 from eegjax.files import csv_text, read_arrays, write_arrays, write_text
-from eegjax.progress import SILENT, Progress
-from eegjax.reporting.display import display
+from eegjax.progress import Progress
 from eegjax.run_folder import RunFolder
-from eegjax.runs.claiming import claim, fresh_folder
-from eegjax.runs.fit import fit_folds
-from eegjax.runs.hosts import Hosts
+from eegjax.runs.claiming import claim, entered, fresh_folder
+from eegjax.runs.fit import Work, fit_together
 from eegjax.runs.log import CsvLog, TensorBoardLog
 from eegjax.runs.plan import RunPlan, make_plan
 from eegjax.runs.predict import Predictor, is_current
+from eegjax.runs.shares import Share
 from eegjax.runs.summary import Summary
 from eegjax.runs.validating import validation_of
+from eegjax.tasks.splits import Fold
 from eegjax.training.checkpoints import Checkpoints
-from eegjax.training.trainer import Observer
+from eegjax.training.lanes import Observer
 
 
-def run(
-    config: ConfigDict, workdir: str | Path | None = None, *, callback: Observer | None = None, progress: bool = True
-) -> dict[str, Any]:
-    """Trains and scores `config` in `workdir`, by default a new folder under runs/, or resumes it there.
+class Portion(NamedTuple):
+    """A run, and those of its folds that this process is to finish."""
 
-    Returns the content of metrics.json, with the folder under "workdir". Folds whose loss was not
-    finite are under "failed". `callback` gets each entry of the log as a dict, and may return "stop"
-    to end that fold's training. `progress` shows a bar, in a terminal or a notebook.
-    """
-    if callback is not None and not callable(callback):
-        raise UserError(f"callback must be a function of one entry of the log, not {type(callback).__name__}.")
-    with display() if progress else contextlib.nullcontext(SILENT) as shown:
-        folder = run_in(config, Path(workdir).expanduser() if workdir else None, Hosts(), shown, callback)
-    return {**folder.metrics(), "workdir": str(folder.path)}
+    plan: RunPlan
+    folder: RunFolder
+    folds: Sequence[Fold]
 
 
 def run_in(
-    config: ConfigDict, workdir: Path | None, hosts: Hosts, progress: Progress, callback: Observer | None = None
+    config: ConfigDict, workdir: Path | None, share: Share, progress: Progress, callback: Observer | None = None
 ) -> RunFolder:
     plan = make_plan(config, progress, RunFolder.version_of(workdir))
     folder = RunFolder(workdir or fresh_folder(f"{plan.config.name}-{plan.config.recipe}"))
-    with claim(folder, plan, hosts.index), hosts.present(folder.path, progress):
-        train(plan, folder, hosts.owns, progress, callback)
-        hosts.wait_for_shares(progress)
-        if hosts.index == 0:
+    with entered(folder.path, "config.json", share):
+        train([begin(plan, folder, share, progress)], progress, callback)
+        if not open_folds(plan, folder):
             finish(plan, folder)
     return folder
 
 
-def train(
-    plan: RunPlan, folder: RunFolder, owns: Callable[[int], bool], progress: Progress, callback: Observer | None = None
-) -> None:
-    """Trains and tests this host's unfinished folds. A fold is finished once its result is written."""
-    mine = [fold for place, fold in enumerate(plan.folds) if owns(place)]
-    open_folds = [fold for fold in mine if not _is_finished(plan, folder, fold.name)]
-    progress.say(_opening(plan, folder, len(mine) - len(open_folds)))
-    checkpoints = Checkpoints(folder.path / "checkpoints", plan.config.train.checkpoint_seconds)
-    predict = Predictor(plan)
-    untrained = []
-    for fold in open_folds:
-        if folder.model_path(fold.name).exists():
-            model = TrainedModel.load(folder.model_path(fold.name), like=plan.program.pipeline)
-            write_arrays(folder.result_path(fold.name), *predict(fold, model))
-        else:
-            untrained.append(fold)
-    with _logs(plan, folder) as logs:
-        observers = [*logs, callback] if callback else logs
-        for fitted in fit_folds(plan, untrained, checkpoints=checkpoints, observers=observers, progress=progress):
-            name = fitted.fold.name
+def begin(
+    plan: RunPlan, folder: RunFolder, share: Share, progress: Progress, *, name: str = "", first: int = 0
+) -> Portion:
+    """In a sweep, the run's folder has a `name`, and `first` folds come before its own."""
+    claim(folder, plan)
+    unfinished = {fold.name for fold in open_folds(plan, folder)}
+    mine = [fold for number, fold in enumerate(plan.folds, first) if share.owns(name, fold.name, number)]
+    folds = [fold for fold in mine if fold.name in unfinished]
+    progress.say(_opening(plan, folder, len(mine) - len(folds)))
+    return Portion(plan, folder, folds)
+
+
+def open_folds(plan: RunPlan, folder: RunFolder) -> list[Fold]:
+    """A fold is finished once its result is written."""
+    paths = [(fold, folder.result_path(fold.name)) for fold in plan.folds]
+    return [fold for fold, path in paths if not (path.exists() and is_current(plan, *read_arrays(path)))]
+
+
+def train(portions: Sequence[Portion], progress: Progress, callback: Observer | None = None) -> None:
+    """Trains and tests the folds of runs that are `alike`, in shared rounds."""
+    works, predictors = [], {}
+    with contextlib.ExitStack() as stack:
+        for plan, folder, folds in portions:
+            predict, untrained = Predictor(plan), []
+            for fold in folds:
+                if folder.model_path(fold.name).exists():
+                    model = TrainedModel.load(folder.model_path(fold.name), like=plan.program.pipeline)
+                    write_arrays(folder.result_path(fold.name), *predict(fold, model))
+                else:
+                    untrained.append(fold)
+            checkpoints = Checkpoints(folder.path / "checkpoints", plan.config.train.checkpoint_seconds)
+            logs = stack.enter_context(_logs(plan, folder))
+            works.append(Work(plan, untrained, checkpoints, [*logs, callback] if callback else logs))
+            predictors[id(plan)] = folder, predict, checkpoints
+        for work, fitted in fit_together(works, progress):
+            (folder, predict, checkpoints), name = predictors[id(work.plan)], fitted.fold.name
             if fitted.model is None:
                 progress.say(f"{name} stopped: {fitted.failure}.")
                 write_arrays(folder.result_path(name), {"failure": fitted.failure}, {})
@@ -98,10 +105,6 @@ def finish(plan: RunPlan, folder: RunFolder) -> None:
     folder.write("metrics.json", summary.metrics())
     shutil.rmtree(folder.path / "checkpoints", ignore_errors=True)
     write_report(folder.path)
-
-
-def _is_finished(plan: RunPlan, folder: RunFolder, fold: str) -> bool:
-    return folder.result_path(fold).exists() and is_current(plan, *read_arrays(folder.result_path(fold)))
 
 
 @contextlib.contextmanager

@@ -9,6 +9,7 @@ import numpy as np
 from eegjax.config.keys import NOISE_KINDS
 from eegjax.errors import CodeError, some
 from eegjax.evaluation.metrics import confusion_matrix, confusion_metrics
+from eegjax.evaluation.ranking import ranking_scores
 from eegjax.evaluation.robustness import SNRS_DB
 from eegjax.evaluation.statistics import bootstrap_interval, mean_and_sd
 from eegjax.evaluation.voting import Decisions, decide
@@ -43,6 +44,7 @@ class Summary:
             "failed": failed,
             "notes": [*plan.notes, *self._fold_notes()],
             "training": {name: about["training"] for name, (about, _) in self._results.items() if "training" in about},
+            "trained_on": sorted({about["device"] for about, _ in self._results.values() if "device" in about}),
             "models": [fold.name for fold in plan.folds if fold.name not in failed],
         }
         if not self._folds:
@@ -52,6 +54,12 @@ class Summary:
         metrics["baselines"] = {
             name: self._scores(self._baseline_decisions(name)) for name in plan.config.eval.baselines
         }
+        if len(task.classes) == 2:
+            decisions = _joined(self._decisions(plan.level))
+            metrics["ranking"] = ranking_scores(
+                decisions.label == task.positive, decisions.probabilities[:, task.positive]
+            )
+        metrics["groups"] = self._groups()
         if self.events:
             metrics["events"] = self.events.scores()
         elif plan.config.eval.events and task.dataset.continuous and not plan.scores_events:
@@ -178,6 +186,15 @@ class Summary:
             "interval": bootstrap_interval(clusters, statistic, config.seed),
             "resampled_by": by,
         }
+
+    def _groups(self) -> list[list[str]]:
+        """The records that stay on one side together, for comparing this run with others."""
+        task, group = self._plan.task, self._plan.config.split.group
+        numbers = record_groups(task, "record" if group == "window" else group, self._plan.copies)
+        members = collections.defaultdict(list)
+        for index in task.used:
+            members[numbers[index]].append(task.dataset.records[index].name)
+        return [names for names in members.values() if len(names) > 1]
 
     def _curves(self) -> dict[str, Any]:
         plan, pipeline = self._plan, self._plan.program.pipeline

@@ -5,6 +5,7 @@ That depends on (seed, fold, step) alone, so neither the device count nor a rest
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -17,20 +18,29 @@ class Batches:
     balance: bool = False
     steps_per_batch: int = 1  # more than one when a window is fed in pieces
 
+    def sampler(
+        self, labels: np.ndarray, seed: int, fold: int, weights: np.ndarray | None = None
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """From steps to indices into `labels`, (step, batch): shuffled passes, or draws by the windows' `weights`."""
+        pools = [_Pool(np.arange(len(labels)), weights, [seed, fold, 0])]
+        if self.balance:
+            classes = enumerate(np.unique(labels))
+            pools = [_Pool(np.flatnonzero(labels == label), weights, [seed, fold, 1 + turn]) for turn, label in classes]
+
+        def rows(steps: np.ndarray) -> np.ndarray:
+            draws = (steps // self.steps_per_batch)[:, None] * self.size + np.arange(self.size)
+            chosen = np.empty_like(draws)
+            for turn, pool in enumerate(pools):
+                if (mine := draws % len(pools) == turn).any():
+                    chosen[mine] = pool.drawn(draws[mine] // len(pools))
+            return chosen
+
+        return rows
+
     def rows(
         self, labels: np.ndarray, steps: np.ndarray, seed: int, fold: int, weights: np.ndarray | None = None
     ) -> np.ndarray:
-        """Indices into `labels`, (step, batch): shuffled passes over the windows, or draws by their `weights`."""
-        draws = (steps // self.steps_per_batch)[:, None] * self.size + np.arange(self.size)
-        if not self.balance:
-            return _drawn(len(labels), weights, draws, [seed, fold, 0])
-        classes = np.unique(labels)
-        chosen = np.empty_like(draws)
-        for turn, label in enumerate(classes):
-            members, mine = np.flatnonzero(labels == label), draws % len(classes) == turn
-            own = None if weights is None else weights[members]
-            chosen[mine] = members[_drawn(len(members), own, draws[mine] // len(classes), [seed, fold, 1 + turn])]
-        return chosen
+        return self.sampler(labels, seed, fold, weights)(steps)
 
     def class_shares(self, labels: np.ndarray, classes: int, weights: np.ndarray | None = None) -> np.ndarray:
         """How often each class is drawn."""
@@ -50,21 +60,27 @@ def window_weights(
     return weights * source_weights[sources] / np.bincount(source_cells, weights)[source_cells]
 
 
-def _drawn(count: int, weights: np.ndarray | None, draws: np.ndarray, seed: list[int]) -> np.ndarray:
-    if not draws.size:
-        return draws
-    if weights is None:
-        return _shuffled_passes(count, draws, seed)
-    blocks = range(draws.min() // _DRAWS_IN_BLOCK, draws.max() // _DRAWS_IN_BLOCK + 1)
-    chances = np.concatenate([np.random.default_rng([*seed, block, 2]).random(_DRAWS_IN_BLOCK) for block in blocks])
-    edges = np.cumsum(weights)
-    return np.searchsorted(edges[:-1], chances[draws - blocks.start * _DRAWS_IN_BLOCK] * edges[-1], side="right")
+class _Pool:
+    """An endless sequence of draws from `members`, made a block at a time."""
 
+    def __init__(self, members: np.ndarray, weights: np.ndarray | None, seed: list[int]):
+        self._members, self._seed = members, seed
+        self._edges = None if weights is None else np.cumsum(weights[members])
+        self._passes = math.ceil(_DRAWS_IN_BLOCK / len(members))
+        self._size = self._passes * len(members) if weights is None else _DRAWS_IN_BLOCK
+        self._blocks: dict[int, np.ndarray] = {}
 
-def _shuffled_passes(count: int, draws: np.ndarray, seed: list[int]) -> np.ndarray:
-    passes = math.ceil(_DRAWS_IN_BLOCK / count)
-    size = passes * count
-    blocks = range(draws.min() // size, draws.max() // size + 1)
-    in_order = np.tile(np.arange(count), (passes, 1))
-    orders = [np.random.default_rng([*seed, block, 1]).permuted(in_order, axis=1) for block in blocks]
-    return np.concatenate(orders, None)[draws - blocks.start * size]
+    def drawn(self, draws: np.ndarray) -> np.ndarray:
+        blocks, places = np.divmod(draws, self._size)
+        self._blocks = {n: self._blocks[n] if n in self._blocks else self._block(n) for n in np.unique(blocks).tolist()}
+        chosen = np.empty_like(draws)
+        for number, block in self._blocks.items():
+            chosen[blocks == number] = block[places[blocks == number]]
+        return self._members[chosen]
+
+    def _block(self, number: int) -> np.ndarray:
+        if self._edges is None:
+            in_order = np.tile(np.arange(len(self._members)), (self._passes, 1))
+            return np.random.default_rng([*self._seed, number, 1]).permuted(in_order, axis=1).ravel()
+        chances = np.random.default_rng([*self._seed, number, 2]).random(_DRAWS_IN_BLOCK)
+        return np.searchsorted(self._edges[:-1], chances * self._edges[-1], side="right")

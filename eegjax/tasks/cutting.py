@@ -21,6 +21,7 @@ class Sampling:
     background_hours: float | None = None
     balance: bool = False
     shuffle_labels: bool = False
+    repeats: int = 1
     per_subject: bool = False
     every_seizure: bool = True  # False only to go on with a run folder of version 1, whose grid could miss one
 
@@ -64,6 +65,10 @@ def make_task(
     if sampling.shuffle_labels:
         pieces = _shuffled(pieces, pools, bool(classes), random)
         windows = windows._replace(label=pieces.label[owner])
+    if sampling.repeats > 1:
+        copies = np.arange(sampling.repeats)
+        pieces, windows = (table.take(np.arange(len(table.label)).repeat(len(copies))) for table in (pieces, windows))
+        owner = (owner[:, None] * len(copies) + copies).ravel()
     return Task(
         dataset=dataset,
         classes=names,

@@ -1,12 +1,8 @@
-"""The state of unfinished folds, saved with Orbax."""
+"""The state of unfinished folds."""
 
-import contextlib
 import dataclasses
-import errno
-import functools
 import logging
 import shutil
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,72 +10,65 @@ import jax
 import numpy as np
 
 from eegjax.errors import warn
+from eegjax.files import read_arrays, write_arrays
 
 
 @dataclasses.dataclass(frozen=True)
 class Checkpoints:
-    """Keeps the newest checkpoint of each fold in `folder/<fold>/<step>`. Orbax names it only when whole."""
+    """Keeps the newest checkpoint of each fold as `folder/<fold>/<step>.npz`.
+
+    Not through Orbax, which writes host arrays only from a job's first process, and a fold may be on any.
+    """
 
     folder: Path
     seconds: float
 
     def save(self, name: str, step: int, tree: Any) -> None:
-        path = (self.folder / name / str(step)).resolve()
-        if path.exists():
-            return
-        path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            with _without_logs():
-                _checkpointer().save(path, {str(i): np.asarray(leaf) for i, leaf in enumerate(jax.tree.leaves(tree))})
-        except ValueError as error:
-            # TensorStore, under Orbax, reports a failed write as a ValueError.
-            full = "RESOURCE_EXHAUSTED" in str(error) or "No space left" in str(error)
-            reason = "No space left on device" if full else str(error).split("[")[0]
-            raise OSError(errno.ENOSPC if full else errno.EIO, reason, str(path)) from error
-        for older in path.parent.iterdir():
-            if older != path:
+        path = self.folder / name / f"{step}.npz"
+        write_arrays(path, {}, {str(place): _storable(leaf) for place, leaf in enumerate(jax.tree.leaves(tree))})
+        for older in set(path.parent.iterdir()) - {path}:
+            if older.is_dir():
                 shutil.rmtree(older, ignore_errors=True)
+            else:
+                older.unlink(missing_ok=True)
 
     def restore(self, name: str, like: tuple[Any, Any]) -> tuple[int, Any] | None:
         """The newest step and its tree. One from run folder version 1 holds only the first half of `like`."""
-        steps = [int(path.name) for path in (self.folder / name).glob("*") if path.name.isdigit()]
-        if not steps:
+        found = {
+            int(path.stem): path for path in (self.folder / name).glob("*") if path.name.removesuffix(".npz").isdigit()
+        }
+        if not found:
             return None
         leaves, structure = jax.tree.flatten(like)
-        path = (self.folder / name / str(max(steps))).resolve()
+        path = found[max(found)]
         try:
-            with _without_logs():
-                saved = _checkpointer().restore(path)
-            count = len(saved) if len(saved) == len(jax.tree.leaves(like[0])) else len(leaves)
-            for i, leaf in enumerate(leaves[:count]):
-                leaves[i] = np.asarray(saved[str(i)], leaf.dtype).reshape(leaf.shape)
+            saved = _from_version_1(path) if path.is_dir() else read_arrays(path)[1]
+            for place, leaf in enumerate(leaves[: len(jax.tree.leaves(like[0])) if path.is_dir() else None]):
+                leaves[place] = np.asarray(saved[str(place)], leaf.dtype).reshape(leaf.shape)
         except (OSError, ValueError, KeyError) as error:
             warn(f"{path} cannot be read ({type(error).__name__}), so {name} starts again.")
             self.clear(name)
             return None
-        return max(steps), jax.tree.unflatten(structure, leaves)
+        return max(found), jax.tree.unflatten(structure, leaves)
 
     def clear(self, name: str) -> None:
         shutil.rmtree(self.folder / name, ignore_errors=True)
 
 
-@contextlib.contextmanager
-def _without_logs() -> Iterator[None]:
-    """Orbax logs the traceback of an error that it also raises."""
-    before = logging.root.manager.disable
-    logging.disable(logging.ERROR)
-    try:
-        yield
-    finally:
-        logging.disable(before)
+def _storable(leaf: Any) -> np.ndarray:
+    """NumPy's files know no bfloat16, and float32 holds each of its values."""
+    array = np.asarray(leaf)
+    return array.astype(np.float32) if array.dtype.kind == "V" else array
 
 
-@functools.cache
-def _checkpointer() -> Any:
+def _from_version_1(path: Path) -> dict[str, Any]:
     import orbax.checkpoint as orbax
 
-    # A fold belongs to one process, which must not wait for the others.
-    me = jax.process_index()
+    me, before = jax.process_index(), logging.root.manager.disable
     alone = orbax.options.MultiprocessingOptions(primary_host=me, active_processes={me})
     handler = orbax.PyTreeCheckpointHandler(multiprocessing_options=alone)
-    return orbax.Checkpointer(handler, multiprocessing_options=alone)
+    logging.disable(logging.ERROR)  # Orbax logs the traceback of an error that it also raises
+    try:
+        return orbax.Checkpointer(handler, multiprocessing_options=alone).restore(path.resolve())
+    finally:
+        logging.disable(before)

@@ -1,51 +1,84 @@
-"""The one array that training batches are gathered from, and the scaling that is fitted on it."""
+"""What training batches are gathered from, and the scaling that is fitted on it."""
 
 import functools
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from eegjax.errors import UserError
+from eegjax.data.recording import Source
 from eegjax.tasks.windows import Table, Task
+from eegjax.training.memory import aligned
 from eegjax.training.pipeline import Pipeline, compiled_features, map_batches
 
-_MAX_BYTES = 32 * 2**30
-_FITTED_OVER = {"rms": (0, 1, 2), "minmax": (0, 1, 2), "channel": (0, 1), "feature": (0,)}
+_FITTED_OVER = {"rms": (0, 1, 2), "minmax": (0, 1, 2), "channel": (0, 1), "feature": (0,), "range": (0,)}
+_MOST_SCALING_WINDOWS = 2**17
+_RECORD_SHIFT = 40  # a window's key is its record and its start in one number
+
+
+class Streamed:
+    """Signal that stays on disk. A window's start is its key."""
+
+    def __init__(self, records: Sequence[Source], length: int):
+        self._records = records
+        self.window_shape = (length, len(records[0].channels))
+
+    def read(self, keys: np.ndarray) -> np.ndarray:
+        windows = np.empty((len(keys), *self.window_shape), np.float32)
+        for window, key in zip(windows, keys.tolist()):
+            record, start = divmod(key, 2**_RECORD_SHIFT)
+            window[:] = self._records[record].read(start, start + len(window))
+        return windows
 
 
 class Inputs(NamedTuple):
-    """Training window `row` is `array[starts[row]:][:length]`: raw signal, or features if `precomputed`."""
+    """The window with `keys[i]` is `signal[starts[i]:][:length]`: raw signal, or features if `precomputed`."""
 
-    array: np.ndarray
+    signal: np.ndarray | Streamed
+    keys: np.ndarray
     starts: np.ndarray
     length: int
     precomputed: bool
 
+    def starts_of(self, table: Table) -> np.ndarray:
+        return self.starts[np.searchsorted(self.keys, _keys(table))]
 
-def load_inputs(task: Task, pipeline: Pipeline, rows: np.ndarray, augmented: bool) -> Inputs:
-    """Reads only what the training windows `rows` cover, and overlapping ones only once."""
-    table, channels = task.windows.take(rows), len(task.dataset.channels)
-    starts = np.zeros(len(task.windows.start), np.int32)
+    def windows(self, starts: np.ndarray) -> np.ndarray:
+        if isinstance(self.signal, Streamed):
+            return self.signal.read(starts)
+        return self.signal[starts[:, None] + np.arange(self.length)]
+
+
+def load_inputs(task: Task, pipeline: Pipeline, tables: Sequence[Table], *, augmented: bool, budget: float) -> Inputs:
+    """Reads only what the windows in `tables` cover, and overlapping ones once; past `budget` bytes, nothing."""
+    keys = np.unique(np.concatenate([_keys(table) for table in tables]))
+    records, starts = np.divmod(keys, 2**_RECORD_SHIFT)
+    channels, length = len(task.dataset.channels), task.geometry.length
     steps, width = pipeline.feature_shape
-    if not augmented and steps * width < task.geometry.train_stride * channels:
-        starts[rows] = np.arange(len(rows)) * steps
-        return Inputs(window_features(task, pipeline, table).reshape(-1, width), starts, steps, True)
-    length = task.geometry.length
-    opens = np.r_[True, (np.diff(table.record) != 0) | (np.diff(table.start) >= length)]
+    if is_worth_precomputing(task, pipeline, augmented=augmented) and _fits(len(keys) * steps, width, budget):
+        array, filled = aligned((len(keys), steps, width)), 0
+        for batch in task.batches(Table(records, starts, np.zeros_like(keys)), pipeline.batch_size()):
+            array[filled : filled + len(batch)] = _features(pipeline, batch)
+            filled += len(batch)
+        return Inputs(array.reshape(-1, width), keys, np.arange(len(keys)) * steps, steps, precomputed=True)
+    opens = np.r_[True, np.diff(keys) >= length]
     span_of = np.cumsum(opens) - 1
-    firsts, stops = table.start[opens], table.start[np.r_[opens[1:], True]] + length
+    firsts, stops = starts[opens], starts[np.r_[opens[1:], True]] + length
     places = np.cumsum(np.r_[0, stops - firsts])
-    if 4 * places[-1] * channels > _MAX_BYTES or places[-1] >= 2**31:
-        raise UserError(
-            f"The training windows would take {4 * places[-1] * channels / 2**30:.0f} GiB on each device, past "
-            "the limit. Set data.background_hours, data.balance or data.subjects."
-        )
-    array = np.empty((places[-1], channels), np.float32)
-    for record, first, stop, place in zip(table.record[opens], firsts, stops, places):
-        array[place : place + stop - first] = task.dataset.records[record].read(first, stop)
-    starts[rows] = places[span_of] + table.start - firsts[span_of]
-    return Inputs(array, starts, length, False)
+    if not _fits(int(places[-1]), channels, budget):
+        return Inputs(Streamed(task.dataset.records, length), keys, keys, length, precomputed=False)
+    array = aligned((int(places[-1]), channels))
+    for record, first, stop, filled in zip(records[opens], firsts, stops, places):
+        for chunk in task.dataset.records[record].chunks(first, stop):
+            array[filled : filled + len(chunk)] = chunk
+            filled += len(chunk)
+    return Inputs(array, keys, places[span_of] + starts - firsts[span_of], length, precomputed=False)
+
+
+def is_worth_precomputing(task: Task, pipeline: Pipeline, *, augmented: bool) -> bool:
+    """Whether the features never change, and are smaller than the signal."""
+    return not augmented and math.prod(pipeline.feature_shape) < task.geometry.train_stride * len(task.dataset.channels)
 
 
 def window_features(task: Task, pipeline: Pipeline, table: Table) -> np.ndarray:
@@ -53,11 +86,14 @@ def window_features(task: Task, pipeline: Pipeline, table: Table) -> np.ndarray:
     return map_batches(functools.partial(compiled_features, pipeline), batches)
 
 
-def feature_batches(inputs: Inputs, pipeline: Pipeline, rows: np.ndarray) -> Iterator[np.ndarray]:
+def feature_batches(inputs: Inputs, pipeline: Pipeline, starts: np.ndarray) -> Iterator[np.ndarray]:
+    """Of very many windows, as many as a scaling needs, evenly spread."""
+    if len(starts) > _MOST_SCALING_WINDOWS:
+        starts = starts[np.linspace(0, len(starts) - 1, _MOST_SCALING_WINDOWS).astype(int)]
     size = 4096 if inputs.precomputed else pipeline.batch_size()
-    for first in range(0, len(rows), size):
-        batch = inputs.array[inputs.starts[rows[first : first + size], None] + np.arange(inputs.length)]
-        yield (batch if inputs.precomputed else map_batches(functools.partial(compiled_features, pipeline), [batch]))
+    for first in range(0, len(starts), size):
+        batch = inputs.windows(starts[first : first + size])
+        yield batch if inputs.precomputed else _features(pipeline, batch)
 
 
 def fit_scaling(method: str, batches: Iterator[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -75,6 +111,21 @@ def fit_scaling(method: str, batches: Iterator[np.ndarray]) -> tuple[np.ndarray,
         shift, scale = 0 * mean, np.sqrt(power)
     elif method == "minmax":
         shift, scale = low, span
+    elif method == "range":
+        shift, scale = low + span / 2, span / 2
     else:
         shift, scale = mean, np.sqrt(np.maximum(power - mean**2, 0)) * (span > 0)
     return np.asarray(shift, np.float32), np.where(scale > 0, scale, 1).astype(np.float32)
+
+
+def _keys(table: Table) -> np.ndarray:
+    return (table.record.astype(np.int64) << _RECORD_SHIFT) + table.start
+
+
+def _fits(rows: int, columns: int, budget: float) -> bool:
+    # The device counts rows in 32 bits.
+    return 4 * rows * columns <= budget and rows < 2**31
+
+
+def _features(pipeline: Pipeline, batch: np.ndarray) -> np.ndarray:
+    return map_batches(functools.partial(compiled_features, pipeline), [batch])

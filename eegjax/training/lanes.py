@@ -2,18 +2,21 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from eegjax.training.checkpoints import Checkpoints
 from eegjax.training.pipeline import Weights
 from eegjax.training.schedules import Schedule
 from eegjax.training.step import Plan, State
 
 _CURVE_POINTS = 200
 _VALIDATIONS = 20  # where their spacing is not given
+# Gets an entry of the log, and may return "stop" to end that fold.
+Observer = Callable[[dict[str, Any]], object]
 
 
 class FoldData(NamedTuple):
@@ -29,15 +32,6 @@ class FoldData(NamedTuple):
     validate: Callable[[Weights], Mapping[str, float]] | None = None
 
 
-class Job(NamedTuple):
-    """A fold as the trainer sees it. Its data is made when its round comes, so folds do not add up in memory."""
-
-    name: str
-    number: int
-    windows: int
-    load: Callable[[], FoldData]
-
-
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Validation:
     scores: tuple[str, ...]  # what `FoldData.validate` gives
@@ -48,6 +42,31 @@ class Validation:
 
     def spacing(self, total: int) -> int:
         return min(self.every or math.ceil(total / _VALIDATIONS), total)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Course:
+    """What the folds of one run have in common, and is not compiled in."""
+
+    schedule: Schedule
+    seed: int = 0
+    validation: Validation | None = None
+    checkpoints: Checkpoints | None = None
+    observers: Sequence[Observer] = ()
+
+
+class Job(NamedTuple):
+    """A fold as the trainer sees it. Its data is made when its round comes, so folds do not add up in memory."""
+
+    name: str
+    number: int
+    windows: int
+    load: Callable[[], FoldData]
+    course: Course
+
+    @property
+    def total_steps(self) -> int:
+        return self.course.schedule.total_steps(self.windows)
 
 
 class Trained(NamedTuple):
@@ -64,12 +83,15 @@ class Trained(NamedTuple):
 class Lane:
     """A job on a device."""
 
-    def __init__(self, job: Job, data: FoldData, *, total: int, losses: int, validation: Validation | None):
+    def __init__(self, job: Job, data: FoldData, *, losses: int, classes: int):
+        total, batches = job.total_steps, job.course.schedule.batches
         self.job, self.data, self.total = job, data, total
+        self._rows_at = batches.sampler(data.labels, job.course.seed, job.number, data.weights)
+        self._class_shares = batches.class_shares(data.labels, classes, data.weights)
         self.step = 0
         self.failure: str | None = None
         self.called_off = False
-        self._validation = validation if data.validate else None
+        self._validation = job.course.validation if data.validate else None
         self._every = self._validation.spacing(total) if self._validation else total
         self._loss_sums = np.zeros((min(total, _CURVE_POINTS), losses))
         scores = len(self._validation.scores) if self._validation else 0
@@ -85,19 +107,20 @@ class Lane:
         at_mark = self.step % self._every == 0 or self.step == self.total
         return self._validation is not None and self.failure is None and at_mark
 
-    def plan(self, count: int, schedule: Schedule, seed: int, classes: int) -> Plan:
+    def plan(self, count: int, first: int | None = None) -> Plan:
         """The next `count` steps. Those past the next validation are idle, so that calls do not move it."""
-        data, steps = self.data, np.arange(self.step, self.step + count)
-        rows = schedule.batches.rows(data.labels, steps, seed, self.job.number, data.weights)
-        pause = min(self.total, (self.step // self._every + 1) * self._every)
+        first = self.step if first is None else first
+        data, schedule, steps = self.data, self.job.course.schedule, np.arange(first, first + count)
+        rows = self._rows_at(steps)
+        pause = min(self.total, (first // self._every + 1) * self._every)
         return Plan(
             step=steps.astype(np.int32),
-            starts=data.starts[rows].astype(np.int32),
+            starts=data.starts[rows],
             labels=data.labels[rows].astype(np.int32),
             rate=schedule.rates(np.minimum(steps, self.total - 1), self.total),
             active=(steps < pause) & self.running,
             peak_rate=np.full(count, schedule.learning_rate, np.float32),
-            class_shares=np.tile(schedule.batches.class_shares(data.labels, classes, data.weights), (count, 1)),
+            class_shares=np.tile(self._class_shares, (count, 1)),
             subjects=None if data.subjects is None else data.subjects[rows].astype(np.int32),
         )
 

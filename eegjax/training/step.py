@@ -1,5 +1,6 @@
 """One fold's training as pure functions: its first state, one step, and many steps in a scan."""
 
+import contextlib
 import dataclasses
 import functools
 from typing import Any, NamedTuple
@@ -58,6 +59,7 @@ class Program:
     optimizer: Optimizer = dataclasses.field(default_factory=Optimizer)
     augmentations: tuple[Part, ...] = ()
     carry_reset: float = 0.0
+    bfloat16: bool = False  # whether the model's products are in it; weights and sums stay float32
     precomputed: bool = False  # whether the array that batches come from holds features
 
     def first_state(self, key: Array, shift: Array, scale: Array, peak_rate: Array, variables: Any = None) -> State:
@@ -98,7 +100,8 @@ class Program:
             terms = self.objective.terms(applied, batch, params, jax.random.fold_in(step_key, _LOSS_STREAM))
             return terms[0], (terms, applied.output.state, applied.updated)
 
-        gradient, (terms, carried_on, updated) = jax.grad(loss, has_aux=True)(variables["params"])
+        with jax.default_matmul_precision("BF16_BF16_F32") if self.bfloat16 else contextlib.nullcontext():
+            gradient, (terms, carried_on, updated) = jax.grad(loss, has_aux=True)(variables["params"])
         params, optimizer = self.optimizer.step(
             variables["params"],
             state.optimizer,

@@ -93,8 +93,7 @@ def test_a_host_outlives_its_coordinator_and_a_rerun_finishes(start, expected, t
     first, second = two_hosts(start, tmp_path, "--host_timeout=6")
     wait_for(tmp_path, "checkpoints/fold-000/*", first)
     first.kill()
-    assert "Host 0 of 2 has stopped" in finish(second, 1)
+    assert "Report" not in finish(second, 0)
     assert [file.name for file in (tmp_path / "folds").iterdir()] == ["fold-001.npz"]
-    for process in two_hosts(start, tmp_path):
-        finish(process, 0)
+    assert "Report" in finish(start(tmp_path, "--shard=0/2"), 0)
     assert (tmp_path / "predictions.csv").read_text() == expected

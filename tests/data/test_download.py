@@ -24,7 +24,8 @@ def server(monkeypatch):
             offsets.append(int(self.headers.get("Range", "bytes=0-")[6:-1]))
             first = 0 if fault == "no ranges" else offsets[-1]
             if isinstance(fault, int):
-                return self.send_error(fault)
+                self.send_error(fault)
+                return
             self.send_response(206 if first else 200)
             self.send_header("Content-Length", str(len(CONTENT) - first))
             self.end_headers()

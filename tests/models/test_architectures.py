@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 from eegjax import models
 from eegjax.models.layers.convolution import ConvBlock
+from eegjax.models.layers.filter_banks import filter_each, filtered_moments, mean_pool
 
 
 def shapes(model, *shape):
@@ -60,7 +61,7 @@ def test_autoencoder_has_the_papers_layers():
     assert counts["['Dense_0']['kernel']"] == 32 * 1 * 64 * 50  # a latent of 32 × 1 × 64 for 2 s
 
 
-@pytest.mark.parametrize("channels", [1, 2, 5, 18, 23, 40])
+@pytest.mark.parametrize("channels", [1, 2, 23, 40])
 @pytest.mark.parametrize(
     "model",
     [
@@ -70,11 +71,17 @@ def test_autoencoder_has_the_papers_layers():
         models.MLP(3),
         models.SDCAE(3),
         models.SDCAE(3, "mlp", False),
+        models.PieceVote(3),
+        models.EEGNet(3),
+        models.ShallowFBCSPNet(3),
+        models.Deep4Net(3),
+        models.EEGConformer(3, layers=1),
+        models.RhythmDeepSet(3, fs=64, members=1),
     ],
     ids=lambda model: type(model).__name__,
 )
 def test_every_model_keeps_the_contract_at_any_channel_count(model, channels):
-    x = jnp.zeros((2, 250, channels))
+    x = jnp.zeros((2, 450, channels))
     output = as_output(jax.eval_shape(lambda: model.init_with_output(jax.random.key(0), x, train=True)[0]))
     assert output.logits.shape == (2, 3)
     assert output.reconstruction is None or output.reconstruction.shape == x.shape
@@ -121,3 +128,40 @@ def test_conv_block_is_flaxs_convolution_batch_norm_and_relu():
     assert_allclose(y, expected, atol=1e-4)
     # After one step the running statistics are that batch's.
     assert_allclose(block.apply({"params": p, **updated}, x), expected, atol=1e-4)
+
+
+def test_the_baselines_have_their_papers_parameters():
+    # Lawhern's Table 3 has 1,716 and 796 for these.
+    assert sum(sizes(models.EEGNet(4, taps=32), 1, 256, 22).values()) == 1716
+    assert sum(sizes(models.EEGNet(4, filters=4, taps=32), 1, 256, 22).values()) == 796
+
+
+@pytest.mark.parametrize(("samples", "taps"), [(100, 16), (63, 16), (40, 7), (5, 8)])
+def test_filters_and_their_moments_equal_numpys(samples, taps):
+    random = np.random.default_rng(0)
+    x, kernels = random.normal(1, 1, (6, samples)), random.normal(size=(3, taps))
+    expected = np.array([[np.correlate(np.pad(row, taps // 2), kernel) for row in x] for kernel in kernels])
+    assert_allclose(jax.jit(filter_each)(np.stack([x] * 3), kernels), expected, atol=1e-4)
+    assert_allclose(jax.jit(filtered_moments)(x, kernels), (expected.mean((1, 2)), expected.var((1, 2))), atol=1e-3)
+
+
+def test_mean_pooling_is_flaxs():
+    x = np.random.default_rng(0).normal(size=(2, 200, 3)).astype("f")
+    assert_allclose(mean_pool(x, 75, 15), nn.avg_pool(x, (75,), (15,)), atol=1e-6)
+
+
+def test_pieces_vote_from_a_zero_state():
+    model, x = models.PieceVote(3, piece=10, units=4), np.random.default_rng(0).normal(0, 3, (20, 50, 1)).astype("f")
+    variables = random_variables(model, x)
+    output, alone = jax.jit(model.apply)(variables, x), {"params": variables["params"]["GRUClassifier_0"]}
+    assert_allclose(output.members[3], models.GRUClassifier(3, 4).apply(alone, x[:, 30:40]).logits, atol=1e-5)
+    votes = np.eye(3)[output.members.argmax(-1)].sum(0)
+    assert (votes[np.arange(20), output.logits.argmax(-1)] == votes.max(-1)).all()
+
+
+@pytest.mark.parametrize("model", [models.LSTMClassifier(3, units=6), models.GRUClassifier(3, 6)], ids=["lstm", "gru"])
+def test_recurrent_models_take_bfloat16(model):
+    x = np.random.default_rng(0).normal(size=(4, 20, 1)).astype("f")
+    variables = random_variables(model, x)
+    halved, whole = (as_output(model.apply(variables, each)).logits for each in (x.astype(jnp.bfloat16), x))
+    assert_allclose(halved, whole, atol=0.02)

@@ -1,4 +1,5 @@
 import dataclasses
+from unittest import mock
 
 import chex
 import flax.linen as nn
@@ -9,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import eegjax
+from eegjax.data.recording import Source
 from eegjax.models import MLP, P1DCNN, GRUClassifier, Output
 from eegjax.parts import Part
 from eegjax.preprocessing.augmentation import Augmentation
@@ -17,9 +19,12 @@ from eegjax.runs.fit import fit_folds
 from eegjax.runs.plan import make_plan
 from eegjax.tasks.batches import Batches
 from eegjax.training.checkpoints import Checkpoints
-from eegjax.training.inputs import fit_scaling
-from eegjax.training.lanes import FoldData, Job
-from eegjax.training.optimizers import Optimizer
+from eegjax.training.feeding import Resident
+from eegjax.training.inputs import Streamed, fit_scaling
+from eegjax.training.lanes import Course, FoldData, Job
+from eegjax.training.memory import aligned
+from eegjax.training.optimizers import Optimizer, sgd
+from eegjax.training.packing import fitting_folds, on_one_device
 from eegjax.training.pipeline import Pipeline
 from eegjax.training.schedules import Schedule
 from eegjax.training.step import Plan, Program
@@ -44,20 +49,23 @@ GRU = Program(
 FOUR, IN_PIECES = Batches(size=4), Batches(size=4, steps_per_batch=3)
 
 
-def jobs(count):
+def jobs(count, schedule, **more):
     """Of unequal size, so that with epochs they take unequal numbers of steps."""
     starts = [np.arange(10 + 4 * i) * 50 + i for i in range(count)]
     folds = [FoldData(each, np.arange(len(each)) % 2, *fit_scaling("none", [])) for each in starts]
-    return [Job(f"f{i}", i, len(data.starts), lambda data=data: data) for i, data in enumerate(folds)]
+    return [
+        Job(f"f{i}", i, len(data.starts), lambda data=data: data, Course(schedule=schedule, **more))
+        for i, data in enumerate(folds)
+    ]
 
 
-def weights(trainer, some_jobs, devices=1):
-    return {each.job.name: each.weights for each in trainer.train(SIGNAL, some_jobs, jax.devices()[:devices])}
+def weights(trainer, some_jobs, devices=1, signal=SIGNAL):
+    return {each.job.name: each.weights for each in trainer.train(signal, some_jobs, jax.devices()[:devices])}
 
 
 def test_folds_do_not_depend_on_the_device_count():
-    trainer = Trainer(program=CNN, schedule=Schedule(epochs=2, batches=FOUR), steps_per_call=4)
-    one, two, four = (weights(trainer, jobs(5), devices) for devices in (1, 2, 4))
+    trainer = Trainer(program=CNN, steps_per_call=4)
+    one, two, four = (weights(trainer, jobs(5, Schedule(epochs=2, batches=FOUR)), devices) for devices in (1, 2, 4))
     chex.assert_trees_all_equal(one, two, four)
     assert [one[f"f{i}"]["variables"]["batch_stats"]["ConvBlock_0"]["norm"]["steps"] for i in range(5)] == [
         5,
@@ -69,7 +77,8 @@ def test_folds_do_not_depend_on_the_device_count():
 
 
 def test_carried_state_equals_a_plain_loop_of_truncated_backpropagation():
-    schedule, (job,) = Schedule(steps=7, batches=IN_PIECES, learning_rate=0.01), jobs(1)
+    schedule = Schedule(steps=7, batches=IN_PIECES, learning_rate=0.01)
+    (job,) = jobs(1, schedule)
     model, optimizer = GRU.pipeline.model, optax.chain(optax.clip_by_global_norm(1), optax.adam(0.01))
     first = jax.jit(GRU.first_state)(jax.random.fold_in(jax.random.PRNGKey(0), 0), 0.0, 1.0, 0.01)
     params = first.weights["variables"]["params"]
@@ -93,7 +102,7 @@ def test_carried_state_equals_a_plain_loop_of_truncated_backpropagation():
                 job.load().labels[rows],
             )
         params, moments, state = step(params, moments, state, np.split(windows, 3, 1)[index % 3], labels)
-    trained = weights(Trainer(program=GRU, schedule=schedule, steps_per_call=2), [job])
+    trained = weights(Trainer(program=GRU, steps_per_call=2), [job])
     chex.assert_trees_all_close(trained["f0"]["variables"]["params"], params, atol=1e-5)
 
 
@@ -124,32 +133,28 @@ def test_a_stop_in_the_middle_of_a_window_resumes_exactly(tmp_path, damaged, qui
             self.stop_requested = done >= 4
 
     program = dataclasses.replace(GRU, carry_reset=0.3)
-    trainer = Trainer(
-        program=program,
-        schedule=Schedule(steps=7, batches=IN_PIECES),
-        steps_per_call=2,
-        checkpoints=Checkpoints(tmp_path, 1e9),
-    )
-    expected = weights(trainer, jobs(1))
-    with pytest.raises(KeyboardInterrupt):
-        weights(dataclasses.replace(trainer, progress=Stopper()), jobs(1))
-    for file in (tmp_path / "f0/4").rglob("*") if damaged else []:
-        if file.is_file():
-            file.write_bytes(b"")
+    trainer = Trainer(program=program, steps_per_call=2)
+    one = jobs(1, Schedule(steps=7, batches=IN_PIECES), checkpoints=Checkpoints(tmp_path, 1e9))
+    expected = weights(trainer, one)
+    # On a TPU pod, a fold may be on any host.
+    with pytest.raises(KeyboardInterrupt), mock.patch("jax.process_index", return_value=3):
+        weights(dataclasses.replace(trainer, progress=Stopper()), one)
+    if damaged:
+        (tmp_path / "f0/4.npz").write_bytes(b"")
     seen = []
     progress = type("Recorder", (Progress,), {"update": lambda _, task, done, total: seen.append(done)})()
-    chex.assert_trees_all_equal(weights(dataclasses.replace(trainer, progress=progress), jobs(1)), expected)
+    chex.assert_trees_all_equal(weights(dataclasses.replace(trainer, progress=progress), one), expected)
     assert seen[0] == (0 if damaged else 4)
 
 
 def test_a_loss_that_is_not_finite_stops_only_its_fold():
     signal = np.concatenate([SIGNAL, np.full((64, 1), np.nan, "f")])
-    good, bad = jobs(2)
-    bad.load().starts[3] = 3000
     schedule = Schedule(steps=8, batches=FOUR)
+    good, bad = jobs(2, schedule)
+    bad.load().starts[3] = 3000
     step = 1 + (schedule.batches.rows(bad.load().labels, np.arange(8), 0, 1) == 3).any(1).argmax()
     program = Program(pipeline=pipeline(Part.of(MLP), 64), batch_size=4)
-    failures = [each.failure for each in Trainer(program=program, schedule=schedule).train(signal, [good, bad])]
+    failures = [each.failure for each in Trainer(program=program).train(signal, [good, bad])]
     assert failures == [None, f"the loss was not finite at step {step}"]
 
 
@@ -188,17 +193,69 @@ def test_scaling_fitted_in_batches_equals_numpy(method, axes):
     assert_allclose(fit_scaling("minmax", [x]), (x.min(), np.ptp(x)), rtol=1e-5)
 
 
+@pytest.mark.parametrize("program", [CNN, GRU], ids=["cnn", "gru"])
+def test_folds_that_share_a_device_get_the_same_weights(program):
+    some = jobs(7, Schedule(epochs=1, batches=IN_PIECES if program is GRU else FOUR))
+    trainer = Trainer(program=dataclasses.replace(program, optimizer=Optimizer(make=Part.of(sgd))), steps_per_call=4)
+    packed = weights(dataclasses.replace(trainer, folds_per_device=3), some, devices=2)
+    chex.assert_trees_all_close(packed, weights(trainer, some), atol=1e-5)
+
+
+def test_as_many_folds_share_a_device_as_its_memory_holds():
+    def fitting(program, gigabytes):
+        state = jax.jit(program.first_state)(jax.random.PRNGKey(0), 0.0, 1.0, 0.01)
+        device = mock.Mock(memory_stats=lambda: {"bytes_limit": gigabytes * 1e9})
+        return fitting_folds(program, state, plans(3, 4), device, taken=10**6)
+
+    assert 1 == fitting(GRU, 0.001) < fitting(GRU, 0.0012) < fitting(GRU, 16) == 32
+    assert fitting(Program(pipeline=pipeline(Part.of(WithConvolution), 24), batch_size=4), 16) == 1
+
+
+class WithConvolution(nn.Module):
+    @nn.compact
+    def __call__(self, x):
+        return nn.Conv(2, (3,))(x).mean(1)
+
+
+@pytest.mark.parametrize("folds_per_device", [1, 2])
+def test_streamed_signal_gives_the_same_weights(folds_per_device):
+    some, trainer = jobs(5, Schedule(epochs=2, batches=FOUR)), Trainer(program=CNN, steps_per_call=4)
+    trainer = dataclasses.replace(trainer, folds_per_device=folds_per_device)
+    streamed = Streamed([Source.of(eegjax.Recording(SIGNAL, 100, ["a"]))], 64)
+    chex.assert_trees_all_close(weights(trainer, some, 2, streamed), weights(trainer, some, 2), rtol=0, atol=0)
+
+
+def test_cpu_devices_share_one_copy_of_the_signal():
+    array = aligned((1000, 3))
+    held, _ = Resident(array, jax.devices(), 1).next([], 4)
+    assert {shard.data.unsafe_buffer_pointer() for shard in held.addressable_shards} == {array.ctypes.data}
+
+
 @pytest.mark.parametrize(
-    "name", ["ullah_p1dcnn", "hussein_lstm", "talathi_gru", "birjandtalab_mlp", "abdelhameed_sdcae", "best"]
+    "name",
+    [
+        *(f"{paper}:paper" for paper in ("ullah_p1dcnn", "hussein_lstm", "talathi_gru", "birjandtalab_mlp")),
+        *("abdelhameed_sdcae:paper", "best", "detector"),
+        *(f"baseline:{model}" for model in ("eegnet", "shallow", "deep4", "conformer")),
+    ],
 )
-def test_training_lowers_for_accelerators_without_host_callbacks(name, scalp_folder):
-    overrides = {"data.path": scalp_folder, "data.subjects": (), "data.montage": "bipolar18", "split.folds": 2}
-    program = make_plan(eegjax.load_config(name if name == "best" else f"{name}:paper", overrides)).program
+def test_packed_folds_lower_for_accelerators_in_bfloat16(name, scalp_folder):
+    keys = {"data.path": scalp_folder, "data.subjects": (), "data.montage": "bipolar18", "split.folds": 2}
+    keys.update({"train.precision": "bfloat16", **({"model.layers": 1} if "conformer" in name else {})})
+    program = make_plan(eegjax.load_config(name, keys)).program
     program = dataclasses.replace(program, pipeline=program.pipeline.plain_form())
     state = jax.eval_shape(program.first_state, jax.random.PRNGKey(0), 0.0, 1.0, 0.01)
-    signal = np.zeros((5000, program.pipeline.channels), "f")
-    traced = jax.jit(program.run).trace(state, signal, plans(3, program.batch_size))
-    for platform in ("cuda", "tpu"):
-        text = traced.lower(lowering_platforms=(platform,)).as_text()
-        assert "stablehlo.while" in text
-        assert not [word for word in ("callback", "stablehlo.send", "stablehlo.recv", "outfeed") if word in text]
+    assert {leaf.dtype for leaf in jax.tree.leaves(state.weights)} == {np.dtype("float32")}
+    signal, operations = np.zeros((5000, program.pipeline.channels), "f"), []
+    for folds in (2, 16):
+        stacked = jax.tree.map(
+            lambda leaf, folds=folds: jax.ShapeDtypeStruct((folds, *leaf.shape), leaf.dtype),
+            (state, plans(3, program.batch_size)),
+        )
+        traced = jax.jit(on_one_device(program, packed=True)).trace(stacked[0], signal, stacked[1])
+        texts = [traced.lower(lowering_platforms=(platform,)).as_text() for platform in ("cuda", "tpu")]
+        operations.append([text.count(" = ") for text in texts])
+        for text in texts:
+            assert "stablehlo.while" in text and "bf16" in text and "stablehlo.convolution" not in text
+            assert not [word for word in ("callback", "stablehlo.send", "stablehlo.recv", "outfeed") if word in text]
+    assert np.all(np.less_equal(operations[1], operations[0]))

@@ -64,3 +64,15 @@ def _title(records: Sequence[Source], found: int) -> str:
     if statistics.median(record.duration for record in records) < _LEAST_MEDIAN_SECONDS:
         return "CHB-MIT excerpt"
     return "CHB-MIT" if found == _RECORDS else f"part of CHB-MIT ({found} of {_RECORDS} records)"
+
+
+def with_cases(dataset: Dataset, cases: Sequence[str], *, as_subjects: bool) -> Dataset:
+    """`as_subjects` parts chb21 from chb01, which is sound only where each subject has a model of its own."""
+    records = [record for record in dataset.records if record.name[:5] in cases]
+    if not records:
+        raise UserError(f"{dataset.title} has none of data.cases ({some(cases)}).")
+    if as_subjects:
+        records = [dataclasses.replace(record, subject=record.name[:5]) for record in records]
+    absent = sorted(set(cases) - {record.name[:5] for record in records})
+    notes = [f"Of data.cases, {dataset.title} lacks {some(absent, 24)}."] if absent else []
+    return dataclasses.replace(dataset, records=records, notes=[*dataset.notes, *notes])

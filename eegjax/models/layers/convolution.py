@@ -31,12 +31,22 @@ class ConvBlock(nn.Module):
         kernel = self.param("kernel", nn.initializers.glorot_uniform(), (self.width, x.shape[2], self.features))
         bias = self.param("bias", nn.initializers.zeros, (self.features,))
         if not use_cpu_form(self.cpu_form):
-            y = lax.conv_general_dilated(x, kernel, (self.stride,), "VALID", None, None, ("NWC", "WIO", "NWC"))
+            y = convolve(x, kernel, self.stride)
             return NormRelu(cpu_form=False, name="norm")(y.T, bias, train).T
         patches = _patches(x.T, self.width, self.stride)
         y = _product(kernel.reshape(-1, self.features).T, patches.reshape(len(patches), -1))
         y = NormRelu(cpu_form=True, name="norm")(y, bias, train)
         return y.reshape(self.features, *patches.shape[1:]).T
+
+
+def convolve(x: Array, kernel: Array, stride: int = 1) -> Array:
+    """(batch, time, channel) with (width, channel, feature), without padding.
+
+    As one product of slices: under `vmap` a convolution would become a grouped one, which is slow on CUDA.
+    """
+    span = (x.shape[1] - len(kernel)) // stride * stride + 1
+    taps = [lax.slice_in_dim(x, tap, tap + span, stride, axis=1) for tap in range(len(kernel))]
+    return jnp.concatenate(taps, -1) @ kernel.reshape(-1, kernel.shape[-1])
 
 
 @jax.custom_vjp

@@ -32,11 +32,20 @@ class Conv2D(nn.Module):
         if use_cpu_form(self.cpu_form) and x.shape[-1] == 1:
             return _from_one_feature(x[..., 0], kernel, bias)
         x = x.repeat(self.upsample[0], 1).repeat(self.upsample[1], 2)
-        return (_convolve_on_cpu if use_cpu_form(self.cpu_form) else _convolve)(x, kernel) + bias
+        return (_convolve_on_cpu if use_cpu_form(self.cpu_form) else _as_product)(x, kernel) + bias
+
+
+def _as_product(x: Array, kernel: Array) -> Array:
+    """Under `vmap` a convolution would become a grouped one, which is slow on CUDA."""
+    rows = [_shifted(x, row - _BEFORE[0], 1) for row in range(_KERNEL[0])]
+    taps = [_shifted(row, column - _BEFORE[1], 2) for row in rows for column in range(_KERNEL[1])]
+    return jnp.concatenate(taps, -1) @ kernel.reshape(-1, kernel.shape[-1])
 
 
 def _convolve(x: Array, kernel: Array, padding: tuple[tuple[int, int], ...] = ((1, 1), (0, 1))) -> Array:
-    return lax.conv_general_dilated(x, kernel, (1, 1), padding, None, None, ("NHWC", "HWIO", "NHWC"))
+    # A convolution takes no algorithm by name, so on a CPU these stay float32 under train.precision.
+    layout = ("NHWC", "HWIO", "NHWC")
+    return lax.conv_general_dilated(x, kernel, (1, 1), padding, dimension_numbers=layout, precision="highest")
 
 
 @jax.custom_vjp

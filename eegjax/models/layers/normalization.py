@@ -38,6 +38,34 @@ class _Norm(nn.Module):
         return mean.value, variance.value
 
 
+class Affine(_Norm):
+    """The gain and offset that batch norm comes to: for a batch's (mean, variance), or else the running ones."""
+
+    features: int
+    epsilon: float = _EPSILON
+
+    @nn.compact
+    def __call__(self, moments: tuple[Array, Array] | None) -> tuple[Array, Array]:
+        scale, offset = self._parameters(self.features)
+        running = self._running(self.features, moments)
+        mean, variance = moments or running
+        gain = scale * lax.rsqrt(variance + self.epsilon)
+        return gain, offset - mean * gain
+
+
+class BatchNorm(_Norm):
+    """Over all axes but the last."""
+
+    @nn.compact
+    def __call__(self, x: Array, train: bool) -> Array:
+        scale, offset = self._parameters(x.shape[-1])
+        rows = x.reshape(-1, x.shape[-1])
+        moments = (rows.mean(0), rows.var(0)) if train else None
+        running = self._running(x.shape[-1], moments)
+        mean, variance = moments or running
+        return (x - mean) * (scale * lax.rsqrt(variance + _EPSILON)) + offset
+
+
 class Standardize(_Norm):
     """Batch norm with no scale or offset, of (batch, channel, feature), over the channels that are `present`."""
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import flax.linen as nn
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -32,6 +33,7 @@ class LSTM(nn.Module):
         )
         if state is None:
             state = (jnp.zeros((x.shape[0], units), x.dtype), jnp.zeros((x.shape[0], units), x.dtype))
+        x, state = _promoted(weights, x, state)
         scan = lstm_scan.fast if use_cpu_form(self.cpu_form) else lstm_scan.plain
         outputs, state = scan(weights, x.swapaxes(0, 1), (state[0], state[1]), self.average)
         return (outputs if self.average else outputs.swapaxes(0, 1)), state
@@ -62,6 +64,7 @@ class GRU(nn.Module):
         weights = gru_scan.Weights(kernel, recurrent_kernel, bias)
         if state is None:
             state = jnp.zeros((x.shape[0], units), x.dtype)
+        x, state = _promoted(weights, x, state)
         scan = gru_scan.fast if use_cpu_form(self.cpu_form) else gru_scan.plain
         outputs, state = scan(weights, x.swapaxes(0, 1), state)
         return outputs.swapaxes(0, 1), state
@@ -79,3 +82,9 @@ class Bidirectional(nn.Module):
         if behind.ndim == 3:
             behind = jnp.flip(behind, 1)
         return jnp.concatenate([ahead, behind], -1), (forward_state, backward_state)
+
+
+def _promoted(weights: Any, x: Array, state: Any) -> tuple[Array, Any]:
+    """A scan's state must keep its type, so all take the widest, as with bfloat16 input and float32 weights."""
+    dtype = jnp.result_type(*jax.tree.leaves(weights), x)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), (x, state))

@@ -1,0 +1,36 @@
+"""The frame of every figure, drawn without pyplot so that it needs no display and leaves no global state."""
+
+import contextlib
+import io
+import textwrap
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import matplotlib
+from matplotlib.figure import Figure
+
+_STYLE: Any = {
+    "text.parse_math": False,  # a "$" in a name is text
+    "font.size": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "legend.frameon": False,
+    "lines.linewidth": 1.4,
+}
+
+
+class Picture:
+    png = b""
+
+
+@contextlib.contextmanager
+def drawing(picture: Picture, title: str, size: tuple[float, float], *grid: int, **options: Any) -> Iterator[Any]:
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure = Figure(size, layout="constrained")
+        figure.suptitle(textwrap.fill(title, round(12.5 * size[0])), fontsize=10)
+        yield figure.subplots(*grid, squeeze=False, **options).ravel()
+        buffer = io.BytesIO()
+        figure.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
+        picture.png = buffer.getvalue()

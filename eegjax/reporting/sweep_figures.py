@@ -1,0 +1,79 @@
+"""A sweep's scores as curves and heat maps."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from eegjax.reporting.drawing import Picture, drawing
+
+
+class Point(NamedTuple):
+    x: str
+    y: str  # the value of the second axis, if there is one
+    score: float
+    interval: tuple[float, float]
+
+
+def is_number(text: str) -> bool:
+    try:
+        return math.isfinite(float(text))
+    except ValueError:
+        return False
+
+
+def curves(title: str, points: Sequence[Point], x_name: str, y_name: str, marks: Sequence[Point] = ()) -> bytes:
+    """A line with its 95% band for each `y`, or points with bars if `x` is no number. `marks` are a paper's."""
+    xs, ys = _values([each.x for each in (*points, *marks)]), _values([each.y for each in (*points, *marks)])
+    numeric = all(map(is_number, xs))
+    at = {x: float(x) if numeric else place for place, x in enumerate(xs)}
+    with drawing(picture := Picture(), title, (7, 3.8), 1, 1) as (axes,):
+        for place, y in enumerate(ys):
+            line = sorted((at[each.x], each.score, *each.interval) for each in points if each.y == y)
+            x, score, low, high = np.array(line, float).reshape(-1, 4).T
+            color, label = f"C{place}", f"{y_name}={y}" if y_name else y or "ours"
+            if numeric:
+                axes.fill_between(x, low, high, color=color, alpha=0.15, linewidth=0)
+            else:
+                x = x + 0.1 * (place - (len(ys) - 1) / 2)
+                axes.vlines(x, low, high, color=color)
+            axes.plot(x, score, "o-" if numeric else "o", color=color, markersize=4, label=label)
+            if own := [(at[each.x], each.score) for each in marks if each.y == y]:
+                axes.plot(*zip(*own), "x", color=color, markersize=8, label=f"the paper's {y}".strip())
+        if numeric and min(at.values()) > 0 and max(at.values()) >= 30 * min(at.values()):
+            axes.set_xscale("log")
+            axes.minorticks_off()
+        if len(xs) <= 16 or not numeric:
+            axes.set_xticks(list(at.values()), xs, rotation=0 if sum(map(len, xs)) < 60 else 60)
+        axes.set(
+            xlabel=x_name,
+            ylabel="score and 95% interval" if any(np.isfinite(each.interval[0]) for each in points) else "score",
+        )
+        axes.grid(alpha=0.25)
+        if len(ys) > 1 or marks:
+            axes.legend()
+    return picture.png
+
+
+def heat_map(title: str, points: Sequence[Point], x_name: str, y_name: str) -> bytes:
+    xs, ys = _values([each.x for each in points]), _values([each.y for each in points])
+    grid = np.full((len(ys), len(xs)), np.nan)
+    for each in points:
+        grid[ys.index(each.y), xs.index(each.x)] = each.score
+    size = (min(14, max(6, 3 + 0.6 * len(xs))), min(14, 1.8 + 0.35 * len(ys)))
+    with drawing(picture := Picture(), title, size, 1, 1) as (axes,):
+        image = axes.imshow(grid, aspect="auto")
+        for (row, column), score in np.ndenumerate(grid) if grid.size <= 400 else ():
+            if np.isfinite(score):
+                color = "black" if image.norm(score) > 0.5 else "white"
+                axes.text(column, row, f"{score:.1f}", ha="center", va="center", color=color)
+        axes.set_xticks(range(len(xs)), xs, rotation=0 if sum(map(len, xs)) < 60 else 60)
+        axes.set_yticks(range(len(ys)), ys)
+        axes.set(xlabel=x_name, ylabel=y_name)
+        axes.figure.colorbar(image)
+    return picture.png
+
+
+def _values(texts: Sequence[str]) -> list[str]:
+    return sorted(set(texts), key=float) if all(map(is_number, texts)) else list(dict.fromkeys(texts))

@@ -1,0 +1,3 @@
+"""All that a paper reports, from one command."""
+
+MARKER = "reproduction.json"

@@ -1,0 +1,102 @@
+import csv
+import dataclasses
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import signal
+
+import eegjax
+from eegjax.config.checking import resolve
+from eegjax.data.datasets import catalog
+from eegjax.data.store import save_store
+from eegjax.preprocessing import causal_low_pass
+from eegjax.reproducing.reproduction import Reproduction
+from eegjax.runs.plan import make_plan
+
+pytestmark = pytest.mark.usefixtures("quiet")
+
+
+def table(folder, name):
+    with (folder / "tables" / f"{name}-1.csv").open() as file:
+        return list(csv.reader(file))[1:]
+
+
+@pytest.mark.parametrize(
+    ("paper", "recipe", "runs"),
+    [
+        ("ullah", "paper", 38),
+        ("hussein", "paper", 133),
+        ("talathi", "author", 2),
+        ("birjandtalab", "author", 3),
+        ("abdelhameed", "paper", 13),
+    ],
+)
+def test_a_run_that_several_tables_need_is_made_once(tmp_path, paper, recipe, runs):
+    reproduction = Reproduction.of(paper, recipe, {}, tmp_path)
+    assert len({point.folder for point in reproduction.points}) == runs
+
+
+def test_ours_stands_beside_the_papers_and_the_rest_is_marked(command, small_bonn, bonn_run, tmp_path):
+    words = ("reproduce", "ullah", "--recipe=smoke", f"--config.data.path={small_bonn}", f"--workdir={tmp_path}")
+    code, out, _ = command(*words, "--only=table4,fig3")
+    assert code == 0 and out.index("needs about") < out.index("Point 1 of 1")
+    (row,) = eegjax.results(bonn_run)
+    first, second, *_ = table(tmp_path, "table8")
+    assert (
+        first[1].startswith(f"{row['score']:.1f} ±")
+        and first[2] == "99.1"
+        and second[:3] == ["AB-CD", "not run", "99.9"]
+    )
+    page = (tmp_path / "report.html").read_text()
+    assert "NOT RUN" in page and "SIMULATED" in page and (tmp_path / "figures/fig3-1.png").exists()
+    assert "finished already" in command(*words, "--only=table5")[1]
+    assert "has no table9" in command(*words, "--only=table9")[2]
+    assert "differs in train.steps" in command(*words, "--only=table5", "--config.train.steps=7")[2]
+
+
+def test_talathis_figures_come_from_the_authors_recipe(command, small_bonn, tmp_path):
+    flags = [f"--config.{key}" for key in (f"data.path={small_bonn}", "train.steps=30", "model.units=4")]
+    assert command("reproduce", "talathi", "--recipe=author", "--skip=fig4", *flags, f"--workdir={tmp_path}")[0] == 0
+    assert float(table(tmp_path, "fig6")[-1][1]) == pytest.approx(eegjax.results(tmp_path)[0]["score"], abs=0.051)
+    assert sorted(path.stem for path in (tmp_path / "figures").iterdir()) == ["fig5-1", "fig6-1"]
+
+
+def test_the_causal_filter_is_scipys():
+    x = np.random.default_rng(0).normal(size=(2, 400, 2))
+    expected = signal.sosfilt(signal.butter(10, 40, fs=173.61, output="sos"), x, axis=1)
+    assert_allclose(causal_low_pass(x, 173.61, 40, 10), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize(("group", "leaks"), [("window", True), ("record", False)])
+def test_copies_are_on_both_sides_of_husseins_split_and_that_is_said(small_bonn, group, leaks):
+    config = eegjax.load_config("hussein_lstm:author", {"data.path": small_bonn, "split.group": group})
+    (fold,) = eegjax.folds(config)
+    assert len(fold.train) + len(fold.test) == 360 and bool({*fold.train.records} & {*fold.test.records}) == leaks
+    assert any(note.startswith("LEAK") for note in make_plan(config).notes) == leaks
+
+
+def test_birjandtalabs_cases_are_chb01_to_chb23_each_with_a_model(scalp_folder, tmp_path):
+    dataset, cases = (
+        catalog.load_dataset("chbmit", str(scalp_folder)),
+        {"chb01": "chb01", "chb02": "chb21", "chb03": "chb24"},
+    )
+    subjects = {"chb01": "chb01", "chb02": "chb01", "chb03": "chb24"}
+    records = [
+        dataclasses.replace(each, name=cases[each.subject] + each.name[5:], subject=subjects[each.subject])
+        for each in dataset.records
+    ]
+    save_store(tmp_path / "s.h5", dataclasses.replace(dataset, records=records))
+    keys = {"data.path": tmp_path / "s.h5", "split.folds": 2, "window.length": 4}
+    plan = make_plan(eegjax.load_config("birjandtalab_mlp:author", keys))
+    assert {fold.subject for fold in plan.folds} == {"chb01", "chb21"}
+    assert plan.parameters == 106 * 53 + 54 * 53 + 54 * 2
+
+
+@pytest.mark.parametrize(
+    "key", ["eval.level=window", "eval.metric=f_measure", "train.precision=bfloat16", "data.repeats=2"]
+)
+def test_every_key_that_moves_a_score_is_a_difference(key):
+    name, value = key.split("=")
+    (difference,) = resolve(eegjax.load_config("ullah_p1dcnn:paper", {name: value})).paper.differences
+    assert difference.startswith(f"{name} = {value}")
