@@ -12,6 +12,11 @@ class Case(NamedTuple):
     multiply_adds: int  # in the plain forward pass of one window
     compiles: bool  # torch.compile does not enter PyTorch's recurrent layers
 
+    @property
+    def inference_batch(self) -> int:
+        """On a training batch of the small models, the cost of the call is all that would be timed."""
+        return 1024 if self.module in ("P1DCNN", "MLP") else self.shape[0]
+
 
 CASES = {
     "P-1D-CNN": Case(
@@ -24,4 +29,4 @@ CASES = {
         "SDCAE", {}, (32, 256, 23), 2, 3, 6 * (2 * 6144 * 32 + 2 * 1536 * 1024 + 2 * 384 * 2048 + 2 * 96 * 4096), True
     ),
 }
-WINDOWS = 256  # that batches are drawn from
+WINDOWS = 1024  # that batches are drawn from

@@ -68,7 +68,7 @@ def jax_worker(case: Case) -> None:
 
     program, (windows, labels), devices = program_of(case), _data(case), jax.local_devices()
     weights = jax.jit(program.first_state)(jax.random.PRNGKey(0), 0.0, 1.0, 1e-3).weights
-    batches = [jax.device_put((weights, windows[: case.shape[0]]), device) for device in devices]
+    batches = [jax.device_put((weights, windows[: case.inference_batch]), device) for device in devices]
     forward = jax.jit(program.pipeline.probabilities)
     started = time.perf_counter()
 
@@ -109,7 +109,7 @@ def torch_worker(case: Case, compiled: bool) -> None:
 
     def infer() -> None:
         with torch.inference_mode():
-            forward(windows[: case.shape[0]])[0].softmax(-1).cpu()
+            forward(windows[: case.inference_batch])[0].softmax(-1).cpu()
 
     started = time.perf_counter()
     while True:

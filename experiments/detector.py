@@ -48,7 +48,9 @@ def get_config(variant: str = "default") -> ConfigDict:
         config.data.background_hours = None
         config.split.group = "record"
         config.split.scheme = "chronological"
-        config.split.first_hours = config.split.step_hours = 0
+        # Train up to a patient's first seizure, and test on all later records.
+        config.split.first_hours = 0
+        config.split.step_hours = 1e6
     if variant == "smoke":
         config.model.width = 8
         config.train.steps = 20

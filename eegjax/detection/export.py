@@ -36,6 +36,7 @@ def export_models(models: Sequence[TrainedModel], path: Path) -> Path:
         file.write(exported.serialize())
     about = {name: getattr(detector, name) for name in ("fs", "window", "channels", "classes", "hop", "smoothing")}
     about.update(threshold=detector.threshold, positive=first.positive, any_channels=first.any_channels)
+    about.update({name: getattr(detector, name) for name in ("hysteresis", "least_duration", "merge")})
     about.update(data=first.data, notice=DISCLAIMER)
     description = path.with_name(path.name + ".json")
     write_json(description, {"format": "eegjax-export", "version": 1, **about})

@@ -37,7 +37,8 @@ class RhythmDeepSet(nn.Module):
         batch, samples, channels = x.shape
         seconds = rhythms.seconds_of(x.swapaxes(1, 2).reshape(batch * channels, samples), self.fs)
         present = (jnp.abs(seconds).max((1, 2)) > _FLAT_MICROVOLTS).astype(x.dtype)
-        spectrum = rhythms.power(seconds, self.fs)
+        real, imaginary = rhythms.transform(seconds, self.fs)
+        spectrum = real**2 + imaginary**2
         frames = spectrum.shape[1]
         bands = jnp.log(jnp.matmul(spectrum, rhythms.band_filters(), precision="highest") + 1e-3)
         level = jnp.log(spectrum.mean(-1, keepdims=True) + 1e-3)
@@ -49,6 +50,7 @@ class RhythmDeepSet(nn.Module):
             bands - level,
             rhythms.regularity(spectrum),
             rhythms.shape(seconds),
+            rhythms.unsteadiness(real, imaginary).repeat(frames, 1),
         ]
         features = jnp.concatenate(parts, -1).reshape(batch, channels * frames, -1)
         features = Standardize()(features, jnp.repeat(present, frames).reshape(batch, -1, 1), train)

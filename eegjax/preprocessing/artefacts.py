@@ -82,8 +82,13 @@ def rocking(key: Array, batch: int, t: np.ndarray) -> Array:
 
 
 def hum(key: Array, batch: int, t: np.ndarray) -> Array:
-    """A machine's tone, or mains that an amplifier has folded down."""
-    return jnp.sin(2 * np.pi * log_uniform(key, (batch, 1), 8.0, 31.0) * t)
+    """A machine's tone with its harmonics, or mains that an amplifier has folded down."""
+    rate_key, harmonic_key = jax.random.split(key)
+    orders = np.arange(1, 4)[:, None]
+    rates = log_uniform(rate_key, (batch, 1, 1), 2.0, 31.0) * orders
+    sizes, shifts = jax.random.uniform(harmonic_key, (2, batch, 3, 1))
+    sizes = (0.6 * sizes) ** (orders - 1) * (rates < 0.5 / t[1])
+    return jnp.sum(sizes * jnp.sin(2 * np.pi * (rates * t + shifts)), 1)
 
 
 def waking_rhythm(key: Array, batch: int, t: np.ndarray) -> Array:

@@ -29,7 +29,7 @@ _SOURCES = (
     _Source(artefacts.bad_contact, (50, 1000), spread=0.2),
     _Source(artefacts.movement, (30, 1000), spread=0.6, weight=2.0),
     _Source(artefacts.rocking, (20, 400), spread=0.5, weight=0.7, apart=0.0),
-    _Source(artefacts.hum, (5, 80), spread=0.6, weight=0.3, apart=0.0),
+    _Source(artefacts.hum, (15, 300), spread=0.9, weight=1.5, apart=0.0),
     _Source(artefacts.waking_rhythm, (15, 120), spread=0.5),
     _Source(artefacts.slow_waves, (30, 250), spread=0.9, apart=0.8),
 )

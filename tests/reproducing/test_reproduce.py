@@ -90,7 +90,9 @@ def test_birjandtalabs_cases_are_chb01_to_chb23_each_with_a_model(scalp_folder, 
     keys = {"data.path": tmp_path / "s.h5", "split.folds": 2, "window.length": 4}
     plan = make_plan(eegjax.load_config("birjandtalab_mlp:author", keys))
     assert {fold.subject for fold in plan.folds} == {"chb01", "chb21"}
-    assert plan.parameters == 106 * 53 + 54 * 53 + 54 * 2
+    features = 5 * len(plan.task.dataset.channels)
+    width = (features + 2) // 2
+    assert plan.parameters == (features + 1) * width + (width + 1) * (width + 2)
 
 
 @pytest.mark.parametrize(

@@ -67,7 +67,7 @@ def test_the_report_has_the_control_the_interval_the_sources_and_the_curve(metri
     assert list(events["sources"]) == ["one", "two", "well"] and events["pooled"]["hours"] == 1
     assert events["always_on"]["pooled"]["background_in_alarm"] == 100
     page = (Path(metrics["workdir"]) / "report.html").read_text()
-    assert "always on" in page and "Poisson" in page and "against false alarms" in page
+    assert "always on" in page and "Poisson" in page and "Figure: events" in page
 
 
 def test_a_folds_threshold_comes_from_the_other_folds_alone(config, metrics):

@@ -25,17 +25,30 @@ def seconds_of(x: Array, fs: float) -> Array:
     return slopes[:, -seconds * rate :].reshape(len(x), seconds, rate)
 
 
-def power(seconds: Array, fs: float) -> Array:
-    """The spectrum at `FREQUENCIES` in Hann frames of two seconds, one a second: (signal, frame, frequency)."""
+def transform(seconds: Array, fs: float) -> tuple[Array, Array]:
+    """Real and imaginary parts at `FREQUENCIES` in Hann frames of 2 s, one a second: (signal, frame, frequency)."""
     size = 2 * seconds.shape[-1]
     waves = np.exp(2j * np.pi * np.outer(np.arange(size), FREQUENCIES) / fs) * np.hanning(size + 1)[:-1, None]
-    # Undoes the differencing, and gives µV².
+    # Undoes the differencing, and gives µV.
     waves = waves / (2 * np.sin(np.pi * FREQUENCIES / fs)) * 4 / size
     # Each second is multiplied once, as a frame's first half and as its second.
     taps = np.concatenate(np.split(np.concatenate([waves.real, waves.imag], 1), 2), 1, dtype=np.float32)
     first, second = jnp.split(jnp.matmul(seconds, taps, precision="highest"), 2, -1)
     real, imaginary = jnp.split(first[:, :-1] + second[:, 1:], 2, -1)
-    return real**2 + imaginary**2
+    return real, imaginary
+
+
+def unsteadiness(real: Array, imaginary: Array) -> Array:
+    """The log share of the strong frequencies that keeps no exact beat, as (signal, 1, 2).
+
+    A machine's tone turns by the same angle from any frame to the one two on. No rhythm of a brain does.
+    """
+    (a, b), (c, d) = ((part[:, 2:], part[:, :-2]) for part in (real, imaginary))
+    steady = jnp.sum(a * b + c * d, 1) ** 2 + jnp.sum(c * b - a * d, 1) ** 2
+    whole = jnp.sum(a * a + c * c, 1) * jnp.sum(b * b + d * d, 1)
+    weights = np.stack([FREQUENCIES, FREQUENCIES**3], 1, dtype=np.float32)
+    loose, total = (jnp.matmul(each, weights, precision="highest") for each in (jnp.maximum(whole - steady, 0), whole))
+    return jnp.log(loose / (total + _TINY) + 0.01)[:, None]
 
 
 def band_filters() -> np.ndarray:

@@ -1,0 +1,99 @@
+"""How runs grow: two seeds on two cores, eight CPU devices against one, and a store that is streamed.
+
+python -m benchmarks.scaling [--hours=100]        (needs 70 MB of temporary disk an hour)
+"""
+
+import argparse
+import contextlib
+import dataclasses
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import eegjax
+from benchmarks.measure import process_usage
+from eegjax.data.datasets import simulator
+from eegjax.data.store import save_store
+from eegjax.reporting.table import Table
+from eegjax.runs.devices import set_up_jax
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--hours", type=int, default=100)
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        rows = [_seeds(folder), _devices(folder), *_streaming(folder, arguments.hours)]
+    print(Table("On SIMULATED data", ["what", "measured"], rows).markdown())
+
+
+def _usage(command: str, config: str, workdir: Path, keys: dict[str, Any], *flags: str) -> tuple[float, float]:
+    settings = [f"--config.{key}={value}" for key, value in keys.items()]
+    return process_usage("-m", "eegjax", command, f"--config={config}", f"--workdir={workdir}", *settings, *flags)
+
+
+def _store(path: Path, hours: int) -> Path:
+    """Four simulated hours, repeated at other gains so that none is taken for a copy."""
+    dataset = simulator.simulated_chbmit(subjects=1)
+    signals = [record.converted("bipolar18").load() for record in dataset.records]
+    records = []
+    for hour in range(hours):
+        signal, record = (
+            signals[hour % len(signals)].signal,
+            dataset.records[hour % len(signals)].converted("bipolar18"),
+        )
+
+        def read(start: int, stop: int, signal: Any = signal, gain: float = 1 + hour / 1000) -> Any:
+            return signal[start:stop] * gain
+
+        records.append(dataclasses.replace(record, name=f"hour{hour}", read=read, stamp=str(hour)))
+    save_store(path, dataclasses.replace(dataset, records=records))
+    return path
+
+
+def _seeds(folder: Path) -> list[str]:
+    keys = {"data.simulated": True, "split.scheme": "holdout", "train.steps": 20_000}
+    _usage("sweep", "ullah_p1dcnn", folder / "compiled", {**keys, "train.steps": 200}, "--seeds=0,1")
+    alone, _ = _usage("run", "ullah_p1dcnn", folder / "alone", keys)
+    both, _ = _usage("sweep", "ullah_p1dcnn", folder / "both", keys, "--seeds=0,1")
+    return ["Two hold-out seeds in a sweep, against twice one run", f"{2 * alone / both:.2f}× ({both:.0f} s)"]
+
+
+def _devices(folder: Path) -> list[str]:
+    keys = {"data.path": _store(folder / "8.h5", 8), "data.background_hours": None, "split.folds": 8}
+    keys.update({"split.max_folds": 8, "train.steps": 2, "eval.events": False, "split.group": "window"})
+    one, eight = (_usage("run", "baseline:eegnet", folder / str(n), keys, f"--cpu_devices={n}")[1] for n in (1, 8))
+    return ["Peak memory of eight CPU devices against one, on 8 h", f"{eight / one:.2f}× ({eight:.2f} / {one:.2f} GB)"]
+
+
+def _streaming(folder: Path, hours: int) -> list[list[str]]:
+    keys = {"data.path": _store(folder / "long.h5", hours), "data.background_hours": None, "train.steps": 600}
+    keys.update({"split.folds": 20, "split.max_folds": 2})
+    _, gigabytes = _usage("run", "best", folder / "streamed", keys)
+    set_up_jax()
+    held = {**keys, "data.path": folder / "8.h5", "split.folds": 4}
+    share = _pace(keys, folder / "a") / _pace(held, folder / "b")
+    return [
+        [f"Peak memory of a whole run of `best` on {hours} h, streamed", f"{gigabytes:.2f} GB"],
+        ["Its step rate, against 8 h in memory", f"{share:.0%}"],
+    ]
+
+
+def _pace(keys: dict[str, Any], workdir: Path) -> float:
+    """Steps a second, once compiled."""
+    seen = []
+
+    def note(entry: dict[str, Any]) -> None:
+        seen.append((entry["step"], time.perf_counter()))
+        if entry["step"] == entry["total_steps"]:
+            raise InterruptedError
+
+    with contextlib.suppress(InterruptedError):
+        eegjax.run(eegjax.load_config("best", keys), workdir, callback=note, progress=False)
+    return (seen[-1][0] - seen[0][0]) / (seen[-1][1] - seen[0][1])
+
+
+if __name__ == "__main__":
+    main()
