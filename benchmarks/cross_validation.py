@@ -1,4 +1,4 @@
-"""A whole cross-validation from a cold start, beside braindecode's `EEGClassifier` with the same model, folds and steps.
+"""A whole cross-validation from a cold start, beside braindecode's `EEGClassifier`: same model, folds and steps.
 
 pip install -e '.[benchmark]' && python -m benchmarks.cross_validation STORE [--steps=1000] [--models=eegnet,shallow]
 """

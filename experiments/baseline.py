@@ -26,7 +26,7 @@ def get_config(variant: str = "eegnet") -> ConfigDict:
     config, model = base_config(variant), "eegnet" if variant == "smoke" else variant
     config.model.module = f"eegjax.models.{_MODULES[model]}"
     config.scaling.method = "channel"
-    config.train.steps = 20 if variant == "smoke" else 1000
+    config.train.steps = 20 if variant == "smoke" else 600
     config.train.learning_rate = _RATES[model]
     config.train.schedule = "cosine"
     config.train.warmup_share = 0.05

@@ -37,6 +37,7 @@ def get_config(variant: str = "default") -> ConfigDict:
     config.detection.hop = 1
     config.detection.smoothing = 1
     config.detection.least_duration = 3
+    config.detection.merge = 8
     config.detection.stuck_share = 0.05
     config.detection.false_alarms_per_day = 10
     config.detection.alarm_share = 0.003

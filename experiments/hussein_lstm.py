@@ -5,6 +5,7 @@ python experiments/run.py --config=experiments/hussein_lstm.py[:paper|:author|:s
 
 import functools
 
+import jax
 from ml_collections import ConfigDict
 
 from eegjax import base_config
@@ -80,6 +81,12 @@ def get_config(variant: str = "default") -> ConfigDict:
     config.hooks.derive = _derive
     config.hooks.paper = functools.partial(get_config, "paper")
     return config
+
+
+def rolled(key: jax.Array, x: jax.Array) -> jax.Array:
+    """Starts each window at a random sample, so that no segment is seen twice."""
+    shifts = jax.random.randint(key, (len(x),), 0, x.shape[1])
+    return jax.vmap(lambda window, shift: jax.numpy.roll(window, shift, 0))(x, shifts)
 
 
 def _as_in_the_authors_script(config: ConfigDict) -> None:

@@ -1,7 +1,8 @@
 """Files in each released format keep opening, and mean what they meant.
 
 stored/v1 holds a store of SIMULATED noise, a small model of each config, one run folder, and the
-probabilities that the models gave when they were written. Never write these files again: add a folder.
+probabilities that the models gave when they were written. stored/v2 has a run of a user's model, and an
+unfinished one. Never write these files again: add a folder.
 """
 
 import json
@@ -15,6 +16,7 @@ from numpy.testing import assert_allclose
 import eegjax
 
 V1 = Path(__file__).parent / "stored/v1"
+V2 = V1.with_name("v2")
 EXPECTED = json.loads((V1 / "expected.json").read_text())
 
 
@@ -52,4 +54,22 @@ def test_an_unfinished_run_of_version_1_resumes(tmp_path):
     ours, theirs = (
         np.loadtxt(each / "predictions.csv", delimiter=",", skiprows=1, usecols=(3, 7)) for each in (folder, stored)
     )
+    assert_allclose(ours, theirs, atol=1e-4)
+
+
+def test_a_run_of_version_2_loads_its_own_code_and_reports(command, tmp_path):
+    folder = shutil.copytree(V2 / "run", tmp_path / "run")
+    windows = eegjax.open_store(V1 / "store.h5").records[0].read(0, 512).reshape(4, 128, 2)
+    expected = json.loads((V2 / "expected.json").read_text())
+    assert_allclose(eegjax.load_detector(folder).predict(windows)[:, 1], expected, atol=1e-4)
+    assert command("report", folder)[0] == 0
+
+
+def test_an_unfinished_run_of_version_2_resumes(tmp_path, no_report):
+    folder, steps = shutil.copytree(V2 / "unfinished", tmp_path / "run"), []
+    keys = {"data.path": V1 / "store.h5", "window.length": 1, "split.per_subject": False, "model.width": 4}
+    config = eegjax.load_config("birjandtalab_mlp:smoke", {**keys, "train.steps": 40, "train.steps_per_call": 10})
+    eegjax.run(config, folder, callback=lambda entry: steps.append(entry["step"]))
+    ours, theirs = (np.loadtxt(each / "predictions.csv", delimiter=",", skiprows=1, usecols=7) for each in (folder, V2))
+    assert steps == [30, 40]
     assert_allclose(ours, theirs, atol=1e-4)

@@ -1,12 +1,14 @@
 """Submitting the open folds of a run or sweep as a Slurm job array, and after it the report."""
 
+import contextlib
 import dataclasses
 import importlib.util
 import math
+import os
 import re
 import shlex
 import shutil
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +23,7 @@ _MOST_TASKS = 1000  # Slurm's usual MaxArraySize
 _FOLDS_ON_GPU = 16
 _MOST_TIMEOUTS = 1000
 _WARNING_SECONDS = 120
+_OF_CLUSTER = ("SLURM_CONF", "SLURM_CLUSTERS", "SLURM_JWT")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -141,6 +144,8 @@ def _by_folder(units: Sequence[tuple[str, str]]) -> dict[str, list[str]]:
 
 
 def _sbatch(workdir: Path, tasks: Sequence[Task], settings: Slurm) -> list[str]:
+    # Importing it would otherwise set up logging anew, which closes the handlers of the user's program.
+    os.environ.setdefault("SUBMITIT_LOG_LEVEL", "NOCONFIG")
     import submitit
 
     executor = submitit.SlurmExecutor(job_queue.slurm_folder(workdir), max_num_timeout=_MOST_TIMEOUTS)
@@ -159,8 +164,20 @@ def _sbatch(workdir: Path, tasks: Sequence[Task], settings: Slurm) -> list[str]:
         additional_parameters={"requeue": True, **settings.options},
     )
     try:
-        with submitit.helpers.clean_env(), executor.batch():
+        with _outside_any_job(), executor.batch():
             jobs = [executor.submit(task) for task in tasks]
     except submitit.core.utils.FailedJobError as error:
         raise UserError(f"Slurm refused the job: {' '.join(str(error).split())}") from error
     return [job.job_id for job in jobs]
+
+
+@contextlib.contextmanager
+def _outside_any_job() -> Iterator[None]:
+    """A job that submits would pass its own size on to the tasks. What tells where the cluster is stays."""
+    inside = "SLURM_JOB_ID" in os.environ
+    names = [name for name in os.environ if inside and name.startswith("SLURM_") and not name.startswith(_OF_CLUSTER)]
+    hidden = {name: os.environ.pop(name) for name in names}
+    try:
+        yield
+    finally:
+        os.environ.update(hidden)

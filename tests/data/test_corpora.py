@@ -84,6 +84,9 @@ def test_each_of_tuszs_label_files_gives_the_same(tusz_folder, write_edf):
     assert dataset.channels == ("C3-P3", "C4-P4") and "aaaaaaaz_s001_t000" in dataset.notes[0]
     assert {record.events for record in dataset.records} == {((20.5, 29.5),)}
     assert sorted(record.subject for record in dataset.records) == [f"aaaaaaa{letter}" for letter in "abcd"]
+    next(tusz_folder.rglob("*.csv_bi")).write_text("")
+    with pytest.raises(eegjax.UserError, match="is empty"):
+        tusz.read_tusz(tusz_folder)
 
 
 def test_tuszs_own_split(tusz_folder, command, tiny, tmp_path):

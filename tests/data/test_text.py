@@ -66,6 +66,8 @@ def test_signal_layouts(tmp_path, text, expected, quiet):
         ("", "no row of numbers"),
         ("a,b\n1,2\n3,\n", "line 3: a value is missing"),
         ("a,b\n1,x\n3,4\n", "line 2: 'x' is not a number"),
+        ("a,b\n#DIV/0!,2\n3,4\n", "line 2: '#DIV/0!' is not a number"),
+        ("a,b\n1,2\n#N/A,4\n5,6\n", "line 3: '#N/A' is not a number"),
         ("a,b\n1,2\n3,4,5\n", "line 3 has more"),
         ("a,b\n1,2\n3,NaN\n", "sample 2 is NaN"),
         ("1,5\n2,5\n", "decimal comma"),

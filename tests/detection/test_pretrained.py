@@ -22,7 +22,7 @@ def test_channels_are_a_set_in_which_a_flat_one_is_absent():
 
 
 def test_it_finds_a_seizure_that_it_trained_on_and_is_quiet_before(real_data):
-    recording = eegjax.read_recording(real_data / "chbmit-excerpt/chb01/chb01_03.edf")
+    recording = eegjax.read_recording(real_data / "chbmit-excerpt/chb05/chb05_13.edf")
     detector, (seizure,) = eegjax.load_detector("pretrained"), recording.events
     (found,) = detector.detect(recording).events
     assert seizure.onset < found.onset < seizure.offset

@@ -16,7 +16,7 @@ from eegjax.config.checking import resolve
 from eegjax.detection.export import export_models
 from eegjax.detection.loading import load_models
 from eegjax.progress import Progress
-from eegjax.runs.sweep import sweep_points
+from eegjax.runs.points import sweep_points
 
 
 def predictions(folder):

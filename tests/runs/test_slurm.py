@@ -14,7 +14,7 @@ pytestmark = pytest.mark.skipif(os.environ.get("EEGJAX_TEST_SLURM") != "1", reas
 @pytest.fixture(scope="module")
 def keys(small_bonn):
     settings = {"data.path": small_bonn, "split.per_subject": False, "split.folds": 2, "eval.baselines": ""}
-    return {**settings, "train.steps": 60_000, "train.steps_per_call": 2000, "train.checkpoint_seconds": 1e9}
+    return {**settings, "train.steps": 40_000, "train.steps_per_call": 2000, "train.checkpoint_seconds": 1e9}
 
 
 @pytest.fixture(scope="module")

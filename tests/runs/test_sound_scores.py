@@ -196,7 +196,7 @@ def test_a_tilde_is_the_home_folder(tiny, recording_of, tmp_path, monkeypatch):
 @pytest.mark.parametrize("scheme", ["chronological", "leave_one_out", "kfold"])
 def test_the_audit_has_no_point_that_cannot_run(tiny, uneven, scheme):
     from eegjax.progress import SILENT
-    from eegjax.runs.sweep import sweep_points
+    from eegjax.runs.points import sweep_points
 
     keys = {"data.path": tiny({}, uneven[:4] + uneven[11:15]).data.path, "window.length": 2, "split.scheme": scheme}
     keys.update({"split.first_hours": 0.02, "split.per_subject": False, "split.folds": 10})

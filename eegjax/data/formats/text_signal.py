@@ -23,6 +23,7 @@ _STATED_UNIT = re.compile(r"\b(?:units?|dimension)\b\W*(\w+)|\bin (\w*volts?|[uÂ
 _SNIFFED_LINES = 200
 _LEAST_ROWS_TO_JUDGE = 50
 _MOST_CODES = 10  # distinct values of a column of labels or triggers
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 Rows = list[tuple[int, list[str]]]
 
 
@@ -103,11 +104,13 @@ def parse_signal(text: str, name: str) -> TextSignal:
 
 def _above_and_data(rows: Rows, name: str) -> tuple[list[list[str]], Rows]:
     def is_comment(cells: list[str]) -> bool:
-        return cells[0].startswith(("#", "%"))
+        return cells[0].startswith(("#", "%")) and not _SPREADSHEET_ERROR.fullmatch(cells[0])
 
     first = next((index for index, (_, cells) in enumerate(rows) if _is_data(cells) and not is_comment(cells)), None)
     if first is None:
         raise UserError(f"{name} holds no row of numbers, so it is not a signal.")
+    if broken := next((row for row in rows if len(row[1]) > 1 and _SPREADSHEET_ERROR.fullmatch(row[1][0])), None):
+        raise UserError(f"{name}, line {broken[0]}: '{broken[1][0]}' is not a number.")
     # Title rows may hold numbers too ("rate, 256"). Headings right above a row of nothing else end them.
     clean = next((index for index, (_, cells) in enumerate(rows) if all(map(_is_number, filter(None, cells)))), first)
     if clean > first and not _is_data(rows[clean - 1][1]):

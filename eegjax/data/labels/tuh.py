@@ -24,8 +24,10 @@ def is_label_file(path: Path) -> bool:
 
 
 def read_labels(path: Path, vocabulary: Vocabulary, duration: float) -> Labels:
-    rows = []
-    for number, line in enumerate(read_text(path).split("\n"), 1):
+    rows, text = [], read_text(path)
+    if not text.strip():
+        raise UserError(f"{path} is empty, so the recording's seizures are unknown.")
+    for number, line in enumerate(text.split("\n"), 1):
         line = line.strip()
         if not line or line.startswith("#") or _VERSION.match(line) or _HEADING.match(line):
             continue
