@@ -1,6 +1,6 @@
 """The table of docs/results.md: the recommended model, the papers' models and simple baselines on the same folds.
 
-python -m benchmarks.results runs/results [--train] [--chbmit=FOLDER_OR_STORE]
+python -m benchmarks.results runs/results [--train] [--chbmit=FOLDER_OR_STORE] [--only=best,baseline]
 
 Without --train it only reads run folders. Several copies may train in one folder at once.
 """
@@ -40,6 +40,7 @@ TASKS: dict[str, dict[str, Any]] = {
 }
 _TEN_FOLDS = ("three-record", "three-twin", "five-record", "five-twin")
 _MULTICHANNEL = ("chbmit-record", "chbmit-subject")
+_BASELINES = ("eegnet", "shallow", "deep4", "conformer")
 
 
 class Entry(NamedTuple):
@@ -57,6 +58,7 @@ ENTRIES = (
     Entry("hussein_lstm", ("three-record", "five-record"), SEEDS[:1], {}),
     Entry("talathi_gru", ("three-halves",), SEEDS, {}),
     Entry("birjandtalab_mlp", _MULTICHANNEL, SEEDS, {"eval.baselines": None}),
+    *(Entry(f"baseline:{model}", ("chbmit-subject",), SEEDS[:1], {"eval.events": False}) for model in _BASELINES),
     # Half the batch of windows twice as long is the same signal a step as in its own recipe.
     Entry("abdelhameed_sdcae", _MULTICHANNEL, SEEDS[:1], {"train.batch_size": 16, "eval.events": False}),
 )
@@ -67,9 +69,10 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--train", action="store_true")
     parser.add_argument("--chbmit")
+    parser.add_argument("--only", default="", help="train only the runs whose folders' names begin with one of these")
     arguments = parser.parse_args()
     if arguments.train:
-        _train(arguments.folder, arguments.chbmit)
+        _train(arguments.folder, arguments.chbmit, tuple(arguments.only.split(",")))
     for table in tables(arguments.folder):
         print(table.markdown())
 
@@ -97,13 +100,13 @@ def _runs(folder: Path) -> Iterator[tuple[Entry, str, int, Path]]:
     for entry in ENTRIES:
         for task in entry.tasks:
             for seed in entry.seeds:
-                yield entry, task, seed, folder / f"{entry.config}-{task}-{seed}"
+                yield entry, task, seed, folder / f"{entry.config.replace(':', '-')}-{task}-{seed}"
 
 
-def _train(folder: Path, chbmit: str | None) -> None:
+def _train(folder: Path, chbmit: str | None, only: tuple[str, ...]) -> None:
     set_up_jax()
     for entry, task, seed, path in _runs(folder):
-        if (path / "metrics.json").exists() or (task in _MULTICHANNEL and not chbmit):
+        if (path / "metrics.json").exists() or (task in _MULTICHANNEL and not chbmit) or not path.name.startswith(only):
             continue
         data = {"data.path": chbmit} if task in _MULTICHANNEL else {}
         try:

@@ -64,6 +64,10 @@ def get_config(variant: str = "default") -> ConfigDict:
         _as_in_the_authors_script(config)
     else:
         config.model.segment = 16
+        config.scaling.gain = 4
+        config.augment.function = "eegjax.experiments.hussein_lstm.rolled"
+        config.augment.flip = True
+        config.augment.noise_share = 0.2
         config.split.folds = 6
         config.train.learning_rate = 1e-2
         config.train.schedule = "cosine"

@@ -53,7 +53,7 @@ class RhythmDeepSet(nn.Module):
             rhythms.unsteadiness(real, imaginary).repeat(frames, 1),
         ]
         features = jnp.concatenate(parts, -1).reshape(batch, channels * frames, -1)
-        features = Standardize()(features, jnp.repeat(present, frames).reshape(batch, -1, 1), train)
+        features = Standardize()(features, present.repeat(frames).reshape(batch, channels * frames, 1), train)
         features, present = features.reshape(batch, channels, frames, -1), present.reshape(batch, channels, 1)
         members = jnp.stack(
             [

@@ -1,6 +1,5 @@
 """One fold's training as pure functions: its first state, one step, and many steps in a scan."""
 
-import contextlib
 import dataclasses
 import functools
 from typing import Any, NamedTuple
@@ -15,6 +14,7 @@ from eegjax.training.expectations import description, expect_array
 from eegjax.training.objective import FIXED_TERMS, Batch, Objective
 from eegjax.training.optimizers import Optimizer
 from eegjax.training.pipeline import Pipeline, Weights
+from eegjax.training.precision import in_bfloat16
 
 # Keys are folded with these, which lie past any that a split of the same key gives.
 _LOSS_STREAM = 999
@@ -100,8 +100,9 @@ class Program:
             terms = self.objective.terms(applied, batch, params, jax.random.fold_in(step_key, _LOSS_STREAM))
             return terms[0], (terms, applied.output.state, applied.updated)
 
-        with jax.default_matmul_precision("BF16_BF16_F32") if self.bfloat16 else contextlib.nullcontext():
-            gradient, (terms, carried_on, updated) = jax.grad(loss, has_aux=True)(variables["params"])
+        gradient_of = jax.grad(loss, has_aux=True)
+        gradient_of = in_bfloat16(gradient_of) if self.bfloat16 else gradient_of
+        gradient, (terms, carried_on, updated) = gradient_of(variables["params"])
         params, optimizer = self.optimizer.step(
             variables["params"],
             state.optimizer,

@@ -1,5 +1,6 @@
 import json
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -36,3 +37,10 @@ def test_what_is_no_eeg_raises_no_alarm(kind, quiet):
     signal = random.normal(0, 20, (len(t), 4)) + extra * random.normal(size=4)
     recording = eegjax.Recording(signal, 256, ["F7-T7", "T7-P7", "F8-T8", "T8-P8"])
     assert not eegjax.load_detector("pretrained").detect(recording).events
+
+
+def test_its_export_takes_any_channels(command, tmp_path):
+    x = np.random.default_rng(0).normal(0, 30, (3, 512, 5)).astype("f")
+    assert command("export", "pretrained", f"--out={tmp_path / 'model.jax'}")[0] == 0
+    exported = jax.export.deserialize(bytearray((tmp_path / "model.jax").read_bytes()))
+    assert_allclose(exported.call(x), eegjax.load_detector("pretrained").predict(x), atol=1e-4)

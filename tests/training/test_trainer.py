@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import eegjax
 from eegjax.data.recording import Source
-from eegjax.models import MLP, P1DCNN, GRUClassifier, Output
+from eegjax.models import MLP, P1DCNN, GRUClassifier, LSTMClassifier, Output
 from eegjax.parts import Part
 from eegjax.preprocessing.augmentation import Augmentation
 from eegjax.progress import Progress
@@ -259,3 +259,13 @@ def test_packed_folds_lower_for_accelerators_in_bfloat16(name, scalp_folder):
             assert "stablehlo.while" in text and "bf16" in text and "stablehlo.convolution" not in text
             assert not [word for word in ("callback", "stablehlo.send", "stablehlo.recv", "outfeed") if word in text]
     assert np.all(np.less_equal(operations[1], operations[0]))
+
+
+@pytest.mark.parametrize("module", [Part.of(LSTMClassifier, units=4), Part.of(WithConvolution)], ids=["lstm", "own"])
+def test_bfloat16_rounds_the_steps_and_no_more(module):
+    program = Program(pipeline=pipeline(module, 64), batch_size=4, optimizer=Optimizer(make=Part.of(sgd)))
+    exact, rounded = (
+        next(Trainer(program=each).train(SIGNAL, jobs(1, Schedule(steps=5, batches=FOUR)))).losses[:, 1]
+        for each in (program, dataclasses.replace(program, bfloat16=True))
+    )
+    assert 0 < np.abs(exact - rounded).max() < 0.02

@@ -43,9 +43,7 @@ def _as_product(x: Array, kernel: Array) -> Array:
 
 
 def _convolve(x: Array, kernel: Array, padding: tuple[tuple[int, int], ...] = ((1, 1), (0, 1))) -> Array:
-    # A convolution takes no algorithm by name, so on a CPU these stay float32 under train.precision.
-    layout = ("NHWC", "HWIO", "NHWC")
-    return lax.conv_general_dilated(x, kernel, (1, 1), padding, dimension_numbers=layout, precision="highest")
+    return lax.conv_general_dilated(x, kernel, (1, 1), padding, None, None, ("NHWC", "HWIO", "NHWC"))
 
 
 @jax.custom_vjp

@@ -22,7 +22,7 @@ def seconds_of(x: Array, fs: float) -> Array:
         raise UserError(f"The model needs windows of 4 s or more, at {2.2 * HIGHEST_HZ:.0f} Hz or more.")
     slopes = jnp.diff(x, prepend=x[:, :1])
     seconds = x.shape[-1] // rate
-    return slopes[:, -seconds * rate :].reshape(len(x), seconds, rate)
+    return slopes[:, -seconds * rate :].reshape(x.shape[0], seconds, rate)
 
 
 def transform(seconds: Array, fs: float) -> tuple[Array, Array]:
