@@ -19,7 +19,7 @@ SWEEPS = {
         "eval.events": [False],
     }
 }
-_RATES = {"eegnet": 1e-2, "shallow": 1e-3, "deep4": 1e-3, "conformer": 1e-3}
+_RATES = {"eegnet": 1e-2, "shallow": 1e-3, "deep4": 1e-2, "conformer": 1e-3}
 
 
 def get_config(variant: str = "eegnet") -> ConfigDict:

@@ -36,11 +36,14 @@ def interval_of(draws: np.ndarray) -> tuple[float, float]:
     return tuple(np.percentile(draws, [2.5, 97.5])) if len(draws) else (np.nan, np.nan)
 
 
-def two_sided_p(draws: np.ndarray) -> float:
-    """From the redrawn values of a difference: twice the share on the lesser side of zero."""
+def two_sided_p(draws: np.ndarray, clusters: int) -> float:
+    """From the redrawn values of a difference: twice the share on the lesser side of zero.
+
+    It is never less than the chance that all `clusters` agree, since a few that do would otherwise seem certain.
+    """
     draws = draws[np.isfinite(draws)]
     lesser = min(np.sum(draws <= 1e-9), np.sum(draws >= -1e-9))
-    return min(1.0, 2 * (lesser + 1) / (len(draws) + 1)) if len(draws) else np.nan
+    return min(1.0, max(2 * (lesser + 1) / (len(draws) + 1), 2 * 0.5**clusters)) if len(draws) else np.nan
 
 
 def holm(chances: np.ndarray) -> np.ndarray:

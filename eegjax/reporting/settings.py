@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from eegjax.config.comparing import flatten
+from eegjax.errors import counted
 from eegjax.evaluation.metrics import METRICS
 from eegjax.evaluation.statistics import holm, interval_of, two_sided_p
 from eegjax.reporting.resampling import Scored, redrawn
@@ -118,16 +119,20 @@ class Settings:
         return found
 
     def _pairs(self) -> Table:
-        chances = np.array([two_sided_p(draws[1:]) for *_, draws in self._differences])
+        chances = np.array([two_sided_p(draws[1:], _groups(one)) for one, _, draws in self._differences])
         rows = []
         for (one, other, draws), p, corrected in zip(self._differences, chances, holm(chances)):
             first = one.seeds[0]
-            about = f"{METRICS[first.metric]}, by {first.by} ({first.run.metrics['data']})"
+            about = f"{METRICS[first.metric]}, {counted(_groups(one), first.by)} ({first.run.metrics['data']})"
             figures = [*(number(each, 2) for each in (draws[0], *interval_of(draws[1:]))), number(p, 4)]
             rows.append([one.name, other.name, about, *figures, number(corrected, 4)])
         header = ["run", "less", "score, redrawn", "difference", "95% from", "to", "p", "p after Holm"]
         note = "Folds are pooled and seeds averaged. Both runs get the same draws. Retraining's spread is not included."
         return Table("Runs on the same folds, in pairs", header, rows, note)
+
+
+def _groups(setting: Setting) -> int:
+    return len({group for each in setting.seeds for group in each.confusions})
 
 
 def _setting(members: Mapping[str, Run]) -> Setting:

@@ -59,7 +59,9 @@ def test_a_pairs_difference_and_interval_equal_scipys(swept):
     interval = stats.bootstrap([difference], np.mean, method="percentile", rng=0).confidence_interval
     assert len(pairs) == 6 and float(pairs[1]["difference"]) == pytest.approx(difference.mean(), abs=0.01)
     assert (float(pairs[1]["95% from"]), float(pairs[1]["to"])) == pytest.approx(interval, abs=1)
-    assert float(pairs[1]["p"]) < float(pairs[1]["p after Holm"]) < 0.05 < float(pairs[0]["p"])
+    # All six records agree, which is as sure as six can be.
+    assert (float(pairs[1]["p"]), float(pairs[1]["p after Holm"])) == pytest.approx((1 / 32, 6 / 32), abs=1e-4)
+    assert float(pairs[0]["p"]) > 0.5
 
 
 def test_runs_on_other_folds_are_not_paired(tiny, tmp_path, no_report):
