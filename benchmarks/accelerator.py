@@ -75,7 +75,8 @@ def train(config: str, setting: str, folds: int) -> dict[str, Any]:
         save_store(Path(folder, "bonn.h5"), simulator.simulated_bonn(records=max(folds, 8)))
         data = {"data.path": Path(folder, "bonn.h5"), "split.per_subject": False, "split.folds": folds}
         keys = {**data, **_KEYS, "train.steps_per_call": _STEPS_IN_CALL, **_SETTINGS[setting]}
-        plan, entries = make_plan(eegjax.load_config(config, keys)), []
+        plan = make_plan(eegjax.load_config(config, keys))
+        entries: list[dict[str, Any]] = []
         list(fit_folds(plan, plan.folds, observers=[entries.append]))
         times = []
         for steps in (_STEPS, 6 * _STEPS):

@@ -58,7 +58,7 @@ def theirs(model: str, store: str, steps: int) -> float:
         windows = torch.from_numpy(x).sub_(torch.tensor(mean)).div_(torch.tensor(sd)).transpose(1, 2)
         drawn = torch.utils.data.WeightedRandomSampler((1 / np.bincount(y))[y], steps * config.train.batch_size)
         classifier = braindecode().EEGClassifier(
-            twin(config.model.module.rpartition(".")[2], *x.shape[1:], classes=2),
+            twin(config.model.module.rpartition(".")[2], x.shape[1], x.shape[2], classes=2),
             criterion=torch.nn.CrossEntropyLoss,
             optimizer=torch.optim.AdamW,
             optimizer__weight_decay=config.train.weight_decay,

@@ -62,7 +62,7 @@ def _seeds(folder: Path) -> list[str]:
 
 
 def _devices(folder: Path) -> list[str]:
-    keys = {"data.path": _store(folder / "8.h5", 8), "data.background_hours": None, "split.folds": 8}
+    keys: dict[str, Any] = {"data.path": _store(folder / "8.h5", 8), "data.background_hours": None, "split.folds": 8}
     keys.update({"split.max_folds": 8, "train.steps": 2, "eval.events": False, "split.group": "window"})
     one, eight = (_usage("run", "baseline:eegnet", folder / str(n), keys, f"--cpu_devices={n}")[1] for n in (1, 8))
     return ["Peak memory of eight CPU devices against one, on 8 h", f"{eight / one:.2f}× ({eight:.2f} / {one:.2f} GB)"]

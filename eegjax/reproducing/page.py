@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from eegjax.errors import DataUnavailableError, counted, some
+from eegjax.errors import DataUnavailableError, counted
 from eegjax.files import atomic, write_text
 from eegjax.reporting.page import link_to, write_table
 from eegjax.reporting.results import runs_of_sweep
@@ -70,7 +70,7 @@ def _section(reproduction: Reproduction, item: Item, out: Path) -> dict[str, Any
         shown.insert(
             0, f"NOT RUN, or failed: {lacking} of its {counted(len(outcomes), 'run')}. Use --only={item.name}."
         )
-    data = some(dict.fromkeys(each.run.metrics["data"] for each in outcomes.values() if each.run))
+    data = "; ".join(dict.fromkeys(each.run.metrics["data"] for each in outcomes.values() if each.run))
     tables = [
         each._replace(title=f"{each.title} ({data})") if data else each for each in shown if isinstance(each, Table)
     ]

@@ -48,7 +48,12 @@ def _write_scaled(config: ConfigDict, folder: Path) -> None:
             for record, signal, group in zip(dataset.records, signals, groups)
         ]
         title = f"{dataset.title}, z-scored by {by}"
-        save_store(folder / f"by_{by}.h5", dataclasses.replace(dataset, title=title, records=scaled), overwrite=True)
+        notes = ["LEAK: each record was scaled by its own set's statistics."] if by == "set" else []
+        save_store(
+            folder / f"by_{by}.h5",
+            dataclasses.replace(dataset, title=title, records=scaled, notes=notes),
+            overwrite=True,
+        )
 
 
 def _show(outcomes: Outcomes) -> list[Shown]:
