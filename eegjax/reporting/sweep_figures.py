@@ -41,9 +41,11 @@ def curves(title: str, points: Sequence[Point], x_name: str, y_name: str, marks:
             axes.plot(x, score, "o-" if numeric else "o", color=color, markersize=4, label=label)
             if own := [(at[each.x], each.score) for each in marks if each.y == y]:
                 axes.plot(*zip(*own), "x", color=color, markersize=8, label=f"the paper's {y}".strip())
-        if numeric and min(at.values()) > 0 and max(at.values()) >= 30 * min(at.values()):
+        steps = np.diff(list(at.values()))
+        if numeric and min(at.values()) > 0 and len(steps) > 1 and steps.max() >= 3 * steps.min():
             axes.set_xscale("log")
             axes.minorticks_off()
+            axes.xaxis.set_major_formatter(lambda value, _: f"{value:g}")
         if len(xs) <= 16 or not numeric:
             axes.set_xticks(list(at.values()), xs, rotation=0 if sum(map(len, xs)) < 60 else 60)
         axes.set(

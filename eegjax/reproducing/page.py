@@ -70,6 +70,10 @@ def _section(reproduction: Reproduction, item: Item, out: Path) -> dict[str, Any
         shown.insert(
             0, f"NOT RUN, or failed: {lacking} of its {counted(len(outcomes), 'run')}. Use --only={item.name}."
         )
+    if leaking := [each for each in outcomes.values() if each.run and _leaks(each.run)]:
+        shown.insert(
+            0, f"LEAK: test data reaches the training in {counted(len(leaking), 'run')} here. Each report says how."
+        )
     data = "; ".join(dict.fromkeys(each.run.metrics["data"] for each in outcomes.values() if each.run))
     tables = [
         each._replace(title=f"{each.title} ({data})") if data else each for each in shown if isinstance(each, Table)
@@ -87,3 +91,7 @@ def _section(reproduction: Reproduction, item: Item, out: Path) -> dict[str, Any
         "tables": tables,
         "pictures": [base64.b64encode(png).decode() for png in pictures],
     }
+
+
+def _leaks(run: Run) -> bool:
+    return bool(run.leaks) or run.config["split"]["group"] == "window"
