@@ -30,7 +30,7 @@ def key_suggestion(path: str, known: Iterable[str]) -> str:
         near = _likeness(section, its_section) >= _LEAST_LIKENESS
         # A key of another section needs all but the same name.
         if likeness >= (_LEAST_LIKENESS if near else 0.85):
-            ranked.append((likeness + 0.2 * near, key))
+            ranked.append((likeness + 0.15 * near, key))
     if not ranked:
         return ""
     best = max(score for score, _ in ranked)

@@ -96,4 +96,6 @@ def test_notch_equals_scipy_away_from_the_ends():
 @pytest.mark.parametrize(("fs", "new_fs"), [(250, 256), (512, 256), (100, 300)])
 def test_resample_equals_scipy(fs, new_fs):
     x = noise(2, 701, 2)
-    assert_allclose(pre.resample(x, fs, new_fs), signal.resample_poly(x, new_fs, fs, 1, padtype="edge"), atol=2e-3)
+    expected = signal.resample_poly(x, new_fs, fs, 1, padtype="edge")
+    # SciPy's phases differ in gain by a few parts in 10,000, and ours do not.
+    assert_allclose(pre.resample(x, fs, new_fs), expected, atol=5e-4 * np.abs(x).max())
