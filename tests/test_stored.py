@@ -19,6 +19,8 @@ V1 = Path(__file__).parent / "stored/v1"
 V2 = V1.with_name("v2")
 EXPECTED = json.loads((V1 / "expected.json").read_text())
 
+_SMALL_LSTM = {"model.units": 4, "model.dense": 4, "train.batch_size": 8, "eval.robustness": False}
+
 
 @pytest.mark.parametrize("name", EXPECTED)
 def test_a_stored_model_gives_the_same_probabilities(name):
@@ -51,6 +53,18 @@ def test_an_unfinished_run_of_version_1_resumes(tmp_path):
     config = eegjax.load_config("birjandtalab_mlp:smoke", {**keys, "train.schedule": "cosine"})
     eegjax.run(config, folder, callback=lambda entry: steps.append((entry["fold"], entry["step"])))
     assert steps == [("fold-001", 30), ("fold-001", 40)]
+    ours, theirs = (
+        np.loadtxt(each / "predictions.csv", delimiter=",", skiprows=1, usecols=(3, 7)) for each in (folder, stored)
+    )
+    assert_allclose(ours, theirs, atol=1e-4)
+
+
+def test_an_unfinished_run_keeps_the_defaults_that_it_began_with(tmp_path, no_report):
+    stored = V1.with_name("v1-other-defaults")
+    folder = shutil.copytree(stored / "run", tmp_path / "run")
+    keys = {"data.path": V1 / "store.h5", "window.length": 128, "model.segment": 16}
+    with pytest.warns(eegjax.DataWarning, match="defaults that it began with: .*scaling.gain=1"):
+        eegjax.run(eegjax.load_config("hussein_lstm:smoke", {**keys, **_SMALL_LSTM}), folder)
     ours, theirs = (
         np.loadtxt(each / "predictions.csv", delimiter=",", skiprows=1, usecols=(3, 7)) for each in (folder, stored)
     )

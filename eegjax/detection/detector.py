@@ -80,15 +80,7 @@ class Detector:
 
     def predict(self, windows: np.ndarray) -> np.ndarray:
         """Class probabilities of (window, `window` samples, channel) in µV, at the rate `fs`."""
-        windows = self._checked(np.asarray(windows, np.float32))
-        size = self._first.pipeline.batch_size(windows.shape[2])
-        total = sum(
-            model.probabilities(windows[first : first + size] for first in range(0, len(windows), size)).mean(1)
-            for model in self._models
-        )
-        if not np.isfinite(total).all():
-            raise UserError("The model's output is not finite. Look for NaN or huge values in the signal.")
-        return np.asarray(total) / len(self._models)
+        return self._predict(windows, whole_batches=False)
 
     def stream(
         self, fs: float | None = None, channels: Sequence[str] | None = None, channel: str | None = None
@@ -119,7 +111,7 @@ class Detector:
 
     def scan(self, source: Source, wanted: Sequence[str]) -> Detections:
         """`detect` on an open source, without its warnings. Not part of the public interface."""
-        return scan(self._seizure_probabilities, self._rules(), source, wanted)
+        return scan(functools.partial(self._seizure_probabilities, whole_batches=True), self._rules(), source, wanted)
 
     @functools.cached_property
     def _plain_pipeline(self) -> Pipeline:
@@ -140,10 +132,22 @@ class Detector:
             raise UserError(f"Expected windows of shape (n, {self.window}, {channels}), got {windows.shape}.")
         return windows
 
-    def _seizure_probabilities(self, windows: np.ndarray) -> np.ndarray:
+    def _predict(self, windows: np.ndarray, *, whole_batches: bool) -> np.ndarray:
+        """Padding to whole batches compiles one shape alone, and slows a call on few windows."""
+        windows = self._checked(np.asarray(windows, np.float32))
+        size = self._first.pipeline.batch_size(windows.shape[2])
+        batches = [windows[first : first + size] for first in range(0, len(windows), size)]
+        total = sum(model.probabilities(batches, size if whole_batches else 1).mean(1) for model in self._models)
+        if not np.isfinite(total).all():
+            raise UserError("The model's output is not finite. Look for NaN or huge values in the signal.")
+        return np.asarray(total) / len(self._models)
+
+    def _seizure_probabilities(self, windows: np.ndarray, whole_batches: bool = False) -> np.ndarray:
         """(window, lane). A model of one channel judges each channel alone."""
         lanes = np.split(windows, windows.shape[2] if len(self.channels) == 1 else 1, axis=-1)
-        found = np.stack([self.predict(lane)[:, self._first.positive] for lane in lanes], -1)
+        found = np.stack(
+            [self._predict(lane, whole_batches=whole_batches)[:, self._first.positive] for lane in lanes], -1
+        )
         # A model's answer to no signal at all is arbitrary, and an unplugged amplifier must not alarm.
         return found * np.stack([(lane != lane[:, :1]).any((1, 2)) for lane in lanes], -1)
 

@@ -72,9 +72,9 @@ class TrainedModel:
         scaled_alike = np.ndim(self.weights["scale"]) == 0
         return getattr(self.pipeline.model, "any_channels", False) and len(self.channels) > 1 and scaled_alike
 
-    def probabilities(self, batches: Iterable[np.ndarray]) -> np.ndarray:
+    def probabilities(self, batches: Iterable[np.ndarray], least: int = 1) -> np.ndarray:
         """`Pipeline.probabilities` of batches of windows in µV."""
-        return map_batches(functools.partial(compiled_probabilities, self.pipeline, self._on_device), batches)
+        return map_batches(functools.partial(compiled_probabilities, self.pipeline, self._on_device), batches, least)
 
     @functools.cached_property
     def _on_device(self) -> Weights:

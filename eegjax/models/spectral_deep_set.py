@@ -10,6 +10,7 @@ from jax import Array
 
 from eegjax.errors import UserError
 from eegjax.models.layers import descriptors
+from eegjax.models.layers.forms import stored
 from eegjax.models.layers.normalization import Standardize
 from eegjax.models.output import Output
 from eegjax.preprocessing.scaling import centered
@@ -43,10 +44,10 @@ class SpectralDeepSet(nn.Module):
         def by_window(rows: Array) -> Array:
             return rows.reshape(batch, channels, rows.shape[-1])
 
-        x = centered(x.swapaxes(1, 2).reshape(batch * channels, samples), -1)
+        x = centered(stored(x.swapaxes(1, 2).reshape(batch * channels, samples)), -1)
         # The floor keeps the gradient of the root finite on a flat channel.
-        sd = jnp.sqrt(jnp.maximum(jnp.mean(x**2, -1, keepdims=True), 1e-20))
-        z = x * ((sd > _FLAT_MICROVOLTS) / jnp.maximum(sd, _FLAT_MICROVOLTS))
+        sd = jnp.sqrt(jnp.maximum(jnp.mean(x * x, -1, keepdims=True), 1e-20))
+        z = stored(x * ((sd > _FLAT_MICROVOLTS) / jnp.maximum(sd, _FLAT_MICROVOLTS)))
         present, level = by_window(sd > _FLAT_MICROVOLTS).astype(x.dtype), by_window(jnp.log1p(sd))
         transform, frequencies = descriptors.tapered_transform(z), np.fft.rfftfreq(samples, 1 / self.fs)
         spectrum = by_window(descriptors.log_spectrum(transform, frequencies, self.fs, self.bands))

@@ -14,7 +14,7 @@ import numpy as np
 from eegjax.errors import DataWarning
 from eegjax.progress import Progress
 from eegjax.run_folder import RunFolder
-from eegjax.runs.plan import RunPlan, make_plan
+from eegjax.runs.plan import RunPlan, plan_in
 from eegjax.runs.points import Point
 from eegjax.runs.run import open_folds
 from eegjax.training.inputs import is_worth_precomputing
@@ -38,7 +38,7 @@ def seconds_needed(points: Sequence[Point], workdir: Path, progress: Progress) -
             needed[point.name] = 0.0
             continue
         with warnings.catch_warnings(action="ignore", category=DataWarning):
-            plan = make_plan(point.config, progress, RunFolder.version_of(folder.path))
+            plan = plan_in(folder, point.config, progress)
         folds, pipeline = open_folds(plan, folder), plan.program.pipeline
         steps = sum(plan.schedule.total_steps(len(plan.task.windows_of(fold.train))) for fold in folds)
         model = (repr(point.config.model), pipeline.feature_shape, plan.program.batch_size)

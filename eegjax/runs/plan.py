@@ -16,11 +16,12 @@ from eegjax.parts import Part
 from eegjax.preprocessing.augmentation import Augmentation
 from eegjax.preprocessing.noise import noise_bands
 from eegjax.progress import SILENT, Progress
-from eegjax.run_folder import VERSION
+from eegjax.run_folder import VERSION, RunFolder
 from eegjax.runs.dividing import Division, dataset_of, divide
 from eegjax.runs.fine_tuning import FineTuning
 from eegjax.runs.log import require_tensorboard
 from eegjax.runs.parts import Parts, parts_of, rehearse_metrics
+from eegjax.runs.resuming import as_begun
 from eegjax.tasks.batches import Batches
 from eegjax.tasks.groups import Pairs, subject_numbers
 from eegjax.tasks.splits import Fold
@@ -85,6 +86,11 @@ def make_plan(config: ConfigDict, progress: Progress = SILENT, version: int = VE
     if config.train.tensorboard:
         require_tensorboard()
     return plan_for(config, parts, divide(config, dataset_of(config, progress), version))
+
+
+def plan_in(folder: RunFolder, config: ConfigDict, progress: Progress) -> RunPlan:
+    """As the run in `folder` was begun, if there is one."""
+    return make_plan(as_begun(config, folder), progress, RunFolder.version_of(folder.path))
 
 
 def plan_for(config: ConfigDict, parts: Parts, division: Division) -> RunPlan:

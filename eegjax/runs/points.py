@@ -17,6 +17,7 @@ from eegjax.files import write_json
 from eegjax.progress import Progress
 from eegjax.run_folder import SWEEP_FORMAT, SWEEP_VERSION, RunFolder, point_folders
 from eegjax.runs.configs import load_config
+from eegjax.runs.resuming import as_begun
 
 AUDIT = "audit"
 Grid = Mapping[str, Sequence[Any]]
@@ -87,6 +88,7 @@ def claim_points(workdir: Path, points: Sequence[Point]) -> None:
         raise UserError(f"{workdir} holds a sweep that differs in {some(changed, 4)}. Choose another --workdir.")
     for point in points:
         if (stored[point.name] / "config.json").exists():
-            there = flatten(RunFolder(stored[point.name]).about()["config"])
-            if keys := differing_keys(there, flatten(resolve(point.config))):
+            folder = RunFolder(stored[point.name])
+            there, here = folder.about()["config"], resolve(as_begun(point.config, folder))
+            if keys := differing_keys(flatten(there), flatten(here)):
                 raise UserError(f"{workdir} holds a sweep that differs in {some(keys)}. Choose another --workdir.")

@@ -17,7 +17,7 @@ from eegjax.run_folder import RunFolder
 from eegjax.runs.claiming import claim, entered, fresh_folder
 from eegjax.runs.fit import Work, fit_together
 from eegjax.runs.log import CsvLog, TensorBoardLog
-from eegjax.runs.plan import RunPlan, make_plan
+from eegjax.runs.plan import RunPlan, make_plan, plan_in
 from eegjax.runs.predict import Predictor, is_current
 from eegjax.runs.shares import Share
 from eegjax.runs.summary import Summary
@@ -38,7 +38,7 @@ class Portion(NamedTuple):
 def run_in(
     config: ConfigDict, workdir: Path | None, share: Share, progress: Progress, callback: Observer | None = None
 ) -> RunFolder:
-    plan = make_plan(config, progress, RunFolder.version_of(workdir))
+    plan = plan_in(RunFolder(workdir), config, progress) if workdir else make_plan(config, progress)
     folder = RunFolder(workdir or fresh_folder(f"{plan.config.name}-{plan.config.recipe}"))
     with entered(folder.path, "config.json", share):
         train([begin(plan, folder, share, progress)], progress, callback)

@@ -117,18 +117,18 @@ def submit(
 def _open_folds(points: Sequence[Point], workdir: Path, progress: Progress) -> list[tuple[str, str]]:
     """Plans every run, so that a mistake shows now and not in the queue."""
     from eegjax.runs.claiming import claim
-    from eegjax.runs.plan import make_plan
+    from eegjax.runs.plan import plan_in
     from eegjax.runs.run import open_folds
 
     units = []
     for done, point in enumerate(points):
         progress.update("Planning", done, len(points))
         folder = RunFolder(workdir / point.folder)
-        plan = make_plan(point.config, progress, RunFolder.version_of(folder.path))
+        plan = plan_in(folder, point.config, progress)
         claim(folder, plan)
         if point.loaded_from is None:
             try:
-                claim(folder, make_plan(stored_config(folder.path), progress, RunFolder.version_of(folder.path)))
+                claim(folder, plan_in(folder, stored_config(folder.path), progress))
             except UserError as error:
                 raise UserError(
                     "A task could not load this config again. Define its classes and functions at the top level of a "

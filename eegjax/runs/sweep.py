@@ -13,7 +13,7 @@ from eegjax.progress import Progress
 from eegjax.run_folder import RunFolder
 from eegjax.runs import run
 from eegjax.runs.fit import alike
-from eegjax.runs.plan import make_plan
+from eegjax.runs.plan import plan_in
 from eegjax.runs.points import Point
 from eegjax.runs.shares import Share
 
@@ -32,7 +32,7 @@ def run_points(points: Sequence[Point], workdir: Path, share: Share, progress: P
         with runner.attempt(point.name):
             folder = RunFolder(workdir / point.folder)
             refuse_foreign(folder.path, "config.json")
-            plan = make_plan(point.config, progress, RunFolder.version_of(folder.path))
+            plan = plan_in(folder, point.config, progress)
             first += len(plan.folds)
             portion = run.begin(plan, folder, share, progress, name=point.folder, first=first - len(plan.folds))
             runner.add(point.name, portion)

@@ -157,13 +157,16 @@ def _as_output(returned: Any) -> Output:
     return Output(returned)
 
 
-def map_batches(function: Callable[[np.ndarray], Array], batches: Iterable[np.ndarray]) -> np.ndarray:
-    """Joins `function` of each batch, padded to a power of four so that few shapes are compiled."""
+def map_batches(function: Callable[[np.ndarray], Array], batches: Iterable[np.ndarray], least: int = 1) -> np.ndarray:
+    """Joins `function` of each batch. So that few shapes are compiled, it is padded to a power of four that is no
+    less than `least` or the batch before it.
+    """
     # One buffer: small arrays kept among the large batches would stop the allocator from reusing their space.
     joined = bytearray()
     for batch in batches:
         size = len(batch)
-        padding = 4 ** (((size - 1).bit_length() + 1) // 2) - size
+        least = max(least, 4 ** (((size - 1).bit_length() + 1) // 2))
+        padding = least - size
         padded = np.concatenate([batch, np.repeat(batch[-1:], padding, 0)]) if padding else batch
         result = np.asarray(function(padded))[:size]
         joined += result.tobytes()

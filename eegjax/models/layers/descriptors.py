@@ -40,14 +40,20 @@ def waveform(z: Array) -> Array:
     for lag in _LAGS:
         slope = z[..., lag:] - z[..., :-lag]
         series += [slope, slope[..., lag:] - slope[..., :-lag]]
-    square, cube, fourth, absolute = (
-        jnp.stack([power(each).mean(-1) for each in series], -1)
-        for power in (jnp.square, lambda v: v**3, lambda v: v**4, jnp.abs)
-    )
+    square, cube, fourth, absolute = jnp.stack([_moments(each) for each in series], -1)
     inverse = lax.rsqrt(square + _TINY)
     skewness, kurtosis = cube * inverse**3, fourth * inverse**4
     shapes = [jnp.log(inverse[..., 1:]), jnp.arcsinh(2 * skewness), jnp.log1p(kurtosis), absolute * inverse]
     return jnp.concatenate(shapes, -1)
+
+
+def _moments(v: Array) -> Array:
+    # XLA's CPU code multiplies and sums in one pass only where nothing else needs the product.
+    squares = v * v
+    return (
+        jnp.stack([squares.sum(-1), (squares * v).sum(-1), (squares * squares).sum(-1), jnp.abs(v).sum(-1)])
+        / v.shape[-1]
+    )
 
 
 def bursts(z: Array) -> Array:

@@ -19,3 +19,11 @@ def row_products(first: jax.Array, second: jax.Array) -> jax.Array:
         return row_products(second, first).T
     # The barrier keeps XLA from swapping the two again.
     return jax.lax.optimization_barrier(jax.numpy.einsum("an,bn->ab", first, second))
+
+
+def stored(x: jax.Array) -> jax.Array:
+    """`x`, computed once. XLA's CPU code would otherwise repeat all that leads to it inside each of its users."""
+    if not use_cpu_form(None):
+        return x
+    # A barrier alone is dropped before operations are fused. The operand of a branch has to be in memory.
+    return jax.lax.cond(jax.lax.optimization_barrier(True), lambda x: x, jax.numpy.zeros_like, x)
