@@ -17,6 +17,10 @@ class Case(NamedTuple):
         """On a training batch of the small models, the cost of the call is all that would be timed."""
         return 1024 if self.module in ("P1DCNN", "MLP") else self.shape[0]
 
+    @property
+    def inference_steps(self) -> int:
+        return 20 if self.module == "P1DCNN" else self.steps
+
 
 CASES = {
     "P-1D-CNN": Case(

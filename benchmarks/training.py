@@ -24,7 +24,7 @@ _TWIN_TOLERANCE = 1e-4
 
 class Contestant:
     def __init__(self, kind: str, model: str, core_sets: Sequence[Sequence[int]]):
-        self._steps = CASES[model].steps
+        self._steps = {"train": CASES[model].steps, "infer": CASES[model].inference_steps}
         self._processes = [_start(kind, model, cores) for cores in core_sets]
         self._last = self._replies()
         first_block = max(reply["since_start"] for reply in self._last)
@@ -38,7 +38,7 @@ class Contestant:
 
     def measure(self, request: str) -> None:
         (seconds,) = timed(lambda: self._ask(request))
-        self.seconds[request].append(seconds / self._steps / sum(reply["folds"] for reply in self._last))
+        self.seconds[request].append(seconds / self._steps[request] / sum(reply["folds"] for reply in self._last))
 
     def median(self, request: str) -> float:
         return statistics.median(self.seconds[request])

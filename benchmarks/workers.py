@@ -1,6 +1,7 @@
 """One contestant of benchmarks.training in its own process. It runs a block of steps whenever it is told to."""
 
 import contextlib
+import functools
 import json
 import os
 import resource
@@ -12,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.cases import CASES, WINDOWS, Case
+from benchmarks.measure import timed
 from eegjax.progress import Progress
 
 
@@ -76,7 +78,9 @@ def jax_worker(case: Case) -> None:
         def update(self, task: str, done: float, total: float) -> None:
             if done:
                 _reply(folds=len(devices), since_start=time.perf_counter() - started)
-                _wait_for_training(lambda: jax.block_until_ready([forward(*each) for each in batches]), case.steps)
+                _wait_for_training(
+                    lambda: jax.block_until_ready([forward(*each) for each in batches]), case.inference_steps
+                )
 
     data = FoldData(np.arange(WINDOWS) * case.shape[1], labels, *fit_scaling("none", iter([])))
     course = Course(schedule=Schedule(steps=10**8, batches=Batches(size=case.shape[0])))
@@ -107,9 +111,16 @@ def torch_worker(case: Case, compiled: bool) -> None:
 
     step_loss, forward = (torch.compile(loss), torch.compile(model)) if compiled else (loss, model)
 
-    def infer() -> None:
+    def infer(size: int) -> None:
         with torch.inference_mode():
-            forward(windows[: case.inference_batch])[0].softmax(-1).cpu()
+            for some in windows[: case.inference_batch].split(size):
+                forward(some)[0].softmax(-1).cpu()
+
+    @functools.cache
+    def best_size() -> int:
+        """The whole batch at once, or in parts that fit the cache."""
+        sizes = {case.inference_batch, min(case.inference_batch, 64)} if case.compiles else {case.inference_batch}
+        return min(sizes, key=lambda size: min(timed(functools.partial(infer, size), 5)))
 
     started = time.perf_counter()
     while True:
@@ -121,7 +132,7 @@ def torch_worker(case: Case, compiled: bool) -> None:
         value.item()
         model.eval()
         _reply(folds=1, since_start=time.perf_counter() - started)
-        _wait_for_training(infer, case.steps)
+        _wait_for_training(lambda: infer(best_size()), case.inference_steps)
 
 
 def twin_difference(case: Case) -> float:
@@ -152,8 +163,6 @@ def twin_difference(case: Case) -> float:
 def matmul_rate() -> float:
     """Floating-point operations a second in a large product, on the device that JAX trains on."""
     import jax
-
-    from benchmarks.measure import timed
 
     square, product = jax.numpy.ones((2048, 2048)), jax.jit(lambda x: x @ x)
     return 2 * 2048**3 / min(timed(lambda: product(square).block_until_ready(), 10))

@@ -1,16 +1,20 @@
 """Polyphase resampling of any stretch of a long signal, with the result that the whole signal would give."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from fractions import Fraction
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from eegjax.errors import UserError
 
 Reader = Callable[[int, int], np.ndarray]
 Span = tuple[int, int]
 _MAX_FACTOR = 20_000
+_MOST_DECIMATION_AS_PRODUCT = 100
+_OUTPUTS_IN_BLOCK = 16
 
 
 @functools.cache
@@ -58,16 +62,36 @@ def read_resampled(read: Reader, samples: int, up: int, down: int, start: int, s
     """Output samples `start` to `stop` of a signal of `samples` inputs, which is held level past its ends."""
     if up == down:
         return read(start, stop)
-    from scipy.signal import resample_poly
-
     first = first_input(start, up, down)
     last = resampled_length(stop, down, up) + filter_reach(up, down)
     block = read(max(first, 0), min(last, samples))
     block = np.pad(block, ((max(-first, 0), max(last - samples, 0)), (0, 0)), mode="edge")
     offset = first * up // down
     # Less its level, so that single precision is spent on the signal and not on an offset.
-    result = resample_poly(block - block[0], up, down, window=polyphase_filter(up, down))
+    result = _resampled(block - block[0], up, down)
     return (result[start - offset : stop - offset] + block[0]).astype(np.float32)
+
+
+def _resampled(signal: np.ndarray, up: int, down: int) -> np.ndarray:
+    """Of (time, channel), which is zero past its ends."""
+    if up > 1 or down > _MOST_DECIMATION_AS_PRODUCT or not np.isfinite(signal).all():
+        from scipy.signal import resample_poly
+
+        return resample_poly(signal, up, down, window=polyphase_filter(up, down))
+    # A whole factor is the usual case, and a product with a banded matrix does it several times as fast.
+    bands, outputs = _decimating_bands(down), resampled_length(len(signal), 1, down)
+    blocks, reach = math.ceil(outputs / _OUTPUTS_IN_BLOCK), 10 * down
+    padded = np.zeros((blocks * _OUTPUTS_IN_BLOCK * down + 2 * reach, signal.shape[1]), np.float32)
+    padded[reach : reach + len(signal)] = signal
+    windows = sliding_window_view(padded, bands.shape[1], axis=0)[:: _OUTPUTS_IN_BLOCK * down]
+    return (bands @ windows.swapaxes(1, 2)).reshape(-1, signal.shape[1])[:outputs]
+
+
+@functools.cache
+def _decimating_bands(down: int) -> np.ndarray:
+    """(output, input), with the filter `down` inputs further on in each row."""
+    taps, last = polyphase_filter(1, down), _OUTPUTS_IN_BLOCK - 1
+    return np.array([np.pad(taps, (row * down, (last - row) * down)) for row in range(last + 1)], np.float32)
 
 
 def read_stretches(

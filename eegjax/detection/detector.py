@@ -25,6 +25,7 @@ from eegjax.detection.scanning import Detections, open_stream, scan
 from eegjax.detection.stream import Rules, Stream
 from eegjax.detection.trained_model import TrainedModel
 from eegjax.errors import UserError, warn
+from eegjax.training.inference import probabilities_in_rounds, windows_in_round
 from eegjax.training.networks import Linen
 from eegjax.training.pipeline import Pipeline, Weights
 
@@ -80,7 +81,7 @@ class Detector:
 
     def predict(self, windows: np.ndarray) -> np.ndarray:
         """Class probabilities of (window, `window` samples, channel) in µV, at the rate `fs`."""
-        return self._predict(windows, whole_batches=False)
+        return self._predict(windows, in_rounds=False)
 
     def stream(
         self, fs: float | None = None, channels: Sequence[str] | None = None, channel: str | None = None
@@ -111,7 +112,9 @@ class Detector:
 
     def scan(self, source: Source, wanted: Sequence[str]) -> Detections:
         """`detect` on an open source, without its warnings. Not part of the public interface."""
-        return scan(functools.partial(self._seizure_probabilities, whole_batches=True), self._rules(), source, wanted)
+        at_once = windows_in_round(self._first.pipeline, 1 if len(self.channels) == 1 else len(wanted))
+        judge = functools.partial(self._seizure_probabilities, in_rounds=True)
+        return scan(judge, self._rules()._replace(at_once=at_once), source, wanted)
 
     @functools.cached_property
     def _plain_pipeline(self) -> Pipeline:
@@ -132,22 +135,24 @@ class Detector:
             raise UserError(f"Expected windows of shape (n, {self.window}, {channels}), got {windows.shape}.")
         return windows
 
-    def _predict(self, windows: np.ndarray, *, whole_batches: bool) -> np.ndarray:
-        """Padding to whole batches compiles one shape alone, and slows a call on few windows."""
+    def _predict(self, windows: np.ndarray, *, in_rounds: bool) -> np.ndarray:
+        """Rounds fill the devices and compile one shape alone, but are slow for a few windows."""
         windows = self._checked(np.asarray(windows, np.float32))
-        size = self._first.pipeline.batch_size(windows.shape[2])
-        batches = [windows[first : first + size] for first in range(0, len(windows), size)]
-        total = sum(model.probabilities(batches, size if whole_batches else 1).mean(1) for model in self._models)
+        if in_rounds:
+            found = [probabilities_in_rounds(model.pipeline, model.weights, windows) for model in self._models]
+        else:
+            size = self._first.pipeline.batch_size(windows.shape[2])
+            batches = [windows[first : first + size] for first in range(0, len(windows), size)]
+            found = [model.probabilities(batches) for model in self._models]
+        total = sum(each.mean(1) for each in found)
         if not np.isfinite(total).all():
             raise UserError("The model's output is not finite. Look for NaN or huge values in the signal.")
         return np.asarray(total) / len(self._models)
 
-    def _seizure_probabilities(self, windows: np.ndarray, whole_batches: bool = False) -> np.ndarray:
+    def _seizure_probabilities(self, windows: np.ndarray, in_rounds: bool = False) -> np.ndarray:
         """(window, lane). A model of one channel judges each channel alone."""
         lanes = np.split(windows, windows.shape[2] if len(self.channels) == 1 else 1, axis=-1)
-        found = np.stack(
-            [self._predict(lane, whole_batches=whole_batches)[:, self._first.positive] for lane in lanes], -1
-        )
+        found = np.stack([self._predict(lane, in_rounds=in_rounds)[:, self._first.positive] for lane in lanes], -1)
         # A model's answer to no signal at all is arbitrary, and an unplugged amplifier must not alarm.
         return found * np.stack([(lane != lane[:, :1]).any((1, 2)) for lane in lanes], -1)
 

@@ -14,6 +14,7 @@ from eegjax.detection.quality import StuckSignal
 from eegjax.detection.tail import Tail
 from eegjax.errors import UserError
 
+_MOST_VALUES_WAITING = 2**22
 # From windows (window, time, channel) to the probability of a seizure in each lane: (window, lane).
 Judge = Callable[[np.ndarray], np.ndarray]
 
@@ -41,6 +42,7 @@ class Rules(NamedTuple):
     # The share of a window for which a channel may be flat or clipped. None, as for models of version 1, also
     # lets an alarm rise before the smoothing is filled.
     stuck_share: float | None = None
+    at_once: int = 1  # decisions wait until there is a multiple of this, or the signal ends
 
 
 class Stream:
@@ -85,7 +87,10 @@ class Stream:
 
     def _advance(self, ready: int) -> Update:
         rules, first = self._rules, self._decisions
-        numbers = np.arange(first, max(first, (ready - rules.length) // rules.hop + 1))
+        count = max(0, (ready - rules.length) // rules.hop + 1 - first)
+        if not self._closed and count * rules.hop * len(self._recipes) < _MOST_VALUES_WAITING:
+            count -= count % rules.at_once
+        numbers = np.arange(first, first + count)
         raw, usable = self._judged(numbers) if len(numbers) else (self._recent[:0], self._recent[:0] > 0)
         self._decisions += len(numbers)
         history = np.concatenate([self._recent, raw])

@@ -15,8 +15,9 @@ from eegjax.config.imports import import_object
 from eegjax.errors import UserError
 from eegjax.files import check_version, read_arrays, write_arrays
 from eegjax.parts import Part, frozen
+from eegjax.training.inference import map_batches
 from eegjax.training.objective import FIXED_TERMS
-from eegjax.training.pipeline import Pipeline, Weights, compiled_probabilities, map_batches
+from eegjax.training.pipeline import Pipeline, Weights, compiled_probabilities
 
 FORMAT = "eegjax-model"
 VERSION = 2
@@ -72,9 +73,9 @@ class TrainedModel:
         scaled_alike = np.ndim(self.weights["scale"]) == 0
         return getattr(self.pipeline.model, "any_channels", False) and len(self.channels) > 1 and scaled_alike
 
-    def probabilities(self, batches: Iterable[np.ndarray], least: int = 1) -> np.ndarray:
+    def probabilities(self, batches: Iterable[np.ndarray]) -> np.ndarray:
         """`Pipeline.probabilities` of batches of windows in µV."""
-        return map_batches(functools.partial(compiled_probabilities, self.pipeline, self._on_device), batches, least)
+        return map_batches(functools.partial(compiled_probabilities, self.pipeline, self._on_device), batches)
 
     @functools.cached_property
     def _on_device(self) -> Weights:

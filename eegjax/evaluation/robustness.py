@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from eegjax.preprocessing.noise import add_band_noise, noise_bands
-from eegjax.training.pipeline import Pipeline, Weights, map_batches
+from eegjax.training.inference import map_batches
+from eegjax.training.pipeline import Pipeline, Weights
 
 SNRS_DB = tuple(range(-20, 21, 5))
 

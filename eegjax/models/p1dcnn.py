@@ -1,5 +1,7 @@
 """The pyramidal 1-D CNN of Ullah, Hussain, Qazi and Aboalsamh (2018), Table 3."""
 
+from typing import ClassVar
+
 import flax.linen as nn
 from jax import Array
 
@@ -27,6 +29,7 @@ class P1DCNN(nn.Module):
     variant: str = "M5"
     dropout: float | None = None
     cpu_form: bool | None = None
+    windows_in_cache: ClassVar[int] = 32
 
     @nn.compact
     def __call__(self, x: Array, train: bool = False) -> Array:

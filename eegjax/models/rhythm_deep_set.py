@@ -10,6 +10,7 @@ from jax import Array
 
 from eegjax.errors import UserError
 from eegjax.models.layers import rhythms
+from eegjax.models.layers.forms import stored
 from eegjax.models.layers.normalization import Standardize
 from eegjax.models.output import Output
 
@@ -29,13 +30,14 @@ class RhythmDeepSet(nn.Module):
     dropout: float = 0.1
     warp: float = 0.0
     any_channels: ClassVar[bool] = True
+    windows_in_cache: ClassVar[int] = 8
 
     @nn.compact
     def __call__(self, x: Array, train: bool = False) -> Output:
         if min(self.width, self.members) < 1 or self.warp < 0 or not 0 <= self.dropout < 1:
             raise UserError("model.width and model.members must be at least 1, warp at least 0, and dropout below 1.")
         batch, samples, channels = x.shape
-        seconds = rhythms.seconds_of(x.swapaxes(1, 2).reshape(batch * channels, samples), self.fs)
+        seconds = stored(rhythms.seconds_of(stored(x.swapaxes(1, 2).reshape(batch * channels, samples)), self.fs))
         present = (jnp.abs(seconds).max((1, 2)) > _FLAT_MICROVOLTS).astype(x.dtype)
         real, imaginary = rhythms.transform(seconds, self.fs)
         spectrum = real**2 + imaginary**2

@@ -19,11 +19,11 @@ def band_pass(x: ArrayLike, fs: float, low: float | None, high: float | None, or
 
     A Butterworth filter run forwards and backwards: away from the ends it equals SciPy's `sosfiltfilt`.
     """
-    from scipy import signal
-
     edges = [edge for edge in (low, high) if edge is not None]
     if not edges:
         return as_signal(x)
+    from scipy import signal
+
     _check_frequencies(edges, fs)
     if len(edges) == 2 and edges[0] >= edges[1]:
         raise UserError(f"The pass band {low:g}–{high:g} Hz is empty: its low edge must come first.")

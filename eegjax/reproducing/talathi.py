@@ -26,7 +26,8 @@ from eegjax.reproducing.items import (
 )
 from eegjax.run_folder import RunFolder
 from eegjax.runs.arrays import FoldArrays
-from eegjax.training.pipeline import Pipeline, map_batches
+from eegjax.training.inference import map_batches
+from eegjax.training.pipeline import Pipeline
 
 _TABLE_2 = ((100, 0, 0), (1, 99, 0), (0, 0, 50))
 _MOST_ERRORS = 3

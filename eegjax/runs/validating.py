@@ -11,8 +11,9 @@ from eegjax.evaluation.voting import decide
 from eegjax.runs.parts import metric_value
 from eegjax.runs.plan import RunPlan
 from eegjax.tasks.splits import Fold
+from eegjax.training.inference import map_batches
 from eegjax.training.lanes import Validation
-from eegjax.training.pipeline import Weights, compiled_probabilities, map_batches
+from eegjax.training.pipeline import Weights, compiled_probabilities
 
 _MOST_BACKGROUND = 4096  # pieces in a validation; all ictal ones are used
 _MOST_BYTES_KEPT = 2**27

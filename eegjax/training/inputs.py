@@ -9,8 +9,9 @@ import numpy as np
 
 from eegjax.data.recording import Source
 from eegjax.tasks.windows import Table, Task
+from eegjax.training.inference import map_batches
 from eegjax.training.memory import aligned
-from eegjax.training.pipeline import Pipeline, compiled_features, map_batches
+from eegjax.training.pipeline import Pipeline, compiled_features
 
 _FITTED_OVER = {"rms": (0, 1, 2), "minmax": (0, 1, 2), "channel": (0, 1), "feature": (0,), "range": (0,)}
 _MOST_SCALING_WINDOWS = 2**17

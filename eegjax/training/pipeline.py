@@ -2,15 +2,15 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from eegjax.errors import UserError
+from eegjax.models.layers.forms import stored, use_cpu_form
 from eegjax.models.output import Output
 from eegjax.parts import Part
 from eegjax.preprocessing import band_pass, notch
@@ -141,7 +141,13 @@ class Pipeline:
 
     def probabilities(self, weights: Weights, windows: Array) -> Array:
         """Shaped as `logits`. Their mean over the steps is the window's."""
-        return jax.nn.softmax(self.logits(weights, windows))
+        # So that their activations stay in a CPU's cache. In an export, the count is no number.
+        at_once, count = getattr(self.model, "windows_in_cache", None), windows.shape[0]
+        if not (at_once and use_cpu_form(None) and isinstance(count, int) and count > at_once and count % at_once == 0):
+            return jax.nn.softmax(self.logits(weights, windows))
+        groups = windows.reshape(-1, at_once, *windows.shape[1:])
+        found = jax.lax.map(lambda group: self.probabilities(weights, stored(group)), groups)
+        return found.reshape(count, *found.shape[2:])
 
 
 compiled_features = jax.jit(Pipeline.features, static_argnums=0)
@@ -155,19 +161,3 @@ def _as_output(returned: Any) -> Output:
     if hasattr(returned, "logits"):
         return Output._make(getattr(returned, name, None) for name in Output._fields)
     return Output(returned)
-
-
-def map_batches(function: Callable[[np.ndarray], Array], batches: Iterable[np.ndarray], least: int = 1) -> np.ndarray:
-    """Joins `function` of each batch. So that few shapes are compiled, it is padded to a power of four that is no
-    less than `least` or the batch before it.
-    """
-    # One buffer: small arrays kept among the large batches would stop the allocator from reusing their space.
-    joined = bytearray()
-    for batch in batches:
-        size = len(batch)
-        least = max(least, 4 ** (((size - 1).bit_length() + 1) // 2))
-        padding = least - size
-        padded = np.concatenate([batch, np.repeat(batch[-1:], padding, 0)]) if padding else batch
-        result = np.asarray(function(padded))[:size]
-        joined += result.tobytes()
-    return np.frombuffer(joined, result.dtype).reshape(-1, *result.shape[1:])

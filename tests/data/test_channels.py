@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.signal import resample_poly
 
 import eegjax
 from eegjax.data.datasets.folder import read_folder
+from eegjax.data.resampling import read_resampled
 from eegjax.preprocessing import resample
 
 
@@ -48,3 +50,13 @@ def test_an_offset_does_not_become_ripple(tmp_path, fs):
     _, one, other = eegjax.open_store(tmp_path / "s.h5").records
     for start, stop in one.stretches():
         assert_allclose(one.read(start, stop) - 30_000, other.read(start, stop), atol=0.05)
+
+
+@pytest.mark.parametrize("down", [2, 3, 4, 16, 125])
+def test_any_stretch_at_a_whole_fraction_of_the_rate_equals_scipys(down):
+    random = np.random.default_rng(down)
+    signal = random.normal(5, 20, (int(random.integers(60, 90) * down + random.integers(down)), 3)).astype("f")
+    expected = resample_poly(signal.astype(float), 1, down, padtype="edge")
+    for start, stop in [(0, len(expected)), (7, 8), *np.sort(random.choice(len(expected), (5, 2), replace=False))]:
+        found = read_resampled(lambda first, last: signal[first:last], len(signal), 1, down, start, stop)
+        assert_allclose(found, expected[start:stop], atol=1e-4)
