@@ -18,11 +18,12 @@ class Deep4Net(nn.Module):
     taps: int = 10
     pool: int = 3
     dropout: float = 0.5
+    cpu_form: bool | None = None
 
     @nn.compact
     def __call__(self, x: Array, train: bool = False) -> Array:
         require_samples(x.shape[1], self.pool**_BLOCKS + (self.taps - 1) * sum(self.pool**n for n in range(_BLOCKS)))
-        x = TimeThenSpace(self.filters, self.taps, name="filters")(x)
+        x = TimeThenSpace(self.filters, self.taps, self.cpu_form, name="filters")(x)
         for block in range(_BLOCKS):
             if block:
                 x = nn.Dropout(self.dropout, deterministic=not train)(x)

@@ -21,6 +21,7 @@ class EEGConformer(nn.Module):
     layers: int = 6
     heads: int = 10
     dropout: float = 0.5
+    cpu_form: bool | None = None
 
     @nn.compact
     def __call__(self, x: Array, train: bool = False) -> Array:
@@ -36,7 +37,9 @@ class EEGConformer(nn.Module):
             broadcast_dropout=False,
             deterministic=not train,
         )
-        x = nn.elu(BatchNorm(name="norm")(TimeThenSpace(self.width, self.taps, name="filters")(x), train))
+        x = nn.elu(
+            BatchNorm(name="norm")(TimeThenSpace(self.width, self.taps, self.cpu_form, name="filters")(x), train)
+        )
         x = nn.Dense(self.width, name="tokens")(drop(mean_pool(x, self.pool, self.stride)))
         for layer in range(self.layers):
             x = x + drop(attention(name=f"attention_{layer}")(norm(name=f"attention_norm_{layer}")(x)))

@@ -17,11 +17,12 @@ class ShallowFBCSPNet(nn.Module):
     pool: int = 75
     stride: int = 15
     dropout: float = 0.5
+    cpu_form: bool | None = None
 
     @nn.compact
     def __call__(self, x: Array, train: bool = False) -> Array:
         require_samples(x.shape[1], self.taps + self.pool - 1)
-        x = BatchNorm(name="norm")(TimeThenSpace(self.filters, self.taps, name="filters")(x), train)
+        x = BatchNorm(name="norm")(TimeThenSpace(self.filters, self.taps, self.cpu_form, name="filters")(x), train)
         x = jnp.log(jnp.maximum(mean_pool(x**2, self.pool, self.stride), 1e-6))
         x = nn.Dropout(self.dropout, deterministic=not train)(x)
         return nn.Dense(self.num_classes, kernel_init=GLOROT, name="head")(x.reshape(len(x), -1))

@@ -94,8 +94,9 @@ def test_every_model_keeps_the_contract_at_any_channel_count(model, channels):
         (models.LSTMClassifier(3, 4, units=6), (4, 40, 2)),
         (models.GRUClassifier(3, 6), (4, 20, 2)),
         (models.SDCAE(2), (4, 32, 23)),
+        (models.ShallowFBCSPNet(3, filters=3), (3, 131, 5)),
     ],
-    ids=["p1dcnn", "lstm", "gru", "sdcae"],
+    ids=["p1dcnn", "lstm", "gru", "sdcae", "shallow"],
 )
 def test_cpu_form_equals_the_plain_form_in_values_and_gradients(model, shape):
     x = np.random.default_rng(1).normal(size=shape)

@@ -9,8 +9,10 @@ from jax import Array, lax
 
 from eegjax.errors import UserError
 from eegjax.models.layers.convolution import convolve
+from eegjax.models.layers.forms import stored, use_cpu_form
 
 GLOROT = nn.initializers.glorot_uniform()
+_LEAST_WEIGHTS_FOR_FOURIER = 100  # of one filter, over its taps and channels
 
 
 def require_samples(samples: int, least: int) -> None:
@@ -26,12 +28,28 @@ class TimeThenSpace(nn.Module):
 
     filters: int
     taps: int
+    cpu_form: bool | None = None
 
     @nn.compact
     def __call__(self, x: Array) -> Array:
         temporal = self.param("temporal_kernel", GLOROT, (self.taps, 1, self.filters))
         spatial = self.param("spatial_kernel", GLOROT, (x.shape[-1], self.filters, self.filters))
-        return convolve(x, jnp.einsum("tf,cfg->tcg", temporal[:, 0], spatial))
+        kernel = jnp.einsum("tf,cfg->tcg", temporal[:, 0], spatial)
+        if use_cpu_form(self.cpu_form) and self.taps * x.shape[-1] >= _LEAST_WEIGHTS_FOR_FOURIER:
+            return _by_fourier(x, kernel)
+        return convolve(x, kernel)
+
+
+def _by_fourier(x: Array, kernel: Array) -> Array:
+    """`convolve`, as one small product for each frequency. The outputs that would wrap around are cut off."""
+    samples, taps = x.shape[1], len(kernel)
+    angles = 2 * np.pi * np.outer(np.arange(samples // 2 + 1), np.arange(taps)) / samples
+    real, imaginary = (jnp.tensordot(wave(angles), kernel, 1) for wave in (np.cos, np.sin))
+    spectrum = jnp.fft.rfft(x.swapaxes(1, 2).astype(kernel.dtype)).transpose(2, 0, 1)
+    # XLA's real products are much faster than its complex ones.
+    mixed = jnp.concatenate([spectrum.real, spectrum.imag], -1) @ jnp.block([[real, imaginary], [-imaginary, real]])
+    filtered = jnp.fft.irfft(lax.complex(*jnp.split(mixed, 2, -1)).transpose(1, 2, 0), samples)
+    return stored(filtered[..., : samples - taps + 1].swapaxes(1, 2))
 
 
 def mean_pool(x: Array, size: int, stride: int) -> Array:
