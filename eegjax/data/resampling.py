@@ -79,9 +79,10 @@ def _resampled(signal: np.ndarray, up: int, down: int) -> np.ndarray:
 
         return resample_poly(signal, up, down, window=polyphase_filter(up, down))
     # A whole factor is the usual case, and a product with a banded matrix does it several times as fast.
+    # In double precision, so that the rounded result is SciPy's on any CPU: records are known by their samples.
     bands, outputs = _decimating_bands(down), resampled_length(len(signal), 1, down)
     blocks, reach = math.ceil(outputs / _OUTPUTS_IN_BLOCK), 10 * down
-    padded = np.zeros((blocks * _OUTPUTS_IN_BLOCK * down + 2 * reach, signal.shape[1]), np.float32)
+    padded = np.zeros((blocks * _OUTPUTS_IN_BLOCK * down + 2 * reach, signal.shape[1]))
     padded[reach : reach + len(signal)] = signal
     windows = sliding_window_view(padded, bands.shape[1], axis=0)[:: _OUTPUTS_IN_BLOCK * down]
     return (bands @ windows.swapaxes(1, 2)).reshape(-1, signal.shape[1])[:outputs]
@@ -91,7 +92,7 @@ def _resampled(signal: np.ndarray, up: int, down: int) -> np.ndarray:
 def _decimating_bands(down: int) -> np.ndarray:
     """(output, input), with the filter `down` inputs further on in each row."""
     taps, last = polyphase_filter(1, down), _OUTPUTS_IN_BLOCK - 1
-    return np.array([np.pad(taps, (row * down, (last - row) * down)) for row in range(last + 1)], np.float32)
+    return np.array([np.pad(taps, (row * down, (last - row) * down)) for row in range(last + 1)])
 
 
 def read_stretches(

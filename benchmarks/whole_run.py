@@ -1,0 +1,54 @@
+"""A whole run from a cold start, beside the same command at an earlier commit. Needs a git checkout.
+
+python -m benchmarks.whole_run CHBMIT_FOLDER [--against=639cb86] [--config=best]
+"""
+
+import argparse
+import contextlib
+import io
+import json
+import os
+import subprocess
+import tarfile
+import tempfile
+from pathlib import Path
+
+from benchmarks.measure import process_usage
+from eegjax.reporting.table import Table
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--against", default="639cb86")
+    parser.add_argument("--config", default="best")
+    arguments = parser.parse_args()
+    data, checkout = arguments.data.absolute(), Path(__file__).parents[1]
+    rows, times = [], []
+    with tempfile.TemporaryDirectory() as name:
+        earlier = _extracted(checkout, arguments.against, Path(name, "code"))
+        for label, code in {arguments.against: earlier, "this checkout": checkout}.items():
+            folder = Path(name, str(len(rows)))
+            os.environ["EEGJAX_CACHE"] = str(folder / "cache")
+            flags = (f"--config={arguments.config}", f"--config.data.path={data}", f"--workdir={folder / 'run'}")
+            with contextlib.chdir(code):
+                seconds, gigabytes = process_usage("-m", "eegjax", "run", *flags)
+            metrics = json.loads((folder / "run/metrics.json").read_text())
+            times.append(seconds)
+            score = f"{metrics['headline']['mean']:.1f}"
+            rows.append([label, f"{seconds:.0f}", f"{times[0] / seconds:.1f}×", f"{gigabytes:.1f}", score])
+    header = ["code", "seconds", "speed-up", "peak GB", metrics["headline"]["metric"]]
+    print(Table(f"{arguments.config} on {metrics['data']}", header, rows).markdown())
+
+
+def _extracted(checkout: Path, commit: str, folder: Path) -> Path:
+    words = ["git", "archive", commit, "eegjax", "experiments"]
+    archive = subprocess.run(words, cwd=checkout, stdout=subprocess.PIPE, check=True).stdout
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+    (folder / "experiments").rename(folder / "eegjax/experiments")  # as installing does
+    return folder
+
+
+if __name__ == "__main__":
+    main()
