@@ -6,6 +6,7 @@ python -m benchmarks.scaling [--hours=100]        (needs 70 MB of temporary disk
 import argparse
 import contextlib
 import dataclasses
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -35,22 +36,24 @@ def _usage(command: str, config: str, workdir: Path, keys: dict[str, Any], *flag
 
 
 def _store(path: Path, hours: int) -> Path:
+    """In a process of its own, since a child's peak memory starts from its parent's."""
+    process_usage("-m", "benchmarks.scaling", "--write", path, hours)
+    return path
+
+
+def write_store(path: Path, hours: int) -> None:
     """Four simulated hours, repeated at other gains so that none is taken for a copy."""
     dataset = simulator.simulated_chbmit(subjects=1)
-    signals = [record.converted("bipolar18").load() for record in dataset.records]
-    records = []
+    originals = [record.converted("bipolar18") for record in dataset.records]
+    signals, records = [record.load().signal for record in originals], []
     for hour in range(hours):
-        signal, record = (
-            signals[hour % len(signals)].signal,
-            dataset.records[hour % len(signals)].converted("bipolar18"),
-        )
+        signal, record = signals[hour % len(signals)], originals[hour % len(signals)]
 
         def read(start: int, stop: int, signal: Any = signal, gain: float = 1 + hour / 1000) -> Any:
             return signal[start:stop] * gain
 
         records.append(dataclasses.replace(record, name=f"hour{hour}", read=read, stamp=str(hour)))
     save_store(path, dataclasses.replace(dataset, records=records))
-    return path
 
 
 def _seeds(folder: Path) -> list[str]:
@@ -96,4 +99,7 @@ def _pace(keys: dict[str, Any], workdir: Path) -> float:
 
 
 if __name__ == "__main__":
-    main()
+    if sys.argv[1:2] == ["--write"]:
+        write_store(Path(sys.argv[2]), int(sys.argv[3]))
+    else:
+        main()
