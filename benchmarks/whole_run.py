@@ -1,6 +1,8 @@
 """A whole run from a cold start, beside the same command at an earlier commit. Needs a git checkout.
 
-python -m benchmarks.whole_run CHBMIT_FOLDER [--against=639cb86] [--config=best]
+python -m benchmarks.whole_run CHBMIT_FOLDER [--against=639cb86] [--config=best] [--config.KEY=VALUE]
+
+Other flags go to a further run of this checkout.
 """
 
 import argparse
@@ -18,21 +20,22 @@ from eegjax.reporting.table import Table
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
     parser.add_argument("data", type=Path)
     parser.add_argument("--against", default="639cb86")
     parser.add_argument("--config", default="best")
-    arguments = parser.parse_args()
+    arguments, others = parser.parse_known_args()
     data, checkout = arguments.data.absolute(), Path(__file__).parents[1]
     rows, times = [], []
     with tempfile.TemporaryDirectory() as name:
         earlier = _extracted(checkout, arguments.against, Path(name, "code"))
-        for label, code in {arguments.against: earlier, "this checkout": checkout}.items():
+        runs = [(arguments.against, earlier, []), ("this checkout", checkout, [])]
+        for label, code, own in [*runs, (" ".join(others), checkout, others)] if others else runs:
             folder = Path(name, str(len(rows)))
             os.environ["EEGJAX_CACHE"] = str(folder / "cache")
             flags = (f"--config={arguments.config}", f"--config.data.path={data}", f"--workdir={folder / 'run'}")
             with contextlib.chdir(code):
-                seconds, gigabytes = process_usage("-m", "eegjax", "run", *flags)
+                seconds, gigabytes = process_usage("-m", "eegjax", "run", *flags, *own)
             metrics = json.loads((folder / "run/metrics.json").read_text())
             times.append(seconds)
             score = f"{metrics['headline']['mean']:.1f}"

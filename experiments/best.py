@@ -58,7 +58,7 @@ _CONTINUOUS = {
     "augment.noise_share": 0.25,
     "augment.gain_db": 3,
     "split.folds": 5,
-    "train.steps": 2000,
+    "train.steps": 4000,
     "train.weight_decay": 0.05,
     "train.balance": True,
     "eval.level": "window",

@@ -18,7 +18,6 @@ _CHANGED_DEFAULTS: dict[str, dict[str, tuple[Any, Any]]] = {
         "augment.noise_share": (0.5, 0.2),
         "scaling.gain": (1, 4),
     },
-    "best": {"train.steps": (4000, 2000)},
     "birjandtalab_mlp": {"data.cases": ([], [f"chb{number:02d}" for number in range(1, 24)])},
 }
 
