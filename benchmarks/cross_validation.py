@@ -1,6 +1,6 @@
 """A whole cross-validation from a cold start, beside braindecode's `EEGClassifier`: same model, folds and steps.
 
-pip install -e '.[benchmark]' && python -m benchmarks.cross_validation STORE [--steps=1000] [--models=eegnet,shallow]
+pip install -e '.[benchmark]' && python -m benchmarks.cross_validation STORE [--steps=600] [--models=eegnet,shallow]
 """
 
 import argparse
@@ -25,7 +25,7 @@ def _keys(store: str, steps: int) -> dict[str, Any]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("store")
-    parser.add_argument("--steps", type=int, default=1000)
+    parser.add_argument("--steps", type=int, default=600)
     parser.add_argument("--models", default="eegnet,shallow")
     arguments = parser.parse_args()
     os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"

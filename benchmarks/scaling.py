@@ -6,6 +6,7 @@ python -m benchmarks.scaling [--hours=100]        (needs 70 MB of temporary disk
 import argparse
 import contextlib
 import dataclasses
+import os
 import sys
 import tempfile
 import time
@@ -43,7 +44,7 @@ def _store(path: Path, hours: int) -> Path:
 
 def write_store(path: Path, hours: int) -> None:
     """Four simulated hours, repeated at other gains so that none is taken for a copy."""
-    dataset = simulator.simulated_chbmit(subjects=1)
+    dataset = simulator.simulated_chbmit(subjects=1, seconds=3600)
     originals = [record.converted("bipolar18") for record in dataset.records]
     signals, records = [record.load().signal for record in originals], []
     for hour in range(hours):
@@ -58,15 +59,25 @@ def write_store(path: Path, hours: int) -> None:
 
 def _seeds(folder: Path) -> list[str]:
     keys = {"data.simulated": True, "split.scheme": "holdout", "train.steps": 20_000}
-    _usage("sweep", "ullah_p1dcnn", folder / "compiled", {**keys, "train.steps": 200}, "--seeds=0,1")
-    alone, _ = _usage("run", "ullah_p1dcnn", folder / "alone", keys)
-    both, _ = _usage("sweep", "ullah_p1dcnn", folder / "both", keys, "--seeds=0,1")
+    cores = os.sched_getaffinity(0)
+
+    def warm_seconds(command: str, name: str, on: set[int], *flags: str) -> float:
+        os.sched_setaffinity(0, on)
+        _usage(command, "ullah_p1dcnn", folder / f"{name}-compiled", {**keys, "train.steps": 200}, *flags)
+        seconds, _ = _usage(command, "ullah_p1dcnn", folder / name, keys, *flags)
+        os.sched_setaffinity(0, cores)
+        return seconds
+
+    # A lone fold of so small a model can be faster on one core than on all.
+    alone = min(warm_seconds("run", "all", cores), warm_seconds("run", "one", {min(cores)}))
+    both = warm_seconds("sweep", "both", cores, "--seeds=0,1")
     return ["Two hold-out seeds in a sweep, against twice one run", f"{2 * alone / both:.2f}× ({both:.0f} s)"]
 
 
 def _devices(folder: Path) -> list[str]:
     keys: dict[str, Any] = {"data.path": _store(folder / "8.h5", 8), "data.background_hours": None, "split.folds": 8}
     keys.update({"split.max_folds": 8, "train.steps": 2, "eval.events": False, "split.group": "window"})
+    keys["scaling.method"] = "none"
     one, eight = (_usage("run", "baseline:eegnet", folder / str(n), keys, f"--cpu_devices={n}")[1] for n in (1, 8))
     return ["Peak memory of eight CPU devices against one, on 8 h", f"{eight / one:.2f}× ({eight:.2f} / {one:.2f} GB)"]
 
@@ -79,7 +90,7 @@ def _streaming(folder: Path, hours: int) -> list[list[str]]:
     held = {**keys, "data.path": folder / "8.h5", "split.folds": 4}
     share = _pace(keys, folder / "a") / _pace(held, folder / "b")
     return [
-        [f"Peak memory of a whole run of `best` on {hours} h, streamed", f"{gigabytes:.2f} GB"],
+        [f"Peak memory of a whole run of best on {hours} h, streamed", f"{gigabytes:.2f} GB"],
         ["Its step rate, against 8 h in memory", f"{share:.0%}"],
     ]
 
