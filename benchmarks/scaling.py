@@ -27,7 +27,7 @@ def main() -> None:
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        rows = [_seeds(folder), _devices(folder), *_streaming(folder, arguments.hours)]
+        rows = [*_seeds(folder), _devices(folder), *_streaming(folder, arguments.hours)]
     print(Table("On SIMULATED data", ["what", "measured"], rows).markdown())
 
 
@@ -57,21 +57,21 @@ def write_store(path: Path, hours: int) -> None:
     save_store(path, dataclasses.replace(dataset, records=records))
 
 
-def _seeds(folder: Path) -> list[str]:
-    keys = {"data.simulated": True, "split.scheme": "holdout", "train.steps": 20_000}
-    cores = os.sched_getaffinity(0)
-
-    def warm_seconds(command: str, name: str, on: set[int], *flags: str) -> float:
-        os.sched_setaffinity(0, on)
-        _usage(command, "ullah_p1dcnn", folder / f"{name}-compiled", {**keys, "train.steps": 200}, *flags)
-        seconds, _ = _usage(command, "ullah_p1dcnn", folder / name, keys, *flags)
-        os.sched_setaffinity(0, cores)
-        return seconds
-
-    # A lone fold of so small a model can be faster on one core than on all.
-    alone = min(warm_seconds("run", "all", cores), warm_seconds("run", "one", {min(cores)}))
-    both = warm_seconds("sweep", "both", cores, "--seeds=0,1")
-    return ["Two hold-out seeds in a sweep, against twice one run", f"{2 * alone / both:.2f}× ({both:.0f} s)"]
+def _seeds(folder: Path) -> list[list[str]]:
+    """The faster of two turns, with a warm cache. A lone fold can be faster on one core than on all."""
+    keys, cores = {"data.simulated": True, "split.scheme": "holdout"}, os.sched_getaffinity(0)
+    ways = {"all": ("run", cores), "one": ("run", {min(cores)}), "both": ("sweep", cores)}
+    seconds: dict[str, list[float]] = {name: [] for name in ways}
+    for turn, steps in enumerate((200, 20_000, 20_000)):
+        for name, (command, on) in ways.items():
+            os.sched_setaffinity(0, on)
+            flags, workdir = ["--seeds=0,1"] * (command == "sweep"), folder / f"{name}-{turn}"
+            seconds[name].append(_usage(command, "ullah_p1dcnn", workdir, {**keys, "train.steps": steps}, *flags)[0])
+    best = {name: min(each[1:]) for name, each in seconds.items()}
+    return [
+        ["Two hold-out seeds in a sweep, against one run after the other", f"{2 * best['all'] / best['both']:.2f}×"],
+        ["The same, against runs held to one core", f"{2 * best['one'] / best['both']:.2f}× ({best['both']:.0f} s)"],
+    ]
 
 
 def _devices(folder: Path) -> list[str]:
