@@ -26,10 +26,11 @@ def main() -> None:
     parser.add_argument("--config", default="best")
     arguments, others = parser.parse_known_args()
     data, checkout = arguments.data.absolute(), Path(__file__).parents[1]
-    rows, times = [], []
+    rows: list[list[str]] = []
+    times: list[float] = []
     with tempfile.TemporaryDirectory() as name:
         earlier = _extracted(checkout, arguments.against, Path(name, "code"))
-        runs = [(arguments.against, earlier, []), ("this checkout", checkout, [])]
+        runs: list[tuple[str, Path, list[str]]] = [(arguments.against, earlier, []), ("this checkout", checkout, [])]
         for label, code, own in [*runs, (" ".join(others), checkout, others)] if others else runs:
             folder = Path(name, str(len(rows)))
             os.environ["EEGJAX_CACHE"] = str(folder / "cache")
