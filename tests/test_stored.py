@@ -1,19 +1,23 @@
 """Files in each released format keep opening, and mean what they meant.
 
-stored/v1 holds a store of SIMULATED noise, a small model of each config, one run folder, and the
-probabilities that the models gave when they were written. stored/v2 has a run of a user's model, and an
-unfinished one. Never write these files again: add a folder.
+All of them come from SIMULATED noise. stored/v1 holds a store, a small model of each config, one run folder, and the
+probabilities that the models gave when they were written. The folders stored/v2* hold runs of a user's own code,
+unfinished runs, the baseline models and pickled classifiers. Never write these files again: add a folder.
 """
 
 import json
+import pickle
 import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import softmax
 
 import eegjax
+import eegjax.preprocessing
 
 V1 = Path(__file__).parent / "stored/v1"
 V2 = V1.with_name("v2")
@@ -87,3 +91,59 @@ def test_an_unfinished_run_of_version_2_resumes(tmp_path, no_report):
     ours, theirs = (np.loadtxt(each / "predictions.csv", delimiter=",", skiprows=1, usecols=7) for each in (folder, V2))
     assert steps == [30, 40]
     assert_allclose(ours, theirs, atol=1e-4)
+
+
+def assert_same_predictions(folder, stored):
+    ours, theirs = (
+        np.loadtxt(each / "predictions.csv", delimiter=",", skiprows=1, usecols=7) for each in (folder, stored)
+    )
+    assert_allclose(ours, theirs, atol=1e-4)
+
+
+def resume(stored, tmp_path, keys):
+    """Finishes a stored run whose second fold stopped at step 20 of 40, and compares it with the undisturbed run."""
+    folder = shutil.copytree(stored / "run", tmp_path / "run")
+    common = {"data.path": V1 / "store.h5", "window.length": 1, "split.per_subject": False, "eval.baselines": ()}
+    config = eegjax.load_config("birjandtalab_mlp:smoke", {**common, "train.steps": 40, **keys})
+    config.train.steps_per_call = 10
+    steps = []
+    eegjax.run(config, folder, callback=lambda entry: steps.append(entry["step"]))
+    assert steps == [30, 40]
+    assert_same_predictions(folder, stored)
+
+
+@pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="a fingerprint holds within one version of Python")
+def test_an_unfinished_run_of_the_users_own_code_resumes(tmp_path, monkeypatch, no_report):
+    stored = V1.with_name("v2-own-code")
+    monkeypatch.syspath_prepend(shutil.copytree(stored / "project", tmp_path / "project"))
+    keys = {"model.module": "own_parts.Net", "loss.function": "own_parts.loss", "augment.function": "own_parts.augment"}
+    resume(stored, tmp_path, keys)
+
+
+def test_an_unfinished_cnn_with_optax_and_a_renamed_augmentation_resumes(tmp_path, no_report):
+    keys = {"model.module": "eegjax.models.P1DCNN", "features.function": None, "scaling.method": "rms"}
+    keys.update({"augment.function": eegjax.preprocessing.other_settings, "augment.artefact_share": 0})
+    resume(V1.with_name("v2-cnn"), tmp_path, {**keys, "train.optimizer": "optax.adamw"})
+
+
+@pytest.mark.parametrize("name", ["EEGNet", "ShallowFBCSPNet", "Deep4Net", "EEGConformer", "PieceVote"])
+def test_a_stored_baseline_gives_the_same_probabilities(name):
+    stored = V1.with_name("v2-models")
+    windows = eegjax.open_store(V1 / "store.h5").records[0].read(0, 512).reshape(4, 128, 2)
+    expected = json.loads((stored / "expected.json").read_text())[name]
+    detector = eegjax.load_detector(stored / f"{name}.npz")
+    assert_allclose(detector.predict(windows)[:, 1], expected, atol=1e-4)
+    assert_allclose(softmax(detector.apply(windows), -1)[:, 1], expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["by_name", "by_config"])
+def test_a_pickled_classifier_predicts_and_fits_again(name):
+    stored = V1.with_name("v2-classifier")
+    windows = eegjax.open_store(V1 / "store.h5").records[0].read(0, 512).reshape(4, 128, 2)
+    expected = json.loads((stored / "expected.json").read_text())[name]
+    classifier = pickle.loads((stored / f"{name}.pickle").read_bytes())
+    assert isinstance(classifier, eegjax.Classifier)
+    assert_allclose(classifier.predict_proba(windows)[:, 1], expected, atol=1e-4)
+    x = np.random.default_rng(0).normal(0, 20, (16, 128, 2))
+    classifier.fit(x, ["background", "seizure"] * 8)
+    assert_allclose(classifier.predict_proba(windows)[:, 1], expected, atol=1e-3)
