@@ -61,15 +61,15 @@ def _in_process(config: str, setting: str, folds: int, variables: dict[str, str]
 
 
 def train(config: str, setting: str, folds: int) -> dict[str, Any]:
-    from eegjax.runs.devices import set_up_jax
+    from eegjax.launch.devices import set_up_jax
 
     set_up_jax()
     import jax
 
     from eegjax.data.datasets import simulator
     from eegjax.data.store import save_store
-    from eegjax.runs.fit import fit_folds
     from eegjax.runs.plan import make_plan
+    from eegjax.runs.training import fit_folds
 
     with tempfile.TemporaryDirectory() as folder:
         save_store(Path(folder, "bonn.h5"), simulator.simulated_bonn(records=max(folds, 8)))

@@ -51,22 +51,22 @@ def main() -> None:
 
 def band_power_of_store(path: str) -> None:
     """The features of all 10 s windows, the way that a run computes them."""
+    from eegjax.components import Component
     from eegjax.models import MLP
-    from eegjax.parts import Part
     from eegjax.preprocessing import band_power
-    from eegjax.tasks.cutting import make_task
-    from eegjax.tasks.windows import Geometry
-    from eegjax.training.inputs import window_features
+    from eegjax.tasks.sampling import make_task
+    from eegjax.tasks.windows import WindowSizes
     from eegjax.training.pipeline import Pipeline
+    from eegjax.training.signal import window_features
 
-    task = make_task(eegjax.open_store(path), Geometry(2560, 2560, 2560, 2560))
+    task = make_task(eegjax.open_store(path), WindowSizes(2560, 2560, 2560, 2560))
     pipeline = Pipeline(
         fs=256.0,
         length=2560,
         channels=len(task.dataset.channels),
         num_classes=2,
-        module=Part.of(MLP),
-        function=Part.of(band_power),
+        module=Component.of(MLP),
+        function=Component.of(band_power),
     )
     if not np.isfinite(window_features(task, pipeline, task.windows)).all():
         raise RuntimeError("Band power was not finite.")

@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 import eegjax
 from eegjax.errors import FolderTakenError
 from eegjax.evaluation.metrics import BASELINES
-from eegjax.reporting.run_tables import Run
+from eegjax.launch.devices import set_up_jax
+from eegjax.reporting.run_tables import RunReport
 from eegjax.reporting.table import MISSING, Table
-from eegjax.runs.devices import set_up_jax
 
 SEEDS = (1, 2, 3)  # seed 0 served the design
 _BONN = {"split.folds": 10, "eval.level": "record", "eval.robustness": False}
@@ -84,7 +84,7 @@ def tables(folder: Path) -> list[Table]:
     for entry, task, seed, path in _runs(folder):
         if not (path / "metrics.json").exists():
             continue
-        run = Run.load(path)
+        run = RunReport.load(path)
         with (path / "predictions.csv").open(encoding="utf-8") as file:
             tested = {(row["record"], row["fold"]) for row in csv.DictReader(file)}
         if run.metrics["failed"] or folds.setdefault((task, seed), tested) != tested:
@@ -115,7 +115,7 @@ def _train(folder: Path, chbmit: str | None, only: tuple[str, ...]) -> None:
             print(error)
 
 
-def _scores(model: str, run: Run) -> Iterator[tuple[str, str, float]]:
+def _scores(model: str, run: RunReport) -> Iterator[tuple[str, str, float]]:
     yield model, "", run.metrics["headline"]["mean"]
     for name, baseline in run.metrics["baselines"].items():
         yield BASELINES[name], "", baseline["mean"][run.config["eval"]["metric"]]

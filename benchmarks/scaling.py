@@ -17,8 +17,8 @@ import eegjax
 from benchmarks.measure import process_usage
 from eegjax.data.datasets import simulator
 from eegjax.data.store import save_store
+from eegjax.launch.devices import set_up_jax
 from eegjax.reporting.table import Table
-from eegjax.runs.devices import set_up_jax
 
 
 def main() -> None:

@@ -19,9 +19,9 @@ from eegjax.progress import Progress
 
 def program_of(case: Case) -> Any:
     from eegjax import models, preprocessing
-    from eegjax.parts import Part
+    from eegjax.components import Component
     from eegjax.training.pipeline import Pipeline
-    from eegjax.training.step import Program
+    from eegjax.training.step import TrainSpec
 
     batch, length, channels = case.shape
     pipeline = Pipeline(
@@ -29,10 +29,10 @@ def program_of(case: Case) -> Any:
         length=length,
         channels=channels,
         num_classes=case.classes,
-        module=Part.of(getattr(models, case.module), **case.arguments),
-        function=Part.of(preprocessing.zscore) if case.module == "P1DCNN" else None,
+        module=Component.of(getattr(models, case.module), **case.arguments),
+        function=Component.of(preprocessing.zscore) if case.module == "P1DCNN" else None,
     )
-    return Program(pipeline=pipeline, batch_size=batch)
+    return TrainSpec(pipeline=pipeline, batch_size=batch)
 
 
 def _data(case: Case) -> tuple[np.ndarray, np.ndarray]:
@@ -56,16 +56,16 @@ def _wait_for_training(infer: Callable[[], object], steps: int) -> None:
 
 def jax_worker(case: Case) -> None:
     """The real trainer, paused between its calls."""
-    from eegjax.runs.devices import set_up_jax
+    from eegjax.launch.devices import set_up_jax
 
     os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
     set_up_jax()
     import jax
 
-    from eegjax.tasks.batches import Batches
-    from eegjax.training.inputs import fit_scaling
-    from eegjax.training.lanes import Course, FoldData, Job
+    from eegjax.tasks.batches import BatchSampler
+    from eegjax.training.folds import Course, FoldData, Job
     from eegjax.training.schedules import Schedule
+    from eegjax.training.signal import fit_scaling
     from eegjax.training.trainer import Trainer
 
     program, (windows, labels), devices = program_of(case), _data(case), jax.local_devices()
@@ -83,7 +83,7 @@ def jax_worker(case: Case) -> None:
                 )
 
     data = FoldData(np.arange(WINDOWS) * case.shape[1], labels, *fit_scaling("none", iter([])))
-    course = Course(schedule=Schedule(steps=10**8, batches=Batches(size=case.shape[0])))
+    course = Course(schedule=Schedule(steps=10**8, batches=BatchSampler(size=case.shape[0])))
     jobs = [Job(str(i), i, WINDOWS, lambda: data, course) for i in range(len(devices))]
     trainer = Trainer(program=program, steps_per_call=case.steps, progress=Pausing())
     list(trainer.train(windows.reshape(-1, case.shape[2]), jobs))

@@ -1,4 +1,4 @@
-"""What eegjax raises and warns when the input, not the program, is at fault."""
+"""The errors and warnings for bad input, and helpers for writing their messages."""
 
 import difflib
 import warnings
@@ -6,7 +6,15 @@ from collections.abc import Iterable
 
 
 class UserError(ValueError):
-    """A mistake in a file, key or flag. The message names it, the cause and the remedy."""
+    """A mistake in a file, config key or flag.
+
+    The message names the file or key, the cause and the remedy. The command line prints it without a traceback and
+    exits with code 2.
+
+    Example:
+        >>> issubclass(UserError, ValueError)
+        True
+    """
 
 
 class DataUnavailableError(UserError):
@@ -18,15 +26,18 @@ class FolderTakenError(UserError):
 
 
 class CodeError(UserError):
-    """The user's own code raised `__cause__`, whose frames are worth showing."""
+    """The user's own code raised an exception, which is this error's `__cause__`."""
 
 
 class HostLostError(RuntimeError):
-    """Another process of the job stopped before its share was done."""
+    """Another process of the job stopped before it had finished its folds."""
 
 
 class DataWarning(UserWarning):
-    """Input was usable, but not quite what it claimed or what was expected."""
+    """A warning that the input was usable, but that a part of it was skipped, repaired or had no effect.
+
+    To make these warnings fatal, call `warnings.simplefilter("error", eegjax.DataWarning)`.
+    """
 
 
 def warn(message: str) -> None:
@@ -34,23 +45,23 @@ def warn(message: str) -> None:
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:
-    """A sentence that offers the closest choice, or nothing."""
+    """Returns a sentence that suggests the choice closest to `word`, or "" if none is close."""
     close = difflib.get_close_matches(word, list(choices), n=1, cutoff=0.7)
     return f" Did you mean {close[0]}?" if close else ""
 
 
-def some(names: Iterable[object], limit: int = 8) -> str:
-    """Lists names in a message without flooding it."""
+def short_list(names: Iterable[object], limit: int = 8) -> str:
+    """Joins the first `limit` names with commas, and says how many more there are."""
     texts = [str(name) for name in names]
     rest = f" and {len(texts) - limit} more" if len(texts) > limit else ""
     return ", ".join(texts[:limit]) + rest
 
 
-def counted(count: int, noun: str) -> str:
-    """`count` and a regular noun that agrees with it."""
+def count_of(count: int, noun: str) -> str:
+    """Returns a count with its noun in the singular or plural, such as "3 folds"."""
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def printable(text: str) -> str:
-    """Without control characters, which a name in a file could use to steer the terminal."""
+    """Replaces control characters, with which a name in a file could otherwise steer the terminal."""
     return "".join(character if character.isprintable() or character == "\n" else " " for character in text)

@@ -1,4 +1,4 @@
-"""Writing files so that a kill or a full disk never leaves half of one."""
+"""Reading and writing files, so that a killed process or a full disk never leaves half of one."""
 
 import contextlib
 import csv
@@ -14,18 +14,19 @@ from typing import IO, Any
 import numpy as np
 import platformdirs
 
-from eegjax.errors import UserError, some
+from eegjax.errors import UserError, short_list
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 
 
 def cache_folder() -> Path:
+    """Returns the folder for downloads, prepared stores and compiled programs."""
     return Path(os.environ.get("EEGJAX_CACHE") or platformdirs.user_cache_dir("eegjax")).expanduser()
 
 
 @contextlib.contextmanager
 def atomic(path: Path) -> Iterator[IO[bytes]]:
-    """Opens a file that takes the name `path` only once it is whole and on disk."""
+    """Opens a temporary file for writing, and renames it to `path` once it is complete and on disk."""
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.name}.{os.urandom(4).hex()}.tmp")
     try:
@@ -46,34 +47,36 @@ def write_text(path: Path, text: str) -> None:
         file.write(text.encode(errors="replace"))
 
 
-def plain(value: Any) -> Any:
-    """`value` in JSON's own types. NaN, which JSON lacks, becomes None."""
+def to_json_types(value: Any) -> Any:
+    """Converts `value` to the types that JSON has. NaN and infinity become None."""
     if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
+        return {str(key): to_json_types(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):
-        return plain(value.tolist())
+        return to_json_types(value.tolist())
     if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
+        return [to_json_types(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
         return None
     return str(value) if isinstance(value, Path) else value
 
 
 def write_json(path: Path, value: Any) -> None:
-    write_text(path, json.dumps(plain(value), indent=1) + "\n")
+    write_text(path, json.dumps(to_json_types(value), indent=1) + "\n")
 
 
-def write_arrays(path: Path, about: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
-    """Writes an .npz file of arrays, with `about` in it as JSON text."""
+def write_arrays(path: Path, metadata: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
+    """Writes `arrays` to an .npz file, with `metadata` as JSON text in an array called "about"."""
     with atomic(path) as file:
-        np.savez(file, allow_pickle=False, about=np.array(json.dumps(plain(about))), **arrays)
+        np.savez(file, allow_pickle=False, about=np.array(json.dumps(to_json_types(metadata))), **arrays)
 
 
-def read_about(path: Path) -> dict[str, Any]:
+def read_metadata(path: Path) -> dict[str, Any]:
+    """Reads the metadata of a file from `write_arrays`, and none of its arrays."""
     return read_arrays(path, ())[0]
 
 
 def read_arrays(path: Path, names: Sequence[str] | None = None) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """Reads a file from `write_arrays`, and returns its metadata and the arrays `names` (by default all)."""
     try:
         with np.load(path, allow_pickle=False) as file:
             arrays = dict(file) if names is None else {name: file[name] for name in ("about", *names)}
@@ -88,7 +91,7 @@ def check_version(path: Path, found: Any, newest: int) -> None:
 
 
 def csv_text(rows: Iterable[Sequence[Any]]) -> str:
-    """CSV in which text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """Formats rows as CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     out = io.StringIO()
     csv.writer(out, lineterminator="\n").writerows(
         [f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell for cell in row]
@@ -98,10 +101,10 @@ def csv_text(rows: Iterable[Sequence[Any]]) -> str:
 
 
 def refuse_foreign(path: Path, marker: str, flag: str = "--workdir") -> None:
-    """Refuses a folder that holds anything, unless `marker` shows it to be ours."""
+    """Raises an error unless `path` is a new or empty folder, or holds the file `marker` that eegjax writes."""
     if path.exists() and not path.is_dir():
         raise UserError(f"{path} is a file. {flag} must be a folder.")
     # A scheduler often opens a job's log in its folder before the job starts.
     names = [file.name for file in path.glob("[!.]*") if file.suffix not in (".log", ".out", ".err")]
     if names and marker not in names:
-        raise UserError(f"{path} holds other files ({some(sorted(names), 3)}). Choose a new or empty {flag}.")
+        raise UserError(f"{path} holds other files ({short_list(sorted(names), 3)}). Choose a new or empty {flag}.")

@@ -6,11 +6,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from eegjax.compat.defaults import upgrade_metadata
 from eegjax.errors import UserError
 from eegjax.files import check_version, write_json
 
 FORMAT = "eegjax-run"
-VERSION = 2
+VERSION = 3
 SWEEP_FORMAT = "eegjax-sweep"
 SWEEP_VERSION = 1
 
@@ -21,8 +22,8 @@ class RunFolder:
 
     @classmethod
     def version_of(cls, path: Path | None) -> int:
-        """The format version that a run in `path` was begun with, or would be."""
-        return cls(path).about()["version"] if path and (path / "config.json").is_file() else VERSION
+        """Returns the format version of the run in `path`, or today's version if no run has begun there."""
+        return cls(path).metadata()["version"] if path and (path / "config.json").is_file() else VERSION
 
     def model_path(self, fold: str) -> Path:
         return self.path / "models" / f"{fold}.npz"
@@ -30,14 +31,14 @@ class RunFolder:
     def result_path(self, fold: str) -> Path:
         return self.path / "folds" / f"{fold}.npz"
 
-    def about(self) -> dict[str, Any]:
-        """The content of config.json."""
-        return read_stored(
-            self.path / "config.json", FORMAT, f"{self.path} is not a run folder: it has no config.json."
-        )
+    def metadata(self) -> dict[str, Any]:
+        """Returns the content of config.json: the config, and the data, code and versions that the run used."""
+        if_missing = f"{self.path} is not a run folder: it has no config.json."
+        return upgrade_metadata(read_stored(self.path / "config.json", FORMAT, if_missing))
 
     def metrics(self) -> dict[str, Any]:
-        self.about()
+        """Returns the content of metrics.json, which only a finished run has."""
+        self.metadata()
         return read_stored(self.path / "metrics.json", FORMAT, f"{self.path} is unfinished. Run its command again.")
 
     def write(self, name: str, content: Mapping[str, Any]) -> None:
@@ -45,12 +46,13 @@ class RunFolder:
 
 
 def point_folders(workdir: Path) -> dict[str, Path]:
-    """The run folders of a sweep, by the names of its points."""
+    """Returns the run folders of a sweep, by the names of its points."""
     stored = read_stored(workdir / "sweep.json", SWEEP_FORMAT, f"{workdir} is not a sweep folder.", SWEEP_VERSION)
     return {point["name"]: workdir / point["folder"] for point in stored["points"]}
 
 
 def read_stored(path: Path, format_name: str, if_missing: str, newest: int = VERSION) -> dict[str, Any]:
+    """Reads one of eegjax's JSON files, and checks its format and version."""
     if not path.is_file():
         raise UserError(if_missing)
     try:

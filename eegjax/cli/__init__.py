@@ -1,4 +1,4 @@
-"""The `eegjax` command. Commands import what they need when they run, so that --help is quick."""
+"""The `eegjax` command. Each subcommand imports what it needs only when it runs, so that --help is quick."""
 
 import importlib
 import os
@@ -15,7 +15,7 @@ from eegjax.reporting.display import write
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Returns the exit code: 0, `FAILED` if part of the work did, `MISTAKE` for bad input, or `INTERRUPTED`."""
+    """Runs a command. Returns the exit code: 0, `FAILED` if part of the work failed, `MISTAKE` or `INTERRUPTED`."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
@@ -43,7 +43,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _show_own_frames(error: BaseException | None) -> None:
-    from eegjax.config.names import is_own_file
+    """Prints the part of a traceback that lies in the user's own files."""
+    from eegjax.usercode.names import is_own_file
 
     package = Path(__file__).parent.parent
     frames = [
@@ -58,6 +59,7 @@ def _show_own_frames(error: BaseException | None) -> None:
 
 
 def _show_warnings_once() -> None:
+    """Prints each distinct `DataWarning` once, as a plain line."""
     shown = set()
     usual = warnings.showwarning
 

@@ -1,4 +1,4 @@
-"""What commands show: lines, tables, complaints and progress."""
+"""The output of commands: lines, tables, error messages and progress."""
 
 import contextlib
 import signal
@@ -18,6 +18,7 @@ def say(text: str = "") -> None:
 
 
 def complain(message: str, code: int) -> int:
+    """Prints an error message, and returns the exit code."""
     write(f"eegjax: {message}", sys.stderr)
     return code
 
@@ -41,10 +42,10 @@ def show(table: Table) -> None:
 
 @contextlib.contextmanager
 def terminal() -> Iterator[Display]:
-    """Progress on the terminal. In training, a first Ctrl-C or SIGTERM waits for a checkpoint; a second does not."""
+    """Shows progress. During training, a first Ctrl-C or SIGTERM waits for a checkpoint, and a second stops at once."""
 
     def stop(number: int, frame: object) -> None:
-        at_once = progress.stop_requested or progress.task != "Training"
+        at_once = progress.stop_requested or not (progress.has_unsaved_work or progress.task == "Training")
         progress.stop_requested = True
         if at_once:
             raise KeyboardInterrupt

@@ -1,4 +1,4 @@
-"""eegjax detect"""
+"""The `eegjax detect` command."""
 
 import argparse
 import dataclasses
@@ -9,84 +9,179 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from eegjax.cli.console import FAILED, MISTAKE, complain, say, terminal
-from eegjax.data.datasets.marked import MarkedSeizures
-from eegjax.data.datasets.walking import binary_recordings, find_recordings
-from eegjax.data.events import Event
-from eegjax.data.formats.opening import Opened, without_suffix
+from eegjax.data.datasets.listing import binary_recordings, find_recordings
+from eegjax.data.datasets.marked_seizures import MarkedSeizures
+from eegjax.data.formats.signal_files import OpenedFile, without_suffix
 from eegjax.data.readers import events_file
 from eegjax.data.recording import Source
-from eegjax.errors import UserError, counted, warn
+from eegjax.errors import UserError, count_of, warn
+from eegjax.launch.devices import set_up_jax
 from eegjax.progress import Progress
-from eegjax.runs.devices import set_up_jax
 
 if TYPE_CHECKING:
+    from eegjax.detection.detections import Detections
     from eegjax.detection.detector import Detector
     from eegjax.detection.trained_model import TrainedModel
+    from eegjax.reporting.review import IndexRow
 
-_SETTINGS = ("threshold", "hop", "smoothing", "hysteresis", "least_duration", "merge")
-_MOST_SPANS_SHOWN = 8
+_SETTINGS = ("threshold", "false_alarms_per_day", "hop", "smoothing", "hysteresis", "least_duration", "merge")
+_MAX_EVENTS_SHOWN = 8
+_MIN_VALUES_IN_SCAN = 2**19
 
 
 def main(arguments: argparse.Namespace) -> int:
     set_up_jax()
     from eegjax.detection.detector import DISCLAIMER
-    from eegjax.detection.fitting_input import source_for, warn_if_unjudged, warn_if_unusual
     from eegjax.detection.loading import choose_models, load_models
-    from eegjax.detection.outputs import Destination, shown_source, write_detections, write_events
-    from eegjax.detection.scanning import TooShortError
-    from eegjax.reporting.review import write_index
 
+    if arguments.threshold is not None and arguments.false_alarms_per_day is not None:
+        raise UserError("--threshold and --false_alarms_per_day both set the threshold. Give only one.")
+    if arguments.held_out and arguments.subject is not None:
+        raise UserError("--held_out chooses the models by each recording, so --subject cannot. Give only one.")
     models = load_models(arguments.model)
-    usual = [] if arguments.held_out else choose_models(models, arguments.subject)
-    files, marks = _recordings(arguments.recordings), MarkedSeizures(arguments.recordings)
-    events_alone = _wants_events_alone(arguments.out, list(files))
-    about_model = f"The model was trained on {models[0].data}."
-    say(f"{DISCLAIMER}\n{about_model}")
-    failed, rows = 0, []
+    if not arguments.held_out:
+        models = choose_models(models, arguments.subject)
+    files = _find_files(arguments.recordings)
+    job = _Job(arguments, models, MarkedSeizures(arguments.recordings), _wants_only_events(arguments.out, list(files)))
+    say(f"{DISCLAIMER}\n{job.model_note}")
+
+    num_failed = 0
     with terminal() as progress:
         for done, (file, name) in enumerate(files.items()):
-            destination = Destination(file, arguments.out, name)
             try:
-                chosen = _models_for(file, usual, models)
-                if not events_alone:
-                    destination.check()
-                opened = Opened(file, arguments.fs)
-                source, wanted = source_for(chosen[0], opened, arguments.channel)
-                warn_if_unusual(chosen[0], source.converted(wanted))
-                watched = _watched(source, progress, done, len(files))
-                try:
-                    found = _detector(chosen, arguments).scan(watched, wanted)
-                    warn_if_unjudged(source.name, found)
-                except TooShortError as error:
-                    if not events_alone:
-                        raise
-                    warn(f"{error} It is written as background.")
-                    found = None
-                if events_alone:
-                    write_events(arguments.out, source, found)
-                else:
-                    assert found
-                    shown = shown_source(opened, wanted, marks.of(opened, source))
-                    rows.append(write_detections(destination, shown, found, about_model))
+                found = job.detect(file, name, _ProgressOfFile(progress, done, len(files)))
             except (UserError, PermissionError) as error:
-                failed += 1
+                num_failed += 1
                 complain(str(error), MISTAKE)
-                continue
-            say(f"{file.name}: {_told(found.events if found else ())}")
-    say(f"{len(files) - failed} of {counted(len(files), 'recording')} done, in {arguments.out}")
+            else:
+                say(f"{file.name}: {_describe_events(found)}")
+    say(f"{len(files) - num_failed} of {count_of(len(files), 'recording')} done, in {arguments.out}")
+    _write_index(arguments.out, job.index_rows, [job.model_note, DISCLAIMER])
+    if num_failed == len(files):
+        return MISTAKE
+    return FAILED if num_failed else 0
+
+
+@dataclasses.dataclass
+class _ProgressOfFile:
+    """Moves the progress bar while one of several files is read."""
+
+    progress: Progress
+    files_done: int
+    num_files: int
+
+    def watch(self, source: Source) -> Source:
+        self.progress.update("Detecting", self.files_done, self.num_files)
+
+        def read(start: int, stop: int) -> np.ndarray:
+            # The checks before and after the scan read single windows here and there, and must not move the bar.
+            if (stop - start) * len(source.channels) > _MIN_VALUES_IN_SCAN:
+                self.progress.update("Detecting", self.files_done + start / source.samples, self.num_files)
+            return source.read(start, stop)
+
+        return dataclasses.replace(source, read=read)
+
+
+@dataclasses.dataclass
+class _Job:
+    """Runs the detector on one file after another, and writes the results of each."""
+
+    arguments: argparse.Namespace
+    models: list["TrainedModel"]
+    marked: MarkedSeizures
+    only_events: bool
+    index_rows: list["IndexRow"] = dataclasses.field(default_factory=list)
+    threshold_notes: set[str] = dataclasses.field(default_factory=set)
+
+    @property
+    def model_note(self) -> str:
+        provenance = self.models[0].provenance
+        name = f" {provenance.name}" if provenance.name else ""
+        return f"The model{name} was trained on {provenance.data}."
+
+    def detect(self, file: Path, name: Path, progress: _ProgressOfFile) -> "Detections | None":
+        from eegjax.detection.channel_choice import source_for
+        from eegjax.detection.detections import TooShortError
+        from eegjax.detection.outputs import (
+            Destination,
+            check_events_file,
+            shown_source,
+            write_detections,
+            write_events,
+        )
+
+        arguments = self.arguments
+        models = self._models_for(file)
+        detector = self._detector(models)
+        destination = Destination(file, arguments.out, name)
+        if self.only_events:
+            check_events_file(arguments.out)
+        else:
+            destination.check()
+        opened = OpenedFile(file, arguments.fs)
+        source, wanted = source_for(models[0].network, opened, arguments.channel)
+        if arguments.false_alarms_per_day is not None:
+            note = detector.describe_threshold(len(wanted))
+            if note not in self.threshold_notes:
+                self.threshold_notes.add(note)
+                say(note)
+
+        try:
+            found = detector.detect_in_source(progress.watch(source), wanted)
+        except TooShortError as error:
+            if not self.only_events:
+                raise
+            warn(f"{error} It is written as background.")
+            write_events(arguments.out, source, None)
+            return None
+        if self.only_events:
+            write_events(arguments.out, source, found)
+        else:
+            shown = shown_source(opened, wanted, self.marked.of(opened, source))
+            model_name = detector.name or str(arguments.model)
+            self.index_rows.append(
+                write_detections(destination, shown, found, model_name=model_name, model_note=self.model_note)
+            )
+        return found
+
+    def _models_for(self, file: Path) -> list["TrainedModel"]:
+        """Returns all models, or with --held_out those that were tested on this file."""
+        models = self.models
+        if self.arguments.held_out:
+            models = [model for model in models if _is_among(file, model.provenance.tested_on)]
+        was_trained_on = any(_is_among(file, model.provenance.trained_on) for model in models)
+        if self.arguments.held_out and (was_trained_on or not models):
+            raise UserError(f"{file}: no fold of this run held the whole recording out. Leave out --held_out.")
+        if was_trained_on:
+            remedy = " For a fair score use --held_out." if self.arguments.model.is_dir() else ""
+            warn(f"The model was trained on recordings of these names.{remedy}")
+        return models
+
+    def _detector(self, models: list["TrainedModel"]) -> "Detector":
+        from eegjax.detection.detector import Detector
+
+        detector = Detector(models)
+        for setting in _SETTINGS:
+            if getattr(self.arguments, setting) is not None:
+                setattr(detector, setting, getattr(self.arguments, setting))
+        return detector
+
+
+def _write_index(out: Path, rows: Sequence["IndexRow"], notes: Sequence[str]) -> None:
+    from eegjax.reporting.review import write_index
+
     if len(rows) == 1:
-        say(f"Review: {arguments.out / rows[0].page}")
-    # An index.html that `detect` did not write is somebody's own.
-    index_is_free = (arguments.out / ".index.json").exists() or not (arguments.out / "index.html").exists()
-    if rows and index_is_free:
-        index = write_index(arguments.out, rows, [about_model, DISCLAIMER])
+        say(f"Review: {out / rows[0].page}")
+    # An index.html that `detect` did not write belongs to the user, and is left alone.
+    may_write = (out / ".index.json").exists() or not (out / "index.html").exists()
+    if rows and may_write:
+        index = write_index(out, rows, notes)
         if len(rows) > 1:
             say(f"Review: {index}")
-    return 0 if not failed else MISTAKE if failed == len(files) else FAILED
 
 
-def _wants_events_alone(out: Path, files: Sequence[Path]) -> bool:
-    """SzCORE's contract: one recording in, one named file out."""
+def _wants_only_events(out: Path, files: Sequence[Path]) -> bool:
+    """Returns whether --out names one events file, as SzCORE's interface for detectors requires."""
     if out.suffix.lower() != ".tsv" or out.is_dir():
         return False
     if len(files) > 1:
@@ -96,51 +191,22 @@ def _wants_events_alone(out: Path, files: Sequence[Path]) -> bool:
     return True
 
 
-def _models_for(file: Path, usual: list["TrainedModel"], models: list["TrainedModel"]) -> list["TrainedModel"]:
-    """The `usual` models, or without them those that held this file out."""
-    chosen = usual or [model for model in models if _among(file, model.tested_on)]
-    trained_on_it = any(_among(file, model.trained_on) for model in chosen)
-    if not chosen or (trained_on_it and not usual):
-        raise UserError(f"{file}: no fold of this run held the whole recording out. Leave out --held_out.")
-    if trained_on_it:
-        remedy = " For a fair score use --held_out." if any(model.tested_on for model in models) else ""
-        warn(f"The model was trained on recordings of these names.{remedy}")
-    return chosen
-
-
-def _detector(models: list["TrainedModel"], arguments: argparse.Namespace) -> "Detector":
-    from eegjax.detection.detector import Detector
-
-    detector = Detector(models)
-    for setting in _SETTINGS:
-        if getattr(arguments, setting) is not None:
-            setattr(detector, setting, getattr(arguments, setting))
-    return detector
-
-
-def _watched(source: Source, progress: Progress, done: int, total: int) -> Source:
-    """Moves the bar as it is read. `done` of `total` recordings come before it."""
-
-    def read(start: int, stop: int) -> np.ndarray:
-        progress.update("Detecting", done + start / source.samples, total)
-        return source.read(start, stop)
-
-    return dataclasses.replace(source, read=read)
-
-
-def _told(events: Sequence[Event]) -> str:
+def _describe_events(found: "Detections | None") -> str:
+    events = found.events if found else ()
+    if not 0 < len(events) <= _MAX_EVENTS_SHOWN:
+        return f"{len(events)} detected"
     spans = ", ".join(f"{event.onset:.0f}–{event.offset:.0f} s" for event in events)
-    return f"{len(events)} detected" + (f" ({spans})" if 0 < len(events) <= _MOST_SPANS_SHOWN else "")
+    return f"{len(events)} detected ({spans})"
 
 
-def _among(file: Path, records: Sequence[str]) -> bool:
-    """Where sources were joined, a record's name may begin with its source's and "::"."""
+def _is_among(file: Path, records: Sequence[str]) -> bool:
+    """Returns whether a file is one of the named records. A name may begin with its source and "::"."""
     path = "/" + without_suffix(file.absolute()).as_posix()
     return any(path.endswith(f"/{record.rpartition('::')[2]}") for record in records)
 
 
-def _recordings(paths: Sequence[Path]) -> dict[Path, Path]:
-    """Each file, and the name of its results. Files in a folder keep their place in it."""
+def _find_files(paths: Sequence[Path]) -> dict[Path, Path]:
+    """Returns each recording's file, with the name of its results. Files in subfolders keep those in the name."""
     files: dict[Path, Path] = {}
     for path in paths:
         if path.is_dir() and not binary_recordings(path):

@@ -1,4 +1,4 @@
-"""eegjax export"""
+"""The `eegjax export` command."""
 
 import argparse
 
@@ -14,5 +14,5 @@ def main(arguments: argparse.Namespace) -> int:
     if arguments.out.exists() and not arguments.out.with_name(arguments.out.name + ".json").exists():
         raise UserError(f"{arguments.out} exists and is not an earlier export. Choose another --out.")
     description = export_models(models, arguments.out)
-    say(f"Wrote {arguments.out}, trained on {models[0].data}. {description} gives its input.\n{DISCLAIMER}")
+    say(f"Wrote {arguments.out}, trained on {models[0].provenance.data}. {description} gives its input.\n{DISCLAIMER}")
     return 0

@@ -1,7 +1,7 @@
-"""The flags that absl and ml_collections users know: --flagfile, --config.KEY=VALUE and --noconfig.KEY.
+"""The flags that users of absl and ml_collections know: --flagfile, --config.KEY=VALUE and --noconfig.KEY.
 
-`config_flags` itself cannot add a model's arguments, unset a key or pick defaults by the data, so the values
-are converted in `eegjax.config.overrides`. The tests hold the two to the same results.
+`ml_collections.config_flags` cannot add a model's arguments, unset a key or choose defaults by the data. So
+`eegjax.config.overrides` converts the values, and the tests check that both give the same results.
 """
 
 import re
@@ -14,7 +14,7 @@ _OVERRIDE = re.compile(r"--?(no)?config\.([^=]*)(=.*)?", re.DOTALL)
 
 
 def with_flag_files(words: Sequence[str]) -> list[str]:
-    """`words` with each --flagfile replaced by that file's lines."""
+    """Replaces each --flagfile in `words` with that file's lines."""
     if not any(word.lstrip("-").startswith("flagfile") for word in words):
         return list(words)
     from absl import flags
@@ -29,7 +29,7 @@ def with_flag_files(words: Sequence[str]) -> list[str]:
 
 
 def split_overrides(words: Sequence[str]) -> tuple[list[str], dict[str, Any]]:
-    """The other words, and the text given for each key. Of a key that is given twice, the last counts."""
+    """Separates the --config.KEY flags from the other words. If a key is given twice, the last value counts."""
     from eegjax.config.overrides import Switch
 
     rest, waiting = [], list(words)

@@ -1,4 +1,4 @@
-"""eegjax prepare"""
+"""The `eegjax prepare` command."""
 
 import argparse
 import sys
@@ -16,9 +16,8 @@ from eegjax.progress import Progress
 
 
 def main(arguments: argparse.Namespace) -> int:
-    read = {"bonn": _bonn, "chbmit": _chbmit, "siena": _siena, "tusz": _tusz, "edf": _edf, "simulated": _simulated}[
-        arguments.kind
-    ]
+    readers = {"bonn": _bonn, "chbmit": _chbmit, "siena": _siena, "tusz": _tusz, "edf": _edf, "simulated": _simulated}
+    read = readers[arguments.kind]
     as_files = arguments.kind == "simulated" and arguments.like == "chbmit" and not catalog.is_store(arguments.out)
     if arguments.out.is_dir() and not as_files:
         raise UserError(f"--out is the folder {arguments.out}. Name a file, such as {arguments.out / 'data.h5'}.")

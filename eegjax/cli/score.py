@@ -1,12 +1,12 @@
-"""eegjax score"""
+"""The `eegjax score` command."""
 
 import argparse
 import json
 
 from eegjax.cli.console import say, show
 from eegjax.data.datasets.annotation_pairs import read_pairs
-from eegjax.evaluation.events import as_szcore_gives_them, count_events, event_scores
-from eegjax.files import plain
+from eegjax.evaluation.events import count_events, event_scores, in_szcore_format
+from eegjax.files import to_json_types
 from eegjax.reporting.event_tables import cannot_measure, event_tables
 
 
@@ -14,7 +14,7 @@ def main(arguments: argparse.Namespace) -> int:
     pairs = read_pairs(arguments.reference, arguments.hypothesis, arguments.seizure_labels)
     scores = event_scores([count_events(*pair) for pair in pairs])
     if arguments.json:
-        print(json.dumps(plain({**scores, **as_szcore_gives_them(scores)}), indent=1))
+        print(json.dumps(to_json_types({**scores, **in_szcore_format(scores)}), indent=1))
         return 0
     if warning := cannot_measure(scores):
         say(warning)

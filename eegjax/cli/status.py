@@ -1,13 +1,13 @@
-"""eegjax status"""
+"""The `eegjax status` command."""
 
 import argparse
 import collections
 import json
 
 from eegjax.cli.console import FAILED, say, show
-from eegjax.errors import some
+from eegjax.errors import short_list
+from eegjax.launch.status import STATES, status
 from eegjax.reporting.table import Table
-from eegjax.runs.status import STATES, status
 
 
 def main(arguments: argparse.Namespace) -> int:
@@ -24,7 +24,7 @@ def main(arguments: argparse.Namespace) -> int:
         if row["state"] == "failed":
             failed[row["run"], row["note"]].append(row["fold"])
     for (run, note), folds in failed.items():
-        say(f"{run}: {some(folds)} failed: {note}")
+        say(f"{run}: {short_list(folds)} failed: {note}")
     say("\n" + ", ".join(f"{total[state]} {state}" for state in STATES if total[state]) + ".")
     if total["missing"] or any(note.startswith("job ") for _, note in failed):
         say("The command that began this does what is missing when it is run again.")

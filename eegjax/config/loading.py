@@ -9,14 +9,18 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from eegjax.config.checking import editable
-from eegjax.config.imports import import_file
-from eegjax.config.overrides import apply_overrides, override
+from eegjax.config.overrides import apply_overrides
+from eegjax.config.unused_keys import remember_as_defaults
+from eegjax.config.validation import editable
 from eegjax.errors import UserError
+from eegjax.usercode.imports import import_file
 
 
 def read_config(name: str, overrides: Mapping[str, Any], is_continuous: Callable[[ConfigDict], bool]) -> ConfigDict:
-    """The config `name` with `overrides`. It may pick its defaults by what `is_continuous` says of its data."""
+    """Loads the config `name` and applies `overrides`.
+
+    A config may choose its defaults by the kind of data. `is_continuous` tells it whether the data has seizure events.
+    """
     module, variant = config_module(name)
     variants = getattr(module, "VARIANTS", None)
     if variant and variants and variant not in variants:
@@ -27,15 +31,21 @@ def read_config(name: str, overrides: Mapping[str, Any], is_continuous: Callable
     config = editable(given)
     config.name = config.get("name") or Path(module.__file__ or "run").stem
     if "adapt" in config.get("hooks", {}):
-        for key in {"data.dataset", "data.path", "data.sources"} & set(overrides):
-            override(config, key, overrides[key])
-        config.hooks.adapt(config, is_continuous(config))
+        data_keys = {key: overrides[key] for key in ("data.dataset", "data.path", "data.sources") if key in overrides}
+        with_data = editable(config)
+        apply_overrides(with_data, data_keys)
+        if not module.__name__.startswith("eegjax."):
+            # A user's hook may look at the data keys.
+            config = with_data
+        config.hooks.adapt(config, is_continuous(with_data))
+    if module.__name__.startswith("eegjax."):
+        remember_as_defaults(config)
     apply_overrides(config, overrides)
     return config.lock() if given.is_locked else config
 
 
 def config_module(name: str) -> tuple[ModuleType, str]:
-    """The config file that `name` points to, and the variant after its colon."""
+    """Imports the config file that `name` refers to. Returns it, and the variant after the colon in `name`."""
     base, _, variant = name.rpartition(":")
     if not base or variant.endswith(".py"):
         base, variant = name, ""

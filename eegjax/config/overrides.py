@@ -1,4 +1,4 @@
-"""Setting a config's keys from values, or from their text as it stands in a flag."""
+"""Setting a config's keys, from values or from the text of command-line flags."""
 
 import ast
 import collections
@@ -10,25 +10,26 @@ from typing import Any, NamedTuple
 
 from ml_collections import ConfigDict, config_dict
 
-from eegjax.config.comparing import flatten
-from eegjax.config.imports import import_object
+from eegjax.components import parameters_of
+from eegjax.config.comparison import flatten
 from eegjax.config.keys import ARGUMENTS_OF, KEYS, TYPE_NAMES, owner_of
 from eegjax.config.suggestions import key_suggestion
 from eegjax.errors import UserError
-from eegjax.parts import parameters_of
+from eegjax.usercode.imports import import_object
 
 _BOOLEANS = {"true": True, "t": True, "1": True, "yes": True, "false": False, "f": False, "0": False, "no": False}
 _ITEM = re.compile(r"(.+)\[(-?\d+)\]")
 
 
 class Switch(NamedTuple):
-    """A flag without a value, --config.KEY or --noconfig.KEY, which only a key that is True or False can take."""
+    """A flag without a value: --config.KEY or --noconfig.KEY. Only a boolean key can take it."""
 
     on: bool
 
 
 def apply_overrides(config: ConfigDict, overrides: Mapping[str, Any]) -> None:
-    # Naming another class or function drops the arguments of the old one, so that comes first.
+    """Sets each dotted key of `overrides` in `config`."""
+    # Naming another class or function drops the old one's arguments, so those keys are applied first.
     for path in sorted(overrides, key=lambda path: path not in ARGUMENTS_OF):
         override(config, path, overrides[path])
     if "train.epochs" in overrides and "train.steps" not in overrides:
@@ -36,6 +37,7 @@ def apply_overrides(config: ConfigDict, overrides: Mapping[str, Any]) -> None:
 
 
 def override(config: ConfigDict, path: str, value: Any) -> None:
+    """Sets one dotted key, or one item of a list such as `augment.noise[0]`, after converting the value."""
     known = [key for key in flatten(config) if not key.startswith(("hooks.", "paper."))]
     if item := _ITEM.fullmatch(path):
         path, value = item[1], _with_item(config, item[1], int(item[2]), value, known)
@@ -45,27 +47,30 @@ def override(config: ConfigDict, path: str, value: Any) -> None:
     current = config[path] if path in known else None
     kind = KEYS[path].type if path in KEYS else type(current)
     if isinstance(value, Switch):
-        if kind is not bool and not (owner and current is None and _is_switch(config[owner], path)):
+        if kind is not bool and not (owner and current is None and _is_boolean_argument(config[owner], path)):
             raise UserError(f"--config.{path} needs a value: write --config.{path}=VALUE.")
         value = value.on
-    value = _converted(path, value, kind)
+    value = _convert(path, value, kind)
     section, _, name = path.rpartition(".")
-    holder = config[section] if section else config
+    section_config = config[section] if section else config
     if path in ARGUMENTS_OF and value != current:
         arguments = config[ARGUMENTS_OF[path]]
         for argument in [each for each in arguments if f"{ARGUMENTS_OF[path]}.{each}" not in KEYS]:
             del arguments[argument]
-        del holder[name]
-        holder[name] = config_dict.FieldReference(value, kind)
+        del section_config[name]
+        section_config[name] = config_dict.FieldReference(value, kind)
     elif path in KEYS:
-        holder[name] = value
+        section_config[name] = value
     else:
         with config.ignore_type():
-            holder[name] = value
+            section_config[name] = value
 
 
 def _may_be_argument(config: ConfigDict, owner: str, path: str) -> bool:
-    """A new key is checked against its function's signature later. A slip in a fixed key is caught now."""
+    """Returns whether an unknown key could be an argument of `owner`, and is not a misspelt fixed key.
+
+    Arguments are checked against their function's signature later.
+    """
     section = ARGUMENTS_OF[owner]
     if path.rpartition(".")[0] != section:
         return False
@@ -73,7 +78,7 @@ def _may_be_argument(config: ConfigDict, owner: str, path: str) -> bool:
     return not (config[owner] == KEYS[owner].default and key_suggestion(path, fixed))
 
 
-def _is_switch(function: Any, path: str) -> bool:
+def _is_boolean_argument(function: Any, path: str) -> bool:
     if isinstance(function, str) and re.search("[.:]", function):
         function = import_object(function)
     parameter = parameters_of(function).get(path.rpartition(".")[2]) if callable(function) else None
@@ -81,14 +86,16 @@ def _is_switch(function: Any, path: str) -> bool:
 
 
 def _with_item(config: ConfigDict, path: str, index: int, value: Any, known: list[str]) -> tuple[Any, ...]:
+    """Returns the list at `path` with one item replaced."""
     items = list(config[path]) if path in known and isinstance(config[path], tuple | list) else []
     if not -len(items) <= index < len(items) or isinstance(value, Switch):
         raise UserError(f"{path}[{index}] needs a list with such an item, and a value.")
-    items[index] = _converted(f"{path}[{index}]", value, type(items[index]))
+    items[index] = _convert(f"{path}[{index}]", value, type(items[index]))
     return tuple(items)
 
 
-def _converted(path: str, value: Any, kind: type) -> Any:
+def _convert(path: str, value: Any, kind: type) -> Any:
+    """Converts a value, or its text, to the type of the key at `path`."""
     if isinstance(value, Path):
         value = str(value)
     if value is None or (isinstance(value, str) and value in ("None", "null")):
@@ -97,7 +104,7 @@ def _converted(path: str, value: Any, kind: type) -> Any:
         return value
     try:
         if kind is tuple:
-            return _items(path, value)
+            return _to_tuple(path, value)
         if kind is bool:
             return _BOOLEANS[str(value).lower()]
         if kind in (int, float):
@@ -111,8 +118,8 @@ def _converted(path: str, value: Any, kind: type) -> Any:
         return str(value)
     if kind is str:
         return value
-    value = _literal(value) if isinstance(value, str) else value
-    # A ConfigDict would turn a dict into a section, which takes no keys but text.
+    value = _parse_literal(value) if isinstance(value, str) else value
+    # A ConfigDict would turn a dict into a section, whose keys must be text.
     return (
         collections.UserDict(value)
         if isinstance(value, dict) and not all(isinstance(key, str) for key in value)
@@ -120,25 +127,25 @@ def _converted(path: str, value: Any, kind: type) -> Any:
     )
 
 
-def _items(path: str, value: Any) -> tuple[Any, ...]:
+def _to_tuple(path: str, value: Any) -> tuple[Any, ...]:
     if isinstance(value, str):
-        literal = _literal(value)
+        literal = _parse_literal(value)
         quoted = isinstance(literal, tuple | list) and all(isinstance(item, str) for item in literal)
-        value = literal if quoted or path not in KEYS else _words(value)
+        value = literal if quoted or path not in KEYS else _split_list(value)
     if hasattr(value, "tolist"):
         value = value.tolist()
     items = tuple(value) if type(value) in (list, tuple, set, range) else (value,)
-    # Subjects and channels are text, also where they look like numbers.
+    # The items of a fixed key, such as subjects, are text even if they look like numbers.
     return tuple(item if callable(item) else str(item) for item in items) if path in KEYS else items
 
 
-def _words(text: str) -> list[str]:
+def _split_list(text: str) -> list[str]:
     if text[:1] + text[-1:] in ("()", "[]"):
         text = text[1:-1]
     return [word.strip(" '\"") for word in text.split(",") if word.strip()]
 
 
-def _literal(text: str) -> Any:
+def _parse_literal(text: str) -> Any:
     try:
         return ast.literal_eval(text)
     except (ValueError, SyntaxError):

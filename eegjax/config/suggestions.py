@@ -1,9 +1,9 @@
-"""The key that a misspelt one most likely stands for."""
+"""Suggesting the key that a misspelt one most likely stands for."""
 
 import difflib
 from collections.abc import Iterable
 
-# Other tools' words, which no comparison of letters would find.
+# These are other tools' names for our keys, which a comparison of letters would not find.
 _SYNONYMS = {
     "lr": "learning_rate",
     "wd": "weight_decay",
@@ -19,7 +19,10 @@ _LEAST_LIKENESS = 0.75
 
 
 def key_suggestion(path: str, known: Iterable[str]) -> str:
-    """A sentence that offers a key, or nothing. Keys of one section share letters, so the last part decides."""
+    """Returns a sentence that suggests the most similar key, or "" if none is similar.
+
+    The keys of one section all begin alike, so the part after the last dot counts most.
+    """
     section, _, name = path.rpartition(".")
     name = name.lower().replace("-", "_")
     name = _SYNONYMS.get(name, name)
@@ -28,7 +31,7 @@ def key_suggestion(path: str, known: Iterable[str]) -> str:
         its_section, _, its_name = key.rpartition(".")
         likeness = _likeness(name, its_name)
         near = _likeness(section, its_section) >= _LEAST_LIKENESS
-        # A key of another section needs all but the same name.
+        # A key in another section must have almost the same name.
         if likeness >= (_LEAST_LIKENESS if near else 0.85):
             ranked.append((likeness + 0.15 * near, key))
     if not ranked:
@@ -40,7 +43,7 @@ def key_suggestion(path: str, known: Iterable[str]) -> str:
 def _likeness(typed: str, right: str) -> float:
     likeness = difflib.SequenceMatcher(None, typed, right).ratio()
     swapped_letters = sorted(typed) == sorted(right)
-    # "batch" for batch_size, "num_steps" for steps.
+    # This matches "batch" with batch_size, and "num_steps" with steps.
     one_word_more = typed in right.split("_") or right in typed.split("_")
     shortened = len(typed) > 3 and len(right) > 3 and (right.startswith(typed) or typed.startswith(right))
     return max(likeness, 0.8) if swapped_letters or one_word_more or shortened else likeness

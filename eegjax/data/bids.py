@@ -7,7 +7,7 @@ from pathlib import Path, PurePath
 from typing import Any
 
 from eegjax.data.text import read_text, split_rows
-from eegjax.errors import UserError, some
+from eegjax.errors import UserError, short_list
 
 _NAME = re.compile(r"((?:[A-Za-z]+-[A-Za-z0-9+]+_)*)([A-Za-z0-9]+)((?:\.[A-Za-z0-9]+)+)")
 _EEG = ("eeg", "ieeg")  # both as folders and as suffixes
@@ -106,7 +106,9 @@ def _applicable(recording: Path, ending: str) -> Iterator[Path]:
         }
         most = [file for file in found if len(found[file]) == max(map(len, found.values()))]
         if len(most) > 1:
-            raise UserError(f"{some(sorted(most))} all apply to {recording.name}, and BIDS allows one in a folder.")
+            raise UserError(
+                f"{short_list(sorted(most))} all apply to {recording.name}, and BIDS allows one in a folder."
+            )
         yield from most
 
 

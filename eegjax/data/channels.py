@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from eegjax.data.electrodes import COMMON_REFERENCES, electrodes, is_placeholder
-from eegjax.errors import UserError, some
+from eegjax.errors import UserError, short_list
 
 _BIPOLAR_18 = (
     *("FP1-F7", "F7-T7", "T7-P7", "P7-O1", "FP1-F3", "F3-C3", "C3-P3", "P3-O1"),
@@ -20,14 +20,14 @@ MONTAGES = {
 }
 
 # A channel as a signed sum of a recording's channels: (index, sign) for each.
-Recipe = tuple[tuple[int, int], ...]
+Derivation = tuple[tuple[int, int], ...]
 
 
 class MissingChannelsError(UserError):
     def __init__(self, owner: str, missing: Sequence[str], available: Sequence[str]):
         self.missing = tuple(missing)
         super().__init__(
-            f"{owner} lacks {some(missing, 24)}, and its channels ({some(available, 32)}) cannot be "
+            f"{owner} lacks {short_list(missing, 24)}, and its channels ({short_list(available, 32)}) cannot be "
             "combined to give that. Choose other channels."
         )
 
@@ -41,7 +41,7 @@ def channel_names(channels: str | Sequence[str]) -> tuple[str, ...]:
     return names
 
 
-def find_recipes(available: Sequence[str], wanted: Sequence[str]) -> list[Recipe | None]:
+def find_derivations(available: Sequence[str], wanted: Sequence[str]) -> list[Derivation | None]:
     """How to get each wanted channel, or None where there is no way. Of duplicates, the first is used."""
     pairs = [electrodes(label) for label in available]
     links = collections.defaultdict(list)
@@ -49,7 +49,7 @@ def find_recipes(available: Sequence[str], wanted: Sequence[str]) -> list[Recipe
         if not is_placeholder(available[index]):
             links[active].append((reference, index, 1))
             links[reference].append((active, index, -1))
-    recipes: list[Recipe | None] = []
+    recipes: list[Derivation | None] = []
     for label in wanted:
         active, reference = electrodes(label)
         same = [index for index, name in enumerate(available) if name == label]
@@ -60,15 +60,15 @@ def find_recipes(available: Sequence[str], wanted: Sequence[str]) -> list[Recipe
     return recipes
 
 
-def require_recipes(owner: str, available: Sequence[str], wanted: Sequence[str]) -> list[Recipe]:
-    recipes = find_recipes(available, wanted)
+def require_derivations(owner: str, available: Sequence[str], wanted: Sequence[str]) -> list[Derivation]:
+    recipes = find_derivations(available, wanted)
     missing = [label for label, recipe in zip(wanted, recipes) if not recipe]
     if missing:
         raise MissingChannelsError(owner, missing, available)
     return [recipe for recipe in recipes if recipe]
 
 
-def combine(signal: np.ndarray, recipes: Sequence[Recipe]) -> np.ndarray:
+def combine(signal: np.ndarray, recipes: Sequence[Derivation]) -> np.ndarray:
     """Follows `recipes` on the last axis of `signal`."""
     if list(recipes) == [((index, 1),) for index in range(signal.shape[-1])]:
         return signal
@@ -78,9 +78,9 @@ def combine(signal: np.ndarray, recipes: Sequence[Recipe]) -> np.ndarray:
     return np.stack([sum(sign * signal[..., index] for index, sign in recipe) for recipe in recipes], -1)
 
 
-def _shortest_path(links: dict[str, list[tuple[str, int, int]]], start: str, goal: str) -> Recipe | None:
+def _shortest_path(links: dict[str, list[tuple[str, int, int]]], start: str, goal: str) -> Derivation | None:
     """Voltages add along a chain of electrodes: (A − B) + (B − C) = A − C."""
-    paths: dict[str, Recipe] = {start: ()}
+    paths: dict[str, Derivation] = {start: ()}
     queue = collections.deque([start])
     while queue and goal not in paths:
         here = queue.popleft()

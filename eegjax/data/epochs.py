@@ -6,7 +6,7 @@ import numpy as np
 
 from eegjax.data.mne_objects import good_eeg_channels
 from eegjax.data.recording import MAX_CHANNELS
-from eegjax.data.units import unit_doubt
+from eegjax.data.units import unit_warning
 from eegjax.errors import UserError, warn
 
 _CHECKED_FOR_UNIT = 256
@@ -30,7 +30,7 @@ def as_epochs(given: Any, *, channels_first: bool = False) -> Epochs:
         raise UserError(
             f"X is NaN or infinite in epoch {np.argwhere(~np.isfinite(epochs.x))[0, 0]}. Repair or drop it."
         )
-    if doubt := unit_doubt(epochs.x[:: max(1, len(epochs.x) // _CHECKED_FOR_UNIT)].std(1).ravel()):
+    if doubt := unit_warning(epochs.x[:: max(1, len(epochs.x) // _CHECKED_FOR_UNIT)].std(1).ravel()):
         warn(f"X: {doubt}")
     return epochs
 

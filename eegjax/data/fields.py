@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from eegjax.data.events import END_SLACK
-from eegjax.errors import UserError, counted
+from eegjax.errors import UserError, count_of
 
 Pairs = tuple[tuple[float, float], ...]
 
@@ -67,7 +67,7 @@ def signal(owner: str, value: Any, channels: int) -> np.ndarray:
     if samples.ndim != 2 or samples.shape[1] != channels:
         raise UserError(
             f"{owner}: the signal has shape {samples.shape}, but must be (time, channel) "
-            f"with {counted(channels, 'channel')}, one for each label."
+            f"with {count_of(channels, 'channel')}, one for each label."
         )
     return samples
 

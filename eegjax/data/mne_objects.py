@@ -6,7 +6,7 @@ from typing import Any
 
 from eegjax.data import fields
 from eegjax.data.electrodes import not_eeg
-from eegjax.errors import UserError, some, warn
+from eegjax.errors import UserError, short_list, warn
 
 
 def unwanted(held: Any) -> dict[str, str]:
@@ -25,7 +25,7 @@ def good_eeg_channels(held: Any, name: str) -> list[str]:
     mistyped = not_eeg(channels)
     if not mistyped or len(mistyped) == len(channels):
         return channels
-    warn(f"{name}: left out, as not EEG by their labels: {some(mistyped)}.")
+    warn(f"{name}: left out, as not EEG by their labels: {short_list(mistyped)}.")
     return [label for label in channels if label not in mistyped]
 
 

@@ -8,15 +8,15 @@ from pathlib import Path
 
 from eegjax.data import bids
 from eegjax.data.electrodes import not_eeg
-from eegjax.data.formats.opening import Opened, check_link, without_suffix
+from eegjax.data.formats.signal_files import OpenedFile, check_link, without_suffix
 from eegjax.data.labels import chbmit_summaries, siena_lists, tuh
 from eegjax.data.labels.marks import Labels, annotated, seizures_of
-from eegjax.data.labels.szcore import is_reviewed
+from eegjax.data.labels.szcore import is_unreviewed_detection
 from eegjax.data.labels.tables import labels_from, read_table
 from eegjax.data.labels.vocabulary import Vocabulary
 from eegjax.data.recording import Recording, Source
 from eegjax.data.store import Dataset, save_store
-from eegjax.errors import UserError, counted, some, warn
+from eegjax.errors import UserError, count_of, short_list, warn
 
 
 def read_recording(
@@ -32,11 +32,13 @@ def read_recording(
     to `fs`. A text file has no rate of its own, so there `fs` states it. Seizures come from a label file
     beside the recording, or else from its annotations. `seizure_labels` are further texts that mark one.
     """
-    opened = Opened(Path(path).expanduser(), fs)
+    opened = OpenedFile(Path(path).expanduser(), fs)
     source = opened.source(channels, fs)
     labels = own_labels(opened, source, Vocabulary.of(seizure_labels))
     if labels.passed_over:
-        warn(f"{opened.path}: not taken for seizures: {some(map(repr, labels.passed_over))}. See seizure_labels=.")
+        warn(
+            f"{opened.path}: not taken for seizures: {short_list(map(repr, labels.passed_over))}. See seizure_labels=."
+        )
     return dataclasses.replace(source.with_labels(labels), subject=bids.subject_of(opened.path)).load()
 
 
@@ -47,11 +49,11 @@ def write_store(
     sources = [Source.of(recording) for recording in recordings]
     sources = [source.converted(sources[0].channels, sources[0].fs) for source in sources]
     if sources and (others := not_eeg(sources[0].channels)):
-        warn(f"These channels do not look like EEG, and are stored all the same: {some(others)}.")
+        warn(f"These channels do not look like EEG, and are stored all the same: {short_list(others)}.")
     save_store(Path(path).expanduser(), Dataset("other", title, sources), overwrite)
 
 
-def own_labels(opened: Opened, source: Source, vocabulary: Vocabulary) -> Labels:
+def own_labels(opened: OpenedFile, source: Source, vocabulary: Vocabulary) -> Labels:
     """From a label file beside the recording, or else from its annotations."""
     labels = _beside(opened.path, source, vocabulary)
     if labels is None:
@@ -64,7 +66,7 @@ def own_labels(opened: Opened, source: Source, vocabulary: Vocabulary) -> Labels
 
 
 def with_overruled(
-    labels: Labels, opened: Opened, source: Source, vocabulary: Vocabulary, *, files_too: bool
+    labels: Labels, opened: OpenedFile, source: Source, vocabulary: Vocabulary, *, files_too: bool
 ) -> Labels:
     """Adds a note if the labels that `labels` outrank have a seizure that it lacks."""
     others = Labels()
@@ -82,7 +84,7 @@ def with_overruled(
         return labels
     note = (
         f"{opened.path.name} takes its labels from {labels.origin.partition(',')[0]}, which lacks "
-        f"{counted(len(lacking), 'seizure')} of {others.origin} (the first at {lacking[0].onset:g} s)."
+        f"{count_of(len(lacking), 'seizure')} of {others.origin} (the first at {lacking[0].onset:g} s)."
     )
     warn(note)
     return labels._replace(notes=(*labels.notes, note))
@@ -100,11 +102,9 @@ def events_file(recording: Path) -> Path | None:
 
 
 def is_detection(recording: Path) -> bool:
-    """Whether the events file beside a recording is what `detect` wrote there, and has not been reviewed."""
+    """Returns whether the events file beside a recording was written by `detect`, and has not been reviewed."""
     file = events_file(recording)
-    if file is None or not file.with_name(f"{without_suffix(recording).name}_probabilities.csv").exists():
-        return False
-    return not is_reviewed(file.read_bytes())
+    return file is not None and is_unreviewed_detection(file, stem=file.with_name(without_suffix(recording).name))
 
 
 def _beside(recording: Path, source: Source, vocabulary: Vocabulary) -> Labels | None:

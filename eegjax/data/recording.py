@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from eegjax.data import fields, mne_objects
-from eegjax.data.channels import channel_names, combine, require_recipes
+from eegjax.data.channels import channel_names, combine, require_derivations
 from eegjax.data.events import Event, checked_events
 from eegjax.data.labels.marks import Labels, annotated, seizures_of
 from eegjax.data.labels.vocabulary import Vocabulary
 from eegjax.data.resampling import Reader, rate_ratio, read_stretches, resampled_length
-from eegjax.errors import UserError, some, warn
+from eegjax.errors import UserError, short_list, warn
 
 MAX_CHANNELS = 2048
 MAX_FS = 100_000.0
@@ -79,7 +79,7 @@ class Recording:
         marks = annotated(mne_objects.annotations_of(raw), Vocabulary.of(seizure_labels))
         labels = seizures_of(name, marks, raw.n_times / fs, "its annotations")
         if labels.passed_over:
-            warn(f"{name}: not taken for seizures: {some(map(repr, labels.passed_over))}. See seizure_labels=.")
+            warn(f"{name}: not taken for seizures: {short_list(map(repr, labels.passed_over))}. See seizure_labels=.")
         signal = raw.get_data(picks=channels).T * 1e6
         return cls(signal, fs, channels, labels.events, name=name, subject=subject, gaps=mne_objects.gaps_of(raw))
 
@@ -129,7 +129,7 @@ class Source:
         source = self
         if channels is not None:
             names = channel_names(channels)
-            recipes = require_recipes(self.name, self.channels, names)
+            recipes = require_derivations(self.name, self.channels, names)
             source = dataclasses.replace(
                 self, channels=names, read=lambda start, stop: combine(self.read(start, stop), recipes)
             )

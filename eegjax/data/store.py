@@ -19,7 +19,7 @@ import numpy as np
 from eegjax.data.events import Event
 from eegjax.data.recording import Source
 from eegjax.errors import UserError
-from eegjax.files import check_version, plain
+from eegjax.files import check_version, to_json_types
 from eegjax.progress import SILENT, Progress
 
 FORMAT = "eegjax-store"
@@ -72,7 +72,7 @@ def open_store(path: str | Path) -> Dataset:
     if not digests.any(axis=1).all():
         raise UserError(f"{path} is unfinished. Run the `eegjax prepare` command that began it again.")
     about = json.loads(manifest)
-    # Opened once for all records, and closed when the last of them is dropped.
+    # The file is opened once for all records, and closed when the last of them is dropped.
     signal = h5py.File(path, "r", locking=False)["signal"]
     records, offset = [], 0
     for entry, provenance in zip(about["records"], about.get("provenance") or itertools.repeat({})):
@@ -140,7 +140,7 @@ def _manifest(dataset: Dataset) -> str:
         about["provenance"] = [
             {name: getattr(record, name) for name in _PROVENANCE_FIELDS} for record in dataset.records
         ]
-    return json.dumps(plain(about))
+    return json.dumps(to_json_types(about))
 
 
 def _check_records(records: Sequence[Source]) -> None:

@@ -14,7 +14,7 @@ _MICROVOLTS = {
 _MOST_AS_VOLTS, _MOST_AS_MILLIVOLTS = 1e-3, 0.2
 
 
-def unit_doubt(spreads: np.ndarray) -> str | None:
+def unit_warning(spreads: np.ndarray) -> str | None:
     """What to tell of a signal whose channels or stretches have these sds, if it cannot be in µV."""
     moving = spreads[spreads > 0]
     if not len(moving):

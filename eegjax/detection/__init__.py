@@ -1,1 +1,1 @@
-"""A trained model on whole recordings and on streams."""
+"""Detection: a trained model and its file, and running it over recordings and streams to find events."""

@@ -1,8 +1,9 @@
-"""Finding seizures in recordings with one trained model, or with the mean of a run's."""
+"""The detector: one trained model, or the mean of a run's models, that finds seizures in recordings and streams."""
 
+import dataclasses
 import functools
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
@@ -11,172 +12,344 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from eegjax.data.recording import Recording, Source
-from eegjax.detection.alarms import AlarmRules
-from eegjax.detection.fitting_input import (
-    open_for,
-    other_channels,
-    wanted_channels,
-    warn_if_unjudged,
-    warn_if_unusual,
-    warn_unlike,
-)
-from eegjax.detection.scanning import Detections, open_stream, scan
-from eegjax.detection.stream import Rules, Stream
+from eegjax.data import fields
+from eegjax.data.recording import Recording, Source, check_size
+from eegjax.detection.calibration import AlarmCurve, curve_for
+from eegjax.detection.channel_choice import choose_channels, open_for
+from eegjax.detection.detections import Detections, scan
+from eegjax.detection.input_checks import StreamMonitor, seconds_for_alarm, warn_if_no_alarm_possible, warn_if_unusual
+from eegjax.detection.localization import carrying_channels
+from eegjax.detection.stream import Stream, StreamSettings
 from eegjax.detection.trained_model import TrainedModel
 from eegjax.errors import UserError, warn
-from eegjax.training.inference import probabilities_in_rounds, windows_in_round
-from eegjax.training.networks import Linen
+from eegjax.evaluation.alarms import AlarmRules
+from eegjax.training.adapters import LinenAdapter
+from eegjax.training.inference import parallel_probabilities, windows_on_all_devices
 from eegjax.training.pipeline import Pipeline, Weights
+from eegjax.training.precision import true_float32
 
 DISCLAIMER = "eegjax is research software, not a medical device. Do not use it for diagnosis or care."
 
 
 class Detector:
-    """`hop`, `smoothing`, `threshold`, `hysteresis`, `least_duration` and `merge` may be set."""
+    """Finds seizures in recordings and streams, and gives access to the trained model. Get one from `load_detector`.
+
+    The attributes from `hop` on may be set.
+
+    Attributes:
+        name: The versioned name of a model that ships with eegjax, or None.
+        fs: The rate in Hz that the model works at. Recordings are resampled to it.
+        window: The samples in one window.
+        channels: The channels that the model was trained on.
+        classes: The names of the classes.
+        hop: The seconds between decisions.
+        smoothing: The number of latest probabilities that are averaged.
+        hysteresis: An alarm stays on until the probability falls this fraction below the threshold.
+        least_duration: The seconds for which the probability must stay at the threshold before an alarm rises.
+        merge: Alarms at most this many seconds apart are one event.
+        false_alarms_per_day: If set, the threshold is the one that gave this rate on the model's held-out data.
+
+    Example:
+        >>> import eegjax
+        >>> detector = eegjax.load_detector("pretrained")
+        >>> noise = np.random.default_rng(0).normal(0, 20, (60 * 128, 2))
+        >>> found = detector.detect(eegjax.Recording(noise, 128, ["C3-P3", "C4-P4"]))
+        >>> found.events, len(found.times)
+        ((), 53)
+    """
 
     def __init__(self, models: Sequence[TrainedModel]):
-        first = self._first = models[0]
+        first = models[0]
         self._models = tuple(models)
-        self.fs = first.pipeline.fs
-        self.window = first.pipeline.length
-        self.channels = first.channels
-        self.classes = first.classes
-        self.simulated = first.simulated
-        self.hop = first.hop / self.fs
-        self.smoothing = first.smoothing
-        self.threshold = float(np.mean([model.threshold for model in models]))
-        self.hysteresis, self.least_duration, self.merge = first.hysteresis, first.least_duration, first.merge
+        self._network = first.network
+        self._threshold: float | None = None
+        self.name = first.provenance.name
+        self.fs = first.network.pipeline.fs
+        self.window = first.network.pipeline.length
+        self.channels = first.network.channels
+        self.classes = first.network.classes
+        self.simulated = first.provenance.simulated
+        self.hop = first.alarm.hop / self.fs
+        self.smoothing = first.alarm.smoothing
+        self.hysteresis = first.alarm.hysteresis
+        self.least_duration = first.alarm.least_duration
+        self.merge = first.alarm.merge
+        self.false_alarms_per_day: float | None = None
+
+    @property
+    def threshold(self) -> float:
+        """The probability at which an alarm rises, with a full montage.
+
+        A model may have other defaults for fewer channels. A threshold that you set applies to any number of channels,
+        and replaces `false_alarms_per_day`.
+        """
+        return self._threshold_for(len(self.channels))
+
+    @threshold.setter
+    def threshold(self, value: float) -> None:
+        self._threshold = value
+        self.false_alarms_per_day = None
 
     @property
     def members(self) -> tuple["Detector", ...]:
-        """A detector for each of the models whose mean this is."""
+        """A detector for each of the models that this one averages."""
         return tuple(Detector([model]) for model in self._models)
 
     @property
     def module(self) -> Any:
-        """The Flax module. It takes windows after filters, features and scaling. An NNX one holds the weights."""
-        network = self._first.pipeline.network
-        return (
-            network.module if isinstance(network, Linen) else network.trained(self._only("module").weights["variables"])
-        )
+        """The Flax module. It takes windows after filters, features and scaling. An NNX module holds its weights."""
+        adapter = self._network.pipeline.network
+        if isinstance(adapter, LinenAdapter):
+            return adapter.module
+        return adapter.trained(self._first_weights("module")["variables"])
 
     @property
     def variables(self) -> dict[str, Any]:
-        """A copy of the Flax variables: `params`, and any others such as `batch_stats`."""
-        return jax.tree.map(jnp.array, self._only("variables").weights["variables"])
-
-    def apply(self, x: ArrayLike) -> Array:
-        """Logits (n, class) of windows in µV, whose softmax is `predict`. Works under `jit`, `grad` and `vmap`."""
-        weights = [model.weights for model in self._models]
-        return _logits(self._plain_pipeline, weights, self._checked(jnp.asarray(x, jnp.float32)))
-
-    def activations(self, x: ArrayLike) -> dict[str, Array]:
-        """For windows in µV: the module's `input`, what each layer gives by its path, and the `logits`."""
-        weights, pipeline = self._only("activations").weights, self._plain_pipeline
-        windows = self._checked(jnp.asarray(x, jnp.float32))
-        inputs = pipeline.inputs(weights, windows)
-        layers = pipeline.network.activations(weights["variables"], inputs)
-        return {"input": inputs, **layers, "logits": _logits(pipeline, [weights], windows)}
-
-    def predict(self, windows: np.ndarray) -> np.ndarray:
-        """Class probabilities of (window, `window` samples, channel) in µV, at the rate `fs`."""
-        return self._predict(windows, in_rounds=False)
-
-    def stream(
-        self, fs: float | None = None, channels: Sequence[str] | None = None, channel: str | None = None
-    ) -> Stream:
-        """A stream of chunks that have `channels` at `fs`; by default the model's own."""
-        available = tuple(channels or self.channels)
-        wanted = wanted_channels(self._first, available, channel)
-        warn_unlike(self._first, "The stream", other_channels(self._first, wanted))
-        return open_stream(self._seizure_probabilities, self._rules(), fs or self.fs, available, wanted)
+        """A copy of the Flax variables: `params`, and any other collections such as `batch_stats`."""
+        return jax.tree.map(jnp.array, self._first_weights("variables")["variables"])
 
     def detect(
-        self,
-        recording: Recording | str | os.PathLike[str],
-        channel: str | None = None,
-        fs: float | None = None,
+        self, recording: Recording | str | os.PathLike[str], channel: str | None = None, fs: float | None = None
     ) -> Detections:
-        """Runs over a `Recording`, or over a file in chunks. `fs` is the rate of a text file.
+        """Finds the seizures in a whole recording.
 
-        A single-channel model runs on `channel`, or on its own if the recording has that, or else on each.
-        A model for any channels runs on `channel`, or on those of its own that the recording can give, or if
-        these are few on the recording's.
+        Args:
+            recording: A `Recording`, or the path of a file. A file is read in chunks, so it may be of any length.
+            channel: A single channel to run on, for a model that takes one channel or any number. By default, the model
+                uses its own channels if the recording can give them, and otherwise the recording's.
+            fs: The sampling rate in Hz of a text file, which does not state one.
+
+        Returns:
+            The decisions and the events.
+
+        Raises:
+            UserError: If the recording cannot be read, lacks a channel that the model needs, or is shorter than a
+                window.
         """
-        source, wanted = open_for(self._first, recording, channel, fs)
-        warn_if_unusual(self._first, source.converted(wanted))
+        source, wanted = open_for(self._network, recording, channel, fs)
+        return self.detect_in_source(source, wanted)
+
+    def stream(
+        self, fs: float | None = None, channels: Iterable[str] | None = None, channel: str | None = None
+    ) -> Stream:
+        """Starts a live stream, which gives the same decisions as `detect` does on the whole signal.
+
+        Args:
+            fs: The sampling rate of the chunks in Hz. By default it is the model's.
+            channels: The names of the chunks' channels, in order. By default they are the model's.
+            channel: A single channel to run on, as for `detect`.
+
+        Returns:
+            A stream to push chunks into.
+
+        Raises:
+            UserError: If the channels cannot give those that the model needs.
+
+        Example:
+            >>> import eegjax
+            >>> stream = eegjax.load_detector("pretrained").stream(fs=64, channels=["C3-P3"])
+            >>> stream.push(np.random.default_rng(0).normal(0, 20, (10 * 64, 1))).times.tolist()
+            [8.0, 9.0, 10.0]
+        """
+        available = self.channels if channels is None else fields.channel_labels("The stream", channels)
+        rate = self.fs if fs is None else fields.number("The stream", "fs", fs)
+        check_size("The stream", len(available), rate, samples=1)
+        is_own_montage = channels is None and channel is None
+        wanted = available if is_own_montage else choose_channels(self._network, "The stream", available, channel)
+        settings = self._stream_settings(len(wanted))
+        monitor = StreamMonitor(self._models[0], settings, wanted, rate)
+        return Stream(
+            self._seizure_probabilities, settings, fs=rate, available=available, wanted=wanted, monitor=monitor
+        )
+
+    def predict(self, windows: ArrayLike) -> np.ndarray:
+        """Computes the class probabilities of windows.
+
+        Args:
+            windows: Signal in µV at the rate `fs`, of shape `(n, window, channel)`.
+
+        Returns:
+            Probabilities of shape `(n, class)`.
+
+        Raises:
+            UserError: If the shape is wrong, or the model's output is not finite.
+        """
+        return self._predict(windows, on_all_devices=False)
+
+    def apply(self, x: ArrayLike) -> Array:
+        """Computes logits as a pure JAX function, which works under `jit`, `grad` and `vmap`.
+
+        Args:
+            x: Signal in µV at the rate `fs`, of shape `(n, window, channel)`.
+
+        Returns:
+            Logits of shape `(n, class)`, whose softmax equals `predict`.
+
+        Example:
+            >>> import eegjax
+            >>> detector = eegjax.load_detector("pretrained")
+            >>> x = jax.random.normal(jax.random.key(0), (1, 512, 2)) * 20
+            >>> jax.grad(lambda x: detector.apply(x)[0, 1])(x).shape
+            (1, 512, 2)
+        """
+        weights = [model.network.weights for model in self._models]
+        return _logits(self._plain_pipeline, weights, self._check_shape(jnp.asarray(x, jnp.float32)))
+
+    def activations(self, x: ArrayLike) -> dict[str, Array]:
+        """Computes the output of every layer.
+
+        Args:
+            x: Signal in µV at the rate `fs`, of shape `(n, window, channel)`.
+
+        Returns:
+            The module's input under "input", each layer's output under its path, and the logits under "logits".
+        """
+        weights = self._first_weights("activations")
+        pipeline = self._plain_pipeline
+        windows = self._check_shape(jnp.asarray(x, jnp.float32))
+        inputs = pipeline.inputs(weights, windows)
+        with true_float32():
+            layers = pipeline.network.activations(weights["variables"], inputs)
+        return {"input": inputs, **layers, "logits": _logits(pipeline, [weights], windows)}
+
+    def detect_in_source(self, source: Source, wanted: Sequence[str]) -> Detections:
+        """Does the work of `detect` on an open recording and chosen channels. It is not part of the public API."""
+        signal = source.converted(wanted)
+        warn_if_unusual(self._models[0], signal)
         found = self.scan(source, wanted)
-        warn_if_unjudged(source.name, found)
+        warn_if_no_alarm_possible(source, found, seconds_for_alarm(self._stream_settings(len(wanted))))
+        if self._network.any_channels and len(wanted) > 1:
+            probability = functools.partial(self._seizure_probabilities, on_all_devices=True)
+            carriers = carrying_channels(probability, signal.converted(fs=self.fs), found, self.window)
+            found = dataclasses.replace(found, event_channels=carriers)
         return found
 
     def scan(self, source: Source, wanted: Sequence[str]) -> Detections:
-        """`detect` on an open source, without its warnings. Not part of the public interface."""
-        at_once = windows_in_round(self._first.pipeline, 1 if len(self.channels) == 1 else len(wanted))
-        judge = functools.partial(self._seizure_probabilities, in_rounds=True)
-        return scan(judge, self._rules()._replace(at_once=at_once), source, wanted)
+        """Makes the decisions and events of `detect_in_source`, without warnings. It is not part of the public API."""
+        batch_size = windows_on_all_devices(self._network.pipeline, 1 if len(self.channels) == 1 else len(wanted))
+        settings = self._stream_settings(len(wanted))._replace(batch_size=batch_size)
+        return scan(functools.partial(self._seizure_probabilities, on_all_devices=True), settings, source, wanted)
 
-    @functools.cached_property
-    def _plain_pipeline(self) -> Pipeline:
-        # The fast forms have no forward-mode derivative, and hold their arrays transposed.
-        return self._first.pipeline.plain_form()
+    def describe_threshold(self, num_channels: int) -> str:
+        """Says what was measured at the threshold for `false_alarms_per_day`. It is not part of the public API."""
+        curve, index = self._operating_point(num_channels)
+        return curve.describe(index)
 
-    def _only(self, what: str) -> TrainedModel:
-        if len(self._models) > 1:
-            warn(
-                f"This detector is the mean of {len(self._models)} models, and `{what}` is that of the first. "
-                "`members` has each, and a run with train.final=True has a single one."
+    def _operating_point(self, num_channels: int) -> tuple[AlarmCurve, int]:
+        """Returns the curve for this many channels, and the index of the threshold for `false_alarms_per_day`."""
+        alarm = self._models[0].alarm
+        curve = curve_for(alarm.curves, num_channels)
+        if self.false_alarms_per_day is None or not self.false_alarms_per_day >= 0:
+            raise UserError(f"false_alarms_per_day is {self.false_alarms_per_day}, but must be at least 0.")
+        if curve is None:
+            raise UserError(
+                "This model has no measured rates of false alarms, since its run scored no events. Give a threshold."
             )
-        return self._first
+        measured_with = (alarm.hop, alarm.smoothing, alarm.hysteresis, alarm.least_duration, alarm.merge)
+        if measured_with != (
+            round(self.hop * self.fs),
+            self.smoothing,
+            self.hysteresis,
+            self.least_duration,
+            self.merge,
+        ):
+            warn("The rates of false alarms were measured with the model's own alarm settings, and these differ.")
+        index = curve.index_for(self.false_alarms_per_day)
+        if curve.false_alarms_per_day[index] > self.false_alarms_per_day:
+            warn(
+                f"No threshold gave as few as {self.false_alarms_per_day:g} false alarms a day, "
+                "so the highest is taken."
+            )
+        elif self.false_alarms_per_day * curve.hours < 24:
+            warn(
+                f"The model's {curve.hours:.1f} h of test data are too few to measure {self.false_alarms_per_day:g} "
+                "false alarms a day."
+            )
+        return curve, index
 
-    def _checked(self, windows: Any) -> Any:
-        channels = windows.shape[2] if self._first.any_channels and windows.ndim == 3 else len(self.channels)
-        if windows.shape[1:] != (self.window, channels) or not windows.size:
-            raise UserError(f"Expected windows of shape (n, {self.window}, {channels}), got {windows.shape}.")
-        return windows
+    def _threshold_for(self, num_channels: int) -> float:
+        if self.false_alarms_per_day is not None:
+            curve, index = self._operating_point(num_channels)
+            return curve.thresholds[index]
+        if self._threshold is not None:
+            return self._threshold
+        default_curve = curve_for(self._models[0].alarm.curves, num_channels)
+        if default_curve and default_curve.default_threshold is not None:
+            return default_curve.default_threshold
+        return float(np.mean([model.alarm.threshold for model in self._models]))
 
-    def _predict(self, windows: np.ndarray, *, in_rounds: bool) -> np.ndarray:
-        """Rounds fill the devices and compile one shape alone, but are slow for a few windows."""
-        windows = self._checked(np.asarray(windows, np.float32))
-        if in_rounds:
-            found = [probabilities_in_rounds(model.pipeline, model.weights, windows) for model in self._models]
-        else:
-            size = self._first.pipeline.batch_size(windows.shape[2])
-            batches = [windows[first : first + size] for first in range(0, len(windows), size)]
-            found = [model.probabilities(batches) for model in self._models]
-        total = sum(each.mean(1) for each in found)
-        if not np.isfinite(total).all():
-            raise UserError("The model's output is not finite. Look for NaN or huge values in the signal.")
-        return np.asarray(total) / len(self._models)
-
-    def _seizure_probabilities(self, windows: np.ndarray, in_rounds: bool = False) -> np.ndarray:
-        """(window, lane). A model of one channel judges each channel alone."""
-        lanes = np.split(windows, windows.shape[2] if len(self.channels) == 1 else 1, axis=-1)
-        found = np.stack([self._predict(lane, in_rounds=in_rounds)[:, self._first.positive] for lane in lanes], -1)
-        # A model's answer to no signal at all is arbitrary, and an unplugged amplifier must not alarm.
-        return found * np.stack([(lane != lane[:, :1]).any((1, 2)) for lane in lanes], -1)
-
-    def _rules(self) -> Rules:
-        if not (0 <= self.threshold <= 1 and self.smoothing >= 1 and 1 <= self.hop * self.fs + 0.5 < 2**31):
+    def _stream_settings(self, num_channels: int) -> StreamSettings:
+        threshold = self._threshold_for(num_channels)
+        if not (0 <= threshold <= 1 and self.smoothing >= 1 and 1 <= self.hop * self.fs + 0.5 < 2**31):
             raise UserError("The threshold must be from 0 to 1, smoothing at least 1, and the hop at least a sample.")
         if not (0 <= self.hysteresis <= 1 and self.least_duration >= 0 and self.merge >= 0):
             raise UserError("The hysteresis must be from 0 to 1, and least_duration and merge at least 0.")
-        return Rules(
+        return StreamSettings(
             fs=self.fs,
             length=self.window,
             hop=round(self.hop * self.fs),
             smoothing=self.smoothing,
-            alarm=AlarmRules(self.threshold, self.hysteresis, self.least_duration, self.merge),
-            each_alone=len(self.channels) == 1,
-            any_channels=self._first.any_channels,
-            stuck_share=self._first.stuck_share,
+            alarm=AlarmRules(
+                threshold=threshold, hysteresis=self.hysteresis, least_duration=self.least_duration, merge=self.merge
+            ),
+            output_per_channel=len(self.channels) == 1,
+            any_channels=self._network.any_channels,
+            stuck_share=self._models[0].alarm.stuck_share,
         )
+
+    @functools.cached_property
+    def _plain_pipeline(self) -> Pipeline:
+        # The CPU kernels have no forward-mode derivative, and their activations are transposed.
+        return self._network.pipeline.plain_form()
+
+    def _first_weights(self, attribute: str) -> Weights:
+        if len(self._models) > 1:
+            warn(
+                f"This detector is the mean of {len(self._models)} models, and `{attribute}` is that of the first. "
+                "`members` has each, and a run with train.final=True has a single one."
+            )
+        return self._network.weights
+
+    def _check_shape(self, windows: Any) -> Any:
+        channels = windows.shape[2] if self._network.any_channels and windows.ndim == 3 else len(self.channels)
+        if windows.shape[1:] != (self.window, channels) or not windows.size:
+            raise UserError(f"Expected windows of shape (n, {self.window}, {channels}), got {windows.shape}.")
+        return windows
+
+    def _predict(self, windows: ArrayLike, *, on_all_devices: bool) -> np.ndarray:
+        """Using all devices compiles only one shape and suits a long recording, but is slow for a few windows."""
+        x = self._check_shape(np.asarray(windows, np.float32))
+        networks = [model.network for model in self._models]
+        if on_all_devices:
+            by_model = [parallel_probabilities(network.pipeline, network.weights, x) for network in networks]
+        else:
+            size = self._network.pipeline.batch_size(x.shape[2])
+            batches = [x[first : first + size] for first in range(0, len(x), size)]
+            by_model = [network.probabilities(batches) for network in networks]
+        probabilities = np.mean([by_chunk.mean(axis=1) for by_chunk in by_model], axis=0)
+        if not np.isfinite(probabilities).all():
+            raise UserError("The model's output is not finite. Look for NaN or huge values in the signal.")
+        return probabilities
+
+    def _seizure_probabilities(self, windows: np.ndarray, on_all_devices: bool = False) -> np.ndarray:
+        """Returns probabilities `(window, output)`.
+
+        A single-channel model runs on each channel, and has an output for each.
+        """
+        inputs = np.split(windows, windows.shape[2], axis=-1) if len(self.channels) == 1 else [windows]
+        outputs = []
+        for x in inputs:
+            probability = self._network.alarm_probability(self._predict(x, on_all_devices=on_all_devices))
+            # A model's answer to no signal at all is arbitrary, and an unplugged amplifier must not raise an alarm.
+            has_signal = (x != x[:, :1]).any(axis=(1, 2))
+            outputs.append(probability * has_signal)
+        return np.stack(outputs, axis=-1)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _logits(pipeline: Pipeline, weights: Sequence[Weights], windows: Array) -> Array:
-    """A single model's own logits, or else the log of the mean probability over models and steps."""
-    logits = jnp.concatenate([pipeline.logits(each, windows) for each in weights], 1)
+    """Returns a single model's own logits, or else the log of the mean probability over models and chunks."""
+    logits = jnp.concatenate([pipeline.logits(own, windows) for own in weights], axis=1)
     if logits.shape[1] == 1:
         return logits[:, 0]
-    return jax.nn.logsumexp(jax.nn.log_softmax(logits), 1) - jnp.log(logits.shape[1])
+    return jax.nn.logsumexp(jax.nn.log_softmax(logits), axis=1) - jnp.log(logits.shape[1])

@@ -1,4 +1,4 @@
-"""A detector as a StableHLO function that runs with JAX alone."""
+"""Exporting a detector as a StableHLO function that runs with JAX alone."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -17,27 +17,50 @@ PLATFORMS = ("cpu", "cuda", "tpu")
 
 def export_models(models: Sequence[TrainedModel], path: Path) -> Path:
     """Writes the function from windows in µV to class probabilities. Returns the JSON file that describes it."""
-    first, detector = models[0], Detector(models)
-    pipeline = first.pipeline.plain_form()
+    network = models[0].network
+    pipeline = network.pipeline.plain_form()
 
     def probabilities(windows: jax.Array) -> jax.Array:
-        return jnp.mean(jnp.stack([pipeline.probabilities(model.weights, windows) for model in models]), (0, 2))
+        by_model = jnp.stack([pipeline.probabilities(model.network.weights, windows) for model in models])
+        return by_model.mean(axis=(0, 2))
 
-    shape = export.symbolic_shape(
-        f"batch, {pipeline.length}, {'channel' if first.any_channels else len(first.channels)}"
-    )
+    def one_by_one(windows: jax.Array) -> jax.Array:
+        return jax.lax.map(lambda window: probabilities(window[None])[0], windows)
+
+    channels = "channel" if network.any_channels else len(network.channels)
+    windows = jax.ShapeDtypeStruct(export.symbolic_shape(f"batch, {pipeline.length}, {channels}"), np.float32)
     try:
-        exported = export.export(jax.jit(probabilities), platforms=PLATFORMS)(jax.ShapeDtypeStruct(shape, np.float32))
+        exported = export.export(jax.jit(probabilities), platforms=PLATFORMS)(windows)
     except (TypeError, jax.errors.InconclusiveDimensionOperation):
-        # A user's module may need its batch size as a number. It then gets one window at a time.
-        one_by_one = jax.jit(lambda windows: jax.lax.map(lambda x: probabilities(x[None])[0], windows))
-        exported = export.export(one_by_one, platforms=PLATFORMS)(jax.ShapeDtypeStruct(shape, np.float32))
+        # A user's module may need its batch size as a number, and not as a symbol.
+        exported = export.export(jax.jit(one_by_one), platforms=PLATFORMS)(windows)
     with atomic(path) as file:
         file.write(exported.serialize())
-    about = {name: getattr(detector, name) for name in ("fs", "window", "channels", "classes", "hop", "smoothing")}
-    about.update(threshold=detector.threshold, positive=first.positive, any_channels=first.any_channels)
-    about.update({name: getattr(detector, name) for name in ("hysteresis", "least_duration", "merge")})
-    about.update(data=first.data, notice=DISCLAIMER)
-    description = path.with_name(path.name + ".json")
-    write_json(description, {"format": "eegjax-export", "version": 1, **about})
-    return description
+
+    detector = Detector(models)
+    attributes = (
+        "fs",
+        "window",
+        "channels",
+        "classes",
+        "hop",
+        "smoothing",
+        "threshold",
+        "hysteresis",
+        "least_duration",
+        "merge",
+    )
+    description = {
+        "format": "eegjax-export",
+        "version": 1,
+        "model": detector.name,
+        **{name: getattr(detector, name) for name in attributes},
+        "positive": network.positive,
+        "alarm_classes": network.alarm_classes or [network.positive],
+        "any_channels": network.any_channels,
+        "data": models[0].provenance.data,
+        "notice": DISCLAIMER,
+    }
+    description_path = path.with_name(path.name + ".json")
+    write_json(description_path, description)
+    return description_path

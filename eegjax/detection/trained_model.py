@@ -1,4 +1,4 @@
-"""A trained model with all that it needs to run, in one .npz file. docs/formats.md has the layout."""
+"""A trained model with all that it needs to run, and its .npz file. docs/formats.md describes the file."""
 
 import dataclasses
 import functools
@@ -10,131 +10,181 @@ import jax
 import numpy as np
 from flax import traverse_util
 
-from eegjax.config.code import Code
-from eegjax.config.imports import import_object
+from eegjax.components import Component, frozen
+from eegjax.detection.calibration import AlarmCurve
 from eegjax.errors import UserError
 from eegjax.files import check_version, read_arrays, write_arrays
-from eegjax.parts import Part, frozen
+from eegjax.training.folds import History
 from eegjax.training.inference import map_batches
-from eegjax.training.objective import FIXED_TERMS
 from eegjax.training.pipeline import Pipeline, Weights, compiled_probabilities
+from eegjax.usercode.imports import import_object
+from eegjax.usercode.snapshots import Code
 
 FORMAT = "eegjax-model"
-VERSION = 2
-# The pipeline's parts, and the config section that names each.
-_SECTIONS = {"module": "model", "function": "features"}
-_ARRAYS = ("weights", "losses", "validations")
+VERSION = 3
+# The pipeline's components, and the folder under a run's code/ that holds the copy of each.
+_CODE_FOLDERS = {"module": "model", "function": "features"}
+_ARRAY_FIELDS = ("weights", "losses", "validations")
 
 
 class Origin(NamedTuple):
-    """Where a part of the pipeline is found again."""
+    """The import path of a component, and the record of its code if that is the user's own."""
 
     name: str
     code: Code | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class TrainedModel:
+class Network:
+    """A pipeline with its weights, and the meaning of its inputs and outputs."""
+
     pipeline: Pipeline
-    origins: Mapping[str, Origin]
+    origins: Mapping[str, Origin]  # for the pipeline's "module" and "function"
     weights: Weights
     channels: tuple[str, ...]
     classes: tuple[str, ...]
     positive: int
-    hop: int  # samples between decisions
+    alarm_classes: tuple[int, ...] = ()  # the classes whose probabilities add up to the alarm's; by default `positive`
+    derives_channels: bool = False  # whether it was trained on incomplete bipolar montages, and so runs on any pairs
+    all_electrodes: bool = False  # whether it adds pairs for the electrodes that its montage does not cover
+
+    @property
+    def any_channels(self) -> bool:
+        """Whether the network reads its channels as a set.
+
+        One that was trained on a single channel has not learnt to.
+        """
+        scales_channels_alike = np.ndim(self.weights["scale"]) == 0
+        return getattr(self.pipeline.model, "any_channels", False) and len(self.channels) > 1 and scales_channels_alike
+
+    def probabilities(self, batches: Iterable[np.ndarray]) -> np.ndarray:
+        """Returns probabilities of shape `(window, chunk, class)` for batches of windows in µV."""
+        return map_batches(functools.partial(compiled_probabilities, self.pipeline, self._device_weights), batches)
+
+    def alarm_probability(self, probabilities: np.ndarray) -> np.ndarray:
+        """Reduces class probabilities `(..., class)` to the probability that is compared with the threshold."""
+        return probabilities[..., list(self.alarm_classes or [self.positive])].sum(axis=-1)
+
+    @functools.cached_property
+    def _device_weights(self) -> Weights:
+        return jax.device_put(self.weights)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class AlarmSettings:
+    """How a detector turns probabilities into alarms. The fields are keys of the config's `detection` section."""
+
+    hop: int  # in samples
     smoothing: int
     threshold: float
     hysteresis: float = 0.0
     least_duration: float = 0.0
     merge: float = 0.0
     stuck_share: float | None = None
-    derives_channels: bool = False  # whether it was trained on parts of its montage, and so prefers any such part
-    data: str
+    curves: tuple[AlarmCurve, ...] = ()  # set once the run's events have been scored
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Provenance:
+    """The data that a model was trained and tested on. A fine-tuned model also lists that of its first model."""
+
+    data: str  # the title of the data set
     simulated: bool
-    subject: str | None
-    # The range of `signal_traits` in the training data: (amplitude, frequency) × (low, high).
-    usual: tuple[tuple[float, float], ...]
-    trained_on: tuple[str, ...]  # with those of any model that it was fine-tuned from, as for the next two
+    subject: str | None  # set if the model is for one subject
+    usual: tuple[tuple[float, float], ...]  # the (low, high) range of each of `signal_traits` in the training data
+    trained_on: tuple[str, ...]  # names of records
     trained_subjects: tuple[str, ...] | None = None  # None in files of version 1
-    trained_digests: tuple[str, ...] = ()
+    trained_digests: tuple[str, ...] = ()  # hashes of samples, by which a renamed record is recognised
     tested_on: tuple[str, ...]
-    losses: np.ndarray  # rows of a step and `loss_names`
-    loss_names: tuple[str, ...] = FIXED_TERMS
-    validations: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((0, 1)))
-    validation_names: tuple[str, ...] = ()
-    steps: int | None = None
-    kept_step: int | None = None
-    stopped_by: str | None = None
-    notes: tuple[str, ...] = ()
+    name: str | None = None  # the versioned name of a model that ships with eegjax
 
-    @property
-    def any_channels(self) -> bool:
-        """Whether it reads its channels as a set. One that trained on a single channel has not learnt to."""
-        scaled_alike = np.ndim(self.weights["scale"]) == 0
-        return getattr(self.pipeline.model, "any_channels", False) and len(self.channels) > 1 and scaled_alike
 
-    def probabilities(self, batches: Iterable[np.ndarray]) -> np.ndarray:
-        """`Pipeline.probabilities` of batches of windows in µV."""
-        return map_batches(functools.partial(compiled_probabilities, self.pipeline, self._on_device), batches)
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class TrainedModel:
+    """The model of one fold."""
 
-    @functools.cached_property
-    def _on_device(self) -> Weights:
-        return jax.device_put(self.weights)
+    network: Network
+    alarm: AlarmSettings
+    provenance: Provenance
+    history: History
 
     def save(self, path: Path) -> None:
-        write_arrays(path, *self.stored())
-
-    def stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        about = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        arrays = traverse_util.flatten_dict({name: about.pop(name) for name in _ARRAYS}, sep="/")
-        pipeline = {field.name: getattr(self.pipeline, field.name) for field in dataclasses.fields(self.pipeline)}
-        del pipeline["channels"], about["origins"]
-        for role, origin in self.origins.items():
-            pipeline[f"{role}_arguments"] = sorted(pipeline[role].arguments.items())
-            pipeline[f"{role}_code"] = origin.code and dataclasses.asdict(origin.code)
-            pipeline[role] = origin.name
-        return {**about, "format": FORMAT, "version": VERSION, "pipeline": pipeline}, arrays
+        write_arrays(path, *self.to_stored())
 
     @classmethod
     def load(cls, path: Path, like: Pipeline | None = None) -> "TrainedModel":
-        """`like` is a pipeline with the same parts, such as another fold's, which need not be loaded again."""
-        about, arrays = read_arrays(path)
-        if about.get("format") != FORMAT:
+        """Reads a model file. If `like` is a pipeline with the same components, their code is not loaded again."""
+        metadata, arrays = read_arrays(path)
+        if metadata.get("format") != FORMAT:
             raise UserError(f"{path} is not a trained model. Those are in the models/ folder of a run.")
-        check_version(path, about["version"], VERSION)
+        check_version(path, metadata["version"], VERSION)
         run = path.resolve().parent.parent
-        return cls.restored(about, arrays, code=run / "code" if (run / "config.json").is_file() else None, like=like)
+        code_folder = run / "code" if (run / "config.json").is_file() else None
+        return cls.from_stored(metadata, arrays, code_folder=code_folder, like=like)
+
+    def to_stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """Returns the metadata and arrays of the model's file. The file lists the fields of all four parts together."""
+        metadata = _fields(self.network) | _fields(self.alarm) | _fields(self.provenance) | _fields(self.history)
+        arrays = traverse_util.flatten_dict({name: metadata.pop(name) for name in _ARRAY_FIELDS}, sep="/")
+        pipeline = _fields(self.network.pipeline)
+        del pipeline["channels"]
+        for role, origin in metadata.pop("origins").items():
+            pipeline[f"{role}_arguments"] = sorted(pipeline[role].arguments.items())
+            pipeline[f"{role}_code"] = origin.code and dataclasses.asdict(origin.code)
+            pipeline[role] = origin.name
+        return {**metadata, "format": FORMAT, "version": VERSION, "pipeline": pipeline}, arrays
 
     @classmethod
-    def restored(
+    def from_stored(
         cls,
-        about: Mapping[str, Any],
+        metadata: Mapping[str, Any],
         arrays: Mapping[str, np.ndarray],
         *,
-        code: Path | None = None,
+        code_folder: Path | None = None,
         like: Pipeline | None = None,
     ) -> "TrainedModel":
-        """The inverse of `stored`. `code` is the folder with the copies of the user's files."""
-        fields = {name: frozen(value) for name, value in about.items() if name not in ("format", "version", "pipeline")}
-        settings, origins = dict(about["pipeline"]), {}
-        for role, section in _SECTIONS.items():
-            arguments, record = settings.pop(f"{role}_arguments", ()), settings.pop(f"{role}_code", None)
-            if settings[role] is not None:
-                origins[role] = Origin(settings[role], record and Code(**record))
-                copy = code and code / section
-                settings[role] = getattr(like, role) if like else _part(origins[role], dict(frozen(arguments)), copy)
-        pipeline = Pipeline(channels=len(about["channels"]), **settings)
-        return cls(pipeline=pipeline, origins=origins, **traverse_util.unflatten_dict(arrays, sep="/"), **fields)
+        """Undoes `to_stored`. `code_folder` holds the run's copies of the user's code."""
+        values = {name: frozen(value) for name, value in metadata.items() if name != "pipeline"}
+        values.update(traverse_util.unflatten_dict(arrays, sep="/"))
+        values["curves"] = tuple(AlarmCurve(*curve) for curve in values.get("curves", ()))
 
+        settings = dict(metadata["pipeline"])
+        values["origins"] = {}
+        for role, folder_name in _CODE_FOLDERS.items():
+            arguments = dict(frozen(settings.pop(f"{role}_arguments", ())))
+            code = settings.pop(f"{role}_code", None)
+            if settings[role] is None:
+                continue
+            origin = values["origins"][role] = Origin(settings[role], code and Code(**code))
+            copy = code_folder and code_folder / folder_name
+            settings[role] = getattr(like, role) if like else _load_component(origin, arguments, copy)
+        values["pipeline"] = Pipeline(channels=len(metadata["channels"]), **settings)
 
-def _part(origin: Origin, arguments: Mapping[str, Any], copy: Path | None) -> Part:
-    target = origin.code.load(copy) if origin.code else import_object(origin.name)
-    identity = object() if origin.code else (target, frozen(arguments))
-    return Part(target=target, arguments=arguments, label=origin.name, identity=identity)
+        return cls(
+            network=_from_fields(Network, values),
+            alarm=_from_fields(AlarmSettings, values),
+            provenance=_from_fields(Provenance, values),
+            history=_from_fields(History, values),
+        )
 
 
 def signal_traits(windows: np.ndarray, fs: float) -> np.ndarray:
-    """The sd in µV and the frequency of mean crossings in Hz of each window and channel, as (n, 2)."""
-    centered = windows - windows.mean(1, keepdims=True)
-    crossings = np.diff(centered > 0, axis=1).mean(1) * fs / 2
-    return np.stack([centered.std(1).ravel(), crossings.ravel()], -1)
+    """Returns the sd in µV and the mean-crossing frequency in Hz of each channel of each window, as `(n, 2)`."""
+    centered = windows - windows.mean(axis=1, keepdims=True)
+    crossings_per_sample = np.diff(centered > 0, axis=1).mean(axis=1)
+    return np.stack([centered.std(axis=1).ravel(), crossings_per_sample.ravel() * fs / 2], axis=-1)
+
+
+def _fields(instance: Any) -> dict[str, Any]:
+    return {field.name: getattr(instance, field.name) for field in dataclasses.fields(instance)}
+
+
+def _from_fields(kind: Any, values: Mapping[str, Any]) -> Any:
+    """Makes a dataclass from those `values` that are its fields. A field that an older file lacks keeps its default."""
+    return kind(**{field.name: values[field.name] for field in dataclasses.fields(kind) if field.name in values})
+
+
+def _load_component(origin: Origin, arguments: Mapping[str, Any], copy: Path | None) -> Component:
+    target = origin.code.load(copy) if origin.code else import_object(origin.name)
+    identity = object() if origin.code else (target, frozen(arguments))
+    return Component(target=target, arguments=arguments, label=origin.name, identity=identity)

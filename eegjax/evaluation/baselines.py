@@ -9,17 +9,18 @@ from jax import Array
 
 from eegjax.preprocessing import EEG_BANDS, band_power, welch, zscore
 
-_MOST_EXAMPLES = 20_000  # an SVM's time grows with the square of this
+_MAX_EXAMPLES = 20_000  # An SVM's training time grows with the square of this.
 
 
 def spectrum_and_moments(x: Array, fs: float) -> Array:
-    """The log Welch spectrum in 65 bins, then log sd, skewness and log kurtosis."""
+    """Returns the log Welch spectrum in 65 bins, followed by the log sd, skewness and log kurtosis."""
     standard = zscore(x)
     moments = [jnp.log1p(x.std(-2)), jnp.mean(standard**3, -2), jnp.log1p(jnp.mean(standard**4, -2))]
     return jnp.concatenate([jnp.log(welch(x, fs, min(128, x.shape[-2]))[1] + 1e-6), jnp.stack(moments, -2)], -2)
 
 
 def log_band_power(x: Array, fs: float) -> Array:
+    """Returns the absolute and the relative log power in each EEG band."""
     bands = [band for band in EEG_BANDS if band[0] < fs / 2]
     return jnp.concatenate([band_power(x, fs, bands, relative, log=True) for relative in (False, True)], -2)
 
@@ -29,15 +30,15 @@ FEATURE_FUNCTIONS = {"svm_spectrum": spectrum_and_moments, "trees_bands": log_ba
 
 
 def training_rows(labels: np.ndarray, seed: int) -> np.ndarray:
-    return sample_rows(labels, _MOST_EXAMPLES, seed)
+    return sample_rows(labels, _MAX_EXAMPLES, seed)
 
 
-def fitted(
+def fit_baseline(
     name: str, train: np.ndarray, labels: np.ndarray, *, seed: int
 ) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
-    """A function from features to each row's predicted class, and its scores (row, class), which add up to 1.
+    """Fits a baseline, and returns a function from features to predicted classes and scores `(row, class)`.
 
-    An SVM's scores are its margins through a softmax: they rank windows, and are not calibrated.
+    The scores add up to 1. An SVM's scores are a softmax of its margins, so they rank windows but are not calibrated.
     """
     from scipy.special import softmax
 
@@ -57,7 +58,7 @@ def fitted(
 
 
 def sample_rows(labels: np.ndarray, most: int, seed: int) -> np.ndarray:
-    """At most `most` rows. The largest classes give way, so that a rare one, such as seizures, stays whole."""
+    """Samples at most `most` rows. Only the largest classes are thinned, so a rare class stays whole."""
     counts = np.bincount(labels)
     cap = np.searchsorted(np.minimum(counts, np.arange(most + 1)[:, None]).sum(1), most, side="right") - 1
     shuffled = np.random.default_rng([seed, 3]).permutation(len(labels))

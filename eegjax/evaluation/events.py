@@ -1,4 +1,4 @@
-"""Scores as SzCORE defines them (Dan et al. 2024), through timescoring, beside those of an alarm that is always on."""
+"""Event scores as SzCORE defines them (Dan et al. 2024), each beside the score of an alarm that is always on."""
 
 import collections
 from collections.abc import Callable, Sequence
@@ -24,10 +24,13 @@ SAMPLE_METRICS = {
     "false_seconds_per_day": "false seconds a day",
 }
 _DAY = 86_400
-_FINE_RATE = 10  # Hz, for the figures that SzCORE does not have
+_FINE_RATE = 10  # the resolution in Hz of the time in alarm, which SzCORE does not define
+_POSTICTAL_SECONDS = 60  # SzCORE's tolerance after a seizure
 
 
 class EventCounts(NamedTuple):
+    """The counts of one recording, from which all event scores follow."""
+
     subject: str
     source: str
     seizures: int
@@ -35,14 +38,15 @@ class EventCounts(NamedTuple):
     false_alarms: int
     always_on_false_alarms: int
     seconds: float
-    background: float  # seconds outside seizures
+    background: float  # seconds outside seizures, and outside the minute after each
     background_in_alarm: float
-    ictal_samples: int  # of a second each
+    ictal_samples: int  # Samples last one second each.
     detected_samples: int
     false_samples: int
     delays: Sequence[float]
 
     def always_on(self) -> "EventCounts":
+        """Returns the counts that an alarm that is always on would have on the same recording."""
         return self._replace(
             detected=self.seizures,
             false_alarms=self.always_on_false_alarms,
@@ -60,24 +64,31 @@ def count_events(
     gaps: Sequence[tuple[float, float]] = (),
     source: str = "",
 ) -> EventCounts:
-    """Scores one recording. As in SzCORE's own scorer, times are first cut to whole seconds.
+    """Compares the detected events (`hypothesis`) of one recording with its marked seizures (`reference`).
 
-    A seizure's delay runs from its onset to the first moment of alarm within the tolerance, so it is
-    negative, down to −30 s, for an alarm that comes early.
+    As in SzCORE's own scorer, times are first cut to whole seconds. A seizure's delay runs from its onset to the first
+    moment of alarm within the tolerance. It is negative, down to -30 s, if the alarm comes early.
     """
     from timescoring.annotations import Annotation
     from timescoring.scoring import EventScoring
 
-    # Rounded as an events file holds them, so that scoring that file gives the same.
-    samples = max(1, int(round(duration, 2)))
-    marked, alarmed = (_mask(events, samples, lambda time: int(round(time, 2))) for events in (reference, hypothesis))
-    unrecorded = _mask([Event(start, stop - start) for start, stop in gaps], samples, round)
+    def whole_seconds(time: float) -> int:
+        # Times are first rounded as an events file holds them, so that scoring that file gives the same counts.
+        return int(round(time, 2))
+
+    seconds = max(1, whole_seconds(duration))
+    gap_events = [Event(start, stop - start) for start, stop in gaps]
+    marked = _mask(reference, seconds, whole_seconds)
+    alarmed = _mask(hypothesis, seconds, whole_seconds)
+    recorded = ~_mask(gap_events, seconds, round)
     scoring = EventScoring(Annotation(marked, 1), Annotation(alarmed, 1))
-    always_on = EventScoring(Annotation(marked, 1), Annotation(~unrecorded, 1))
-    fine = [
-        _mask(events, round(duration * _FINE_RATE), lambda time: round(time * _FINE_RATE))
-        for events in (reference, hypothesis)
-    ]
+    always_on = EventScoring(Annotation(marked, 1), Annotation(recorded, 1))
+
+    def fine_mask(events: Sequence[Event]) -> np.ndarray:
+        return _mask(events, round(duration * _FINE_RATE), lambda time: round(time * _FINE_RATE))
+
+    with_postictal = [Event(event.onset, event.duration + _POSTICTAL_SECONDS) for event in reference]
+    is_background = ~fine_mask([*with_postictal, *gap_events])
     return EventCounts(
         subject=subject,
         source=source,
@@ -85,9 +96,9 @@ def count_events(
         detected=scoring.tp,
         false_alarms=scoring.fp,
         always_on_false_alarms=always_on.fp,
-        seconds=max(1, samples - int(unrecorded.sum())),
-        background=max(0, (~fine[0]).sum() / _FINE_RATE - sum(stop - start for start, stop in gaps)),
-        background_in_alarm=(fine[1] & ~fine[0]).sum() / _FINE_RATE,
+        seconds=max(1, int(recorded.sum())),
+        background=is_background.sum() / _FINE_RATE,
+        background_in_alarm=(fine_mask(hypothesis) & is_background).sum() / _FINE_RATE,
         ictal_samples=int(marked.sum()),
         detected_samples=int((marked & alarmed).sum()),
         false_samples=int((alarmed & ~marked).sum()),
@@ -96,7 +107,7 @@ def count_events(
 
 
 def event_scores(recordings: Sequence[EventCounts]) -> dict[str, Any]:
-    """Sums the counts of each subject, then averages over subjects. Also gives the scores of all counts pooled."""
+    """Returns the scores of each subject, their mean and sd, and the scores of all counts pooled."""
     scores = _over_subjects(recordings, pooled_scores, EVENT_METRICS)
     scores["always_on"] = _over_subjects([each.always_on() for each in recordings], pooled_scores, EVENT_METRICS)
     scores["samples"] = _over_subjects(recordings, _sample_scores, SAMPLE_METRICS)
@@ -109,28 +120,31 @@ def event_scores(recordings: Sequence[EventCounts]) -> dict[str, Any]:
     return scores
 
 
-def as_szcore_gives_them(scores: dict[str, Any]) -> dict[str, dict[str, float]]:
-    """The means over subjects as its scorer writes them: as fractions, with the sd of the population."""
-    results: dict[str, dict[str, float]] = {}
-    for kind, part, rate in (
-        ("sample", scores["samples"], "false_seconds_per_day"),
-        ("event", scores, "false_alarms_per_day"),
-    ):
-        result = results[f"{kind}_results"] = {}
-        for name, ours, unit in (
-            ("sensitivity", "sensitivity", 100),
-            ("precision", "precision", 100),
-            ("f1", "f1", 100),
-            ("fpRate", rate, 1),
-        ):
-            values = [each[ours] / unit for each in part["subjects"].values() if np.isfinite(each[ours])]
-            result[name], result[f"{name}_std"] = (
-                (float(np.mean(values)), float(np.std(values))) if values else (np.nan, np.nan)
-            )
-    return results
+def in_szcore_format(scores: dict[str, Any]) -> dict[str, dict[str, float]]:
+    """Returns the means over subjects as SzCORE's scorer writes them: as fractions, with the population's sd."""
+    return {
+        "sample_results": _szcore_means(scores["samples"]["subjects"], rate="false_seconds_per_day"),
+        "event_results": _szcore_means(scores["subjects"], rate="false_alarms_per_day"),
+    }
+
+
+def _szcore_means(subjects: dict[str, Any], rate: str) -> dict[str, float]:
+    means = {}
+    for their_name, our_name in {
+        "sensitivity": "sensitivity",
+        "precision": "precision",
+        "f1": "f1",
+        "fpRate": rate,
+    }.items():
+        unit = 1 if our_name == rate else 100
+        values = [scores[our_name] / unit for scores in subjects.values() if np.isfinite(scores[our_name])]
+        means[their_name] = float(np.mean(values)) if values else np.nan
+        means[f"{their_name}_std"] = float(np.std(values)) if values else np.nan
+    return means
 
 
 def pooled_scores(recordings: Sequence[EventCounts]) -> dict[str, Any]:
+    """Returns the event scores of the summed counts. Rates other than false alarms are in percent."""
     seizures, detected, false_alarms, seconds, background, in_alarm = (
         sum(getattr(counts, name) for counts in recordings)
         for name in ("seizures", "detected", "false_alarms", "seconds", "background", "background_in_alarm")
@@ -152,6 +166,7 @@ def pooled_scores(recordings: Sequence[EventCounts]) -> dict[str, Any]:
 
 
 def _sample_scores(recordings: Sequence[EventCounts]) -> dict[str, Any]:
+    """Returns the second-by-second scores of the summed counts."""
     ictal, detected, false, seconds = (
         sum(getattr(counts, name) for counts in recordings)
         for name in ("ictal_samples", "detected_samples", "false_samples", "seconds")
@@ -201,15 +216,21 @@ def _mask(events: Sequence[Event], samples: int, sample_at: Callable[[float], in
 def _delays(
     scored: Sequence[tuple[float, float]], reference: Sequence[Event], hypothesis: Sequence[Event], rules: Any
 ) -> list[float]:
-    delays, previous_offset = [], None
-    for whole_onset, offset in scored:
-        # Seizures over five minutes are scored in parts, and only the first has an onset.
-        if whole_onset != previous_offset:
-            onset = min((event.onset for event in reference), key=lambda time: abs(time - whole_onset))
-            earliest, latest = onset - rules.toleranceStart, offset + rules.toleranceEnd
-            alarms = [
-                max(each.onset, earliest) for each in hypothesis if each.offset > earliest and each.onset < latest
-            ]
-            delays += [min(alarms) - onset] if alarms else []
+    """Returns the delay of each detected seizure. `scored` has the seizures after SzCORE has merged and split them."""
+    delays = []
+    previous_offset = None
+    for rounded_onset, offset in scored:
+        # A seizure of more than five minutes is scored in parts, and only its first part has an onset.
+        is_continuation = rounded_onset == previous_offset
         previous_offset = offset
+        if is_continuation:
+            continue
+        onset = min((event.onset for event in reference), key=lambda time: abs(time - rounded_onset))
+        earliest = onset - rules.toleranceStart
+        latest = offset + rules.toleranceEnd
+        alarms = [
+            max(event.onset, earliest) for event in hypothesis if event.offset > earliest and event.onset < latest
+        ]
+        if alarms:
+            delays.append(min(alarms) - onset)
     return delays

@@ -1,4 +1,4 @@
-"""A model's probabilities when noise is added to what it is tested on."""
+"""A model's probabilities on test windows with added noise."""
 
 import functools
 from collections.abc import Iterable
@@ -17,7 +17,7 @@ SNRS_DB = tuple(range(-20, 21, 5))
 def noisy_probabilities(
     pipeline: Pipeline, weights: Weights, batches: Iterable[np.ndarray], kind: str, snr_db: float, seed: int
 ) -> np.ndarray:
-    """`Pipeline.probabilities` under noise. Kind and SNR are traced, so a whole curve is one compilation."""
+    """Computes `Pipeline.probabilities` under noise. The kind and SNR are traced, so a curve compiles once."""
     band = noise_bands([kind], pipeline.length, pipeline.fs)[0]
     results = [
         map_batches(functools.partial(_noisy, pipeline, weights, band, float(snr_db), seed, number), [batch])

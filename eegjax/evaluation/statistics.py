@@ -1,6 +1,6 @@
-"""Intervals and tests that respect which decisions are independent."""
+"""Intervals and significance tests. They resample whole clusters, since windows of one record are not independent."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -8,38 +8,27 @@ _RESAMPLES = 2000
 
 
 def mean_and_sd(values: Sequence[float]) -> tuple[float, float]:
-    """Of the values that are defined. The sd is the sample's, and NaN for a single value."""
+    """Returns the mean and sample standard deviation of the finite values. The sd of one value is NaN."""
     defined = np.array([value for value in values if np.isfinite(value)])
     return (defined.mean() if len(defined) else np.nan), (defined.std(ddof=1) if len(defined) > 1 else np.nan)
 
 
-def bootstrap_interval(
-    clusters: np.ndarray, statistic: Callable[[np.ndarray], np.ndarray], seed: int
-) -> tuple[float, float]:
-    """The 95% percentile interval of `statistic` of the clusters' mean, when whole clusters are redrawn."""
-    count = len(clusters)
-    if count < 2:
-        return np.nan, np.nan
-    weights = cluster_weights(count, seed)
-    return interval_of(
-        statistic(np.tensordot(weights, clusters, 1)) if clusters.ndim > 1 else weights @ clusters / count
-    )
-
-
 def cluster_weights(count: int, seed: int) -> np.ndarray:
-    """How often each cluster is drawn, as (draw, cluster)."""
+    """Returns how often each bootstrap draw takes each cluster, as an array `(draw, cluster)`."""
     return np.random.default_rng([seed, 2]).multinomial(count, np.full(count, 1 / count), _RESAMPLES)
 
 
 def interval_of(draws: np.ndarray) -> tuple[float, float]:
+    """Returns the 95% percentile interval of the finite bootstrap draws."""
     draws = draws[np.isfinite(draws)]
     return tuple(np.percentile(draws, [2.5, 97.5])) if len(draws) else (np.nan, np.nan)
 
 
 def two_sided_p(draws: np.ndarray, clusters: int) -> float:
-    """From the redrawn values of a difference: twice the share on the lesser side of zero.
+    """Returns the two-sided p value of a difference from its bootstrap draws.
 
-    It is never less than the chance that all `clusters` agree, since a few that do would otherwise seem certain.
+    It is never below the chance that all `clusters` agree in sign. A few clusters that agree would otherwise seem
+    certain.
     """
     draws = draws[np.isfinite(draws)]
     lesser = min(np.sum(draws <= 1e-9), np.sum(draws >= -1e-9))
@@ -47,7 +36,7 @@ def two_sided_p(draws: np.ndarray, clusters: int) -> float:
 
 
 def holm(chances: np.ndarray) -> np.ndarray:
-    """The p values after Holm's (1979) correction for their number. NaN stays, and does not count."""
+    """Corrects p values for their number (Holm 1979). A NaN stays NaN, and is not counted."""
     order = np.argsort(chances)[: np.isfinite(chances).sum()]
     corrected = np.full(len(chances), np.nan)
     corrected[order] = np.minimum(1, np.maximum.accumulate(chances[order] * np.arange(len(order), 0, -1)))
@@ -55,14 +44,14 @@ def holm(chances: np.ndarray) -> np.ndarray:
 
 
 def poisson_interval(count: int) -> tuple[float, float]:
-    """The exact 95% interval for the mean of a count (Garwood 1936)."""
+    """Returns the exact 95% interval for the mean of a Poisson count (Garwood 1936)."""
     from scipy.special import gammaincinv
 
     return float(gammaincinv(count, 0.025)) if count else 0.0, float(gammaincinv(count + 1, 0.975))
 
 
 def kruskal_wallis(samples: Sequence[Sequence[float]]) -> tuple[float, float] | None:
-    """H and p for the hypothesis that all samples come from one distribution, if there is enough to test."""
+    """Returns H and p of the Kruskal-Wallis test, or None if there are too few samples for it."""
     from scipy.stats import kruskal
 
     if len(samples) < 2 or min(map(len, samples)) < 2:

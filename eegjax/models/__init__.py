@@ -1,11 +1,11 @@
-"""The architectures, and the layers that they share. docs/extending.md has the contract that they keep."""
+"""The architectures, one to a file, in ordinary Flax. docs/extending.md describes what eegjax expects of a model."""
 
 from eegjax.models.deep4net import Deep4Net
 from eegjax.models.eeg_conformer import EEGConformer
 from eegjax.models.eegnet import EEGNet
-from eegjax.models.gru_classifier import GRUClassifier
-from eegjax.models.layers.recurrent import GRU, LSTM, Bidirectional
-from eegjax.models.lstm_classifier import LSTMClassifier
+from eegjax.models.gru_classifier import GRU, GRUClassifier
+from eegjax.models.layers.bidirectional import Bidirectional
+from eegjax.models.lstm_classifier import LSTM, LSTMClassifier
 from eegjax.models.mlp import MLP
 from eegjax.models.output import Output
 from eegjax.models.p1dcnn import P1DCNN

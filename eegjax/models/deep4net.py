@@ -3,15 +3,30 @@
 import flax.linen as nn
 from jax import Array
 
-from eegjax.models.layers.convolution import convolve
-from eegjax.models.layers.filter_banks import GLOROT, TimeThenSpace, max_pool, require_samples
-from eegjax.models.layers.normalization import BatchNorm
+from eegjax.models.layers.convolution import convolve, max_pool, require_samples
+from eegjax.models.layers.normalization import WarmUp
+from eegjax.models.shallow_fbcsp_net import TimeThenSpace
 
-_BLOCKS = 4
+_GLOROT = nn.initializers.glorot_uniform()
+_NUM_BLOCKS = 4
 
 
 class Deep4Net(nn.Module):
-    """Four blocks of convolution, batch norm, ELU and max pooling, each with twice the filters of the last."""
+    """Four blocks of convolution, batch norm, ELU and max pooling, each with twice the filters of the one before.
+
+    Attributes:
+        num_classes: The number of classes.
+        filters: The number of filters in the first block.
+        taps: The length of each filter.
+        pool: The size and stride of each pooling.
+        dropout: The dropout rate between blocks.
+        cpu_form: Whether to use the CPU kernel. By default it is used on a CPU.
+
+    Example:
+        >>> logits, variables = Deep4Net(2, filters=2).init_with_output(jax.random.key(0), jnp.zeros((4, 512, 1)))
+        >>> logits.shape
+        (4, 2)
+    """
 
     num_classes: int
     filters: int = 25
@@ -22,12 +37,17 @@ class Deep4Net(nn.Module):
 
     @nn.compact
     def __call__(self, x: Array, train: bool = False) -> Array:
-        require_samples(x.shape[1], self.pool**_BLOCKS + (self.taps - 1) * sum(self.pool**n for n in range(_BLOCKS)))
-        x = TimeThenSpace(self.filters, self.taps, self.cpu_form, name="filters")(x)
-        for block in range(_BLOCKS):
-            if block:
+        """Maps windows `(batch, time, channel)` to logits `(batch, class)`."""
+        lost_to_convolutions = (self.taps - 1) * sum(self.pool**block for block in range(_NUM_BLOCKS))
+        require_samples(x.shape[1], self.pool**_NUM_BLOCKS + lost_to_convolutions)
+        for block in range(_NUM_BLOCKS):
+            if block == 0:
+                x = TimeThenSpace(self.filters, self.taps, cpu_form=self.cpu_form, name="filters")(x)
+            else:
+                features = x.shape[-1]
                 x = nn.Dropout(self.dropout, deterministic=not train)(x)
-                x = convolve(x, self.param(f"block_{block}_kernel", GLOROT, (self.taps, x.shape[2], 2 * x.shape[2])))
-            # ELU rises throughout, so it can follow the pooling.
-            x = nn.elu(max_pool(BatchNorm(name=f"norm_{block}")(x, train), self.pool))
-        return nn.Dense(self.num_classes, kernel_init=GLOROT, name="head")(x.reshape(len(x), -1))
+                x = convolve(x, self.param(f"block_{block}_kernel", _GLOROT, (self.taps, features, 2 * features)))
+            x = WarmUp(nn.BatchNorm(use_running_average=not train), name=f"norm_{block}")(x)
+            # The paper pools after the ELU. The ELU is monotonic, so pooling first is the same, and cheaper.
+            x = nn.elu(max_pool(x, self.pool))
+        return nn.Dense(self.num_classes, kernel_init=_GLOROT, name="head")(x.reshape(x.shape[0], -1))

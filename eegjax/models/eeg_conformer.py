@@ -1,18 +1,37 @@
 """EEG Conformer (Song et al. 2023): convolutions that make tokens, and a small transformer."""
 
-import functools
-
 import flax.linen as nn
 from jax import Array
 
 from eegjax.errors import UserError
-from eegjax.models.layers.filter_banks import TimeThenSpace, mean_pool, require_samples
-from eegjax.models.layers.normalization import BatchNorm
+from eegjax.models.layers.convolution import mean_pool, require_samples
+from eegjax.models.layers.normalization import WarmUp
+from eegjax.models.shallow_fbcsp_net import TimeThenSpace
 
-_CLASSIFIER = ((256, 0.5), (32, 0.3))  # width and dropout
+# The width and dropout rate of each hidden layer of the classifier.
+_CLASSIFIER_LAYERS = ((256, 0.5), (32, 0.3))
 
 
 class EEGConformer(nn.Module):
+    """A shallow ConvNet whose pooled outputs are the tokens of a transformer.
+
+    Attributes:
+        num_classes: The number of classes.
+        width: The number of filters, and the width of each token.
+        taps: The length of each filter, in samples.
+        pool: The samples that one token averages.
+        stride: The samples from one token to the next.
+        layers: The number of transformer layers.
+        heads: The number of attention heads, which must divide `width`.
+        dropout: The dropout rate in the transformer.
+        cpu_form: Whether to use the CPU kernel. By default it is used on a CPU.
+
+    Example:
+        >>> logits, variables = EEGConformer(2, layers=1).init_with_output(jax.random.key(0), jnp.zeros((4, 128, 1)))
+        >>> logits.shape
+        (4, 2)
+    """
+
     num_classes: int
     width: int = 40
     taps: int = 25
@@ -25,27 +44,35 @@ class EEGConformer(nn.Module):
 
     @nn.compact
     def __call__(self, x: Array, train: bool = False) -> Array:
+        """Maps windows `(batch, time, channel)` to logits `(batch, class)`."""
         require_samples(x.shape[1], self.taps + self.pool - 1)
         if self.heads < 1 or self.width % self.heads:
             raise UserError(f"model.width is {self.width}, which {self.heads} model.heads do not divide.")
-        drop = nn.Dropout(self.dropout, deterministic=not train)
-        norm = functools.partial(nn.LayerNorm, epsilon=1e-5)
-        attention = functools.partial(
-            nn.MultiHeadAttention,
-            self.heads,
-            dropout_rate=self.dropout,
-            broadcast_dropout=False,
-            deterministic=not train,
-        )
-        x = nn.elu(
-            BatchNorm(name="norm")(TimeThenSpace(self.width, self.taps, self.cpu_form, name="filters")(x), train)
-        )
-        x = nn.Dense(self.width, name="tokens")(drop(mean_pool(x, self.pool, self.stride)))
+        dropout = nn.Dropout(self.dropout, deterministic=not train)
+
+        x = TimeThenSpace(self.width, self.taps, cpu_form=self.cpu_form, name="filters")(x)
+        x = nn.elu(WarmUp(nn.BatchNorm(use_running_average=not train), name="norm")(x))
+        x = dropout(mean_pool(x, self.pool, self.stride))
+        x = nn.Dense(self.width, name="tokens")(x)
+
         for layer in range(self.layers):
-            x = x + drop(attention(name=f"attention_{layer}")(norm(name=f"attention_norm_{layer}")(x)))
-            wide = nn.Dense(4 * self.width, name=f"widen_{layer}")(norm(name=f"widen_norm_{layer}")(x))
-            x = x + drop(nn.Dense(self.width, name=f"narrow_{layer}")(drop(nn.gelu(wide, approximate=False))))
-        x = x.reshape(len(x), -1)
-        for place, (width, dropout) in enumerate(_CLASSIFIER):
-            x = nn.Dropout(dropout, deterministic=not train)(nn.elu(nn.Dense(width, name=f"hidden_{place}")(x)))
+            attention = nn.MultiHeadAttention(
+                self.heads,
+                dropout_rate=self.dropout,
+                broadcast_dropout=False,
+                deterministic=not train,
+                name=f"attention_{layer}",
+            )
+            y = nn.LayerNorm(epsilon=1e-5, name=f"attention_norm_{layer}")(x)
+            x = x + dropout(attention(y))
+
+            y = nn.LayerNorm(epsilon=1e-5, name=f"widen_norm_{layer}")(x)
+            y = nn.Dense(4 * self.width, name=f"widen_{layer}")(y)
+            y = dropout(nn.gelu(y, approximate=False))
+            x = x + dropout(nn.Dense(self.width, name=f"narrow_{layer}")(y))
+
+        x = x.reshape(x.shape[0], -1)
+        for layer, (width, rate) in enumerate(_CLASSIFIER_LAYERS):
+            x = nn.elu(nn.Dense(width, name=f"hidden_{layer}")(x))
+            x = nn.Dropout(rate, deterministic=not train)(x)
         return nn.Dense(self.num_classes, name="head")(x)

@@ -2,51 +2,73 @@
 
 import flax.linen as nn
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from eegjax.models.layers.filter_banks import GLOROT, filter_each, filtered_moments, require_samples
-from eegjax.models.layers.normalization import Affine
+from eegjax.models.cpu import with_cpu_kernel
+from eegjax.models.layers.convolution import require_samples
+from eegjax.models.layers.normalization import WarmUp
 
-_EPSILON = 1e-3
-_POOLS = (4, 8)
-_SEPARABLE_TAPS = 16
+_GLOROT = nn.initializers.glorot_uniform()
 
 
 class EEGNet(nn.Module):
-    """`filters` over time with `depth` spatial filters each, and then a separable convolution."""
+    """Filters over time, spatial filters for each of those, and a separable convolution.
+
+    Attributes:
+        num_classes: The number of classes.
+        filters: The number of filters over time, which the paper calls F1.
+        depth: The number of spatial filters for each of them, which the paper calls D.
+        taps: The length of each filter over time, in samples.
+        dropout: The dropout rate after each block.
+        cpu_form: Whether to use the CPU kernel. By default it is used on a CPU.
+
+    Example:
+        >>> logits, variables = EEGNet(num_classes=2).init_with_output(jax.random.key(0), jnp.zeros((4, 128, 3)))
+        >>> logits.shape
+        (4, 2)
+    """
 
     num_classes: int
     filters: int = 8
     depth: int = 2
     taps: int = 64
     dropout: float = 0.25
+    cpu_form: bool | None = None
 
     @nn.compact
+    @with_cpu_kernel  # Edit freely: the faster kernel is used only while this method is unchanged.
     def __call__(self, x: Array, train: bool = False) -> Array:
-        require_samples(x.shape[1], _POOLS[0] * _POOLS[1])
+        """Maps windows `(batch, time, channel)` to logits `(batch, class)`."""
+        batch, samples, channels = x.shape
+        require_samples(samples, 32)
         maps = self.filters * self.depth
-        x = self._pooled(self._time_and_space(x, train), _POOLS[0], "spatial_norm", train)
-        x = filter_each(x, self.param("depthwise_kernel", GLOROT, (_SEPARABLE_TAPS, 1, maps))[:, 0].T)
-        x = jnp.einsum("fg,fbt->gbt", self.param("pointwise_kernel", GLOROT, (maps, maps)), x)
-        x = self._pooled(x, _POOLS[1], "separable_norm", train)
-        return nn.Dense(self.num_classes, kernel_init=GLOROT, name="head")(x.transpose(1, 2, 0).reshape(x.shape[1], -1))
 
-    def _time_and_space(self, x: Array, train: bool) -> Array:
-        """The filters over time, their batch norm and the spatial filters, as (map, batch, time).
+        def batch_norm(x: Array, name: str) -> Array:
+            return WarmUp(nn.BatchNorm(use_running_average=not train, epsilon=1e-3), name=name)(x)
 
-        All three are linear, so the channels are mixed first, which leaves far fewer signals to filter.
-        """
-        _, samples, channels = x.shape
-        temporal = self.param("temporal_kernel", GLOROT, (self.taps, 1, self.filters))[:, 0].T
-        spatial = self.param("spatial_kernel", GLOROT, (channels, 1, self.filters * self.depth))[:, 0]
-        spatial = spatial / jnp.maximum(jnp.linalg.norm(spatial, axis=0), 1)  # the paper's largest norm
-        moments = filtered_moments(x.swapaxes(1, 2).reshape(-1, samples), temporal) if train else None
-        gain, offset = Affine(self.filters, _EPSILON, name="temporal_norm")(moments)
-        kernels, offset = (each.repeat(self.depth, 0) for each in (temporal * gain[:, None], offset))
-        mixed = jnp.einsum("cf,btc->fbt", spatial, x)
-        return filter_each(mixed, kernels) + (offset * spatial.sum(0))[:, None, None]
+        def convolve(x: Array, kernel: Array, groups: int = 1) -> Array:
+            padding = [(len(kernel) // 2,) * 2]
+            layout = ("NWC", "WIO", "NWC")
+            return lax.conv_general_dilated(
+                x.astype(kernel.dtype), kernel, (1,), padding, dimension_numbers=layout, feature_group_count=groups
+            )
 
-    def _pooled(self, x: Array, size: int, name: str, train: bool) -> Array:
-        gain, offset = Affine(len(x), _EPSILON, name=name)((x.mean((1, 2)), x.var((1, 2))) if train else None)
-        x = nn.elu(x[..., : x.shape[2] // size * size] * gain[:, None, None] + offset[:, None, None])
-        return nn.Dropout(self.dropout, deterministic=not train)(x.reshape(*x.shape[:2], -1, size).mean(-1))
+        def pool_and_drop(x: Array, size: int) -> Array:
+            x = nn.avg_pool(nn.elu(x), (size,), strides=(size,))
+            # The mask is drawn with the maps first, as in the CPU kernel, so that a seed gives the same run everywhere.
+            return nn.Dropout(self.dropout, deterministic=not train)(x.transpose(2, 0, 1)).transpose(1, 2, 0)
+
+        # Block 1 filters each channel over time, and then mixes the channels of each filter.
+        x = x.swapaxes(1, 2).reshape(batch * channels, samples, 1)
+        x = convolve(x, self.param("temporal_kernel", _GLOROT, (self.taps, 1, self.filters)))
+        x = batch_norm(x, "temporal_norm").reshape(batch, channels, -1, self.filters)
+        spatial = self.param("spatial_kernel", _GLOROT, (channels, 1, maps))
+        spatial = spatial / jnp.maximum(jnp.linalg.norm(spatial, axis=0), 1)  # The paper limits the norm to 1.
+        x = jnp.einsum("bctf,cfd->btfd", x, spatial.reshape(channels, self.filters, self.depth))
+        x = pool_and_drop(batch_norm(x.reshape(batch, -1, maps), "spatial_norm"), 4)
+
+        # Block 2 is the separable convolution.
+        x = convolve(x, self.param("depthwise_kernel", _GLOROT, (16, 1, maps)), groups=maps)
+        x = x @ self.param("pointwise_kernel", _GLOROT, (maps, maps))
+        x = pool_and_drop(batch_norm(x, "separable_norm"), 8)
+        return nn.Dense(self.num_classes, kernel_init=_GLOROT, name="head")(x.reshape(batch, -1))

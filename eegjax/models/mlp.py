@@ -11,10 +11,19 @@ from eegjax.errors import UserError
 
 
 class MLP(nn.Module):
-    """`depth` hidden layers of `width` units on the flattened features.
+    """A multilayer perceptron with sigmoid units, on the flattened features.
 
-    A `width` of None is the mean of the numbers of features and classes. With `first_range`, all weights
-    start uniformly within ± that. Both are as in Weka.
+    Attributes:
+        num_classes: The number of classes.
+        depth: The number of hidden layers.
+        width: The units in each hidden layer. With None it is the mean of the numbers of features and classes, as in
+            Weka.
+        first_range: If set, all weights start uniformly within plus or minus this value, as in Weka.
+
+    Example:
+        >>> logits, variables = MLP(num_classes=2).init_with_output(jax.random.key(0), jnp.zeros((4, 5, 18)))
+        >>> logits.shape
+        (4, 2)
     """
 
     num_classes: int
@@ -24,6 +33,7 @@ class MLP(nn.Module):
 
     @nn.compact
     def __call__(self, x: Array, train: bool = False) -> Array:
+        """Maps features `(batch, ...)` to logits `(batch, class)`."""
         x = x.reshape(x.shape[0], -1)
         width = (x.shape[1] + self.num_classes) // 2 if self.width is None else self.width
         if self.depth < 0 or width < 1:

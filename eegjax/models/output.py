@@ -1,4 +1,4 @@
-"""What a model returns when logits alone are not enough."""
+"""The return value of a model for which logits alone are not enough."""
 
 from typing import Any, NamedTuple
 
@@ -6,7 +6,20 @@ from jax import Array
 
 
 class Output(NamedTuple):
-    logits: Array  # (batch, class)
-    state: Any = None  # carried to the next piece of the window
-    reconstruction: Array | None = None  # shaped like the input; adds a mean squared error to the loss
-    members: Array | None = None  # an ensemble's logits, (member, batch, class); each is trained on its own
+    """What a model may return in place of bare logits.
+
+    Attributes:
+        logits: Unnormalised log probabilities of shape `(batch, class)`.
+        state: The state of a stateful model, which is passed back with the next chunk of the window.
+        reconstruction: An array of the input's shape. Its mean squared error is added to the loss.
+        members: The logits of an ensemble's members, of shape `(member, batch, class)`. Each gets its own loss.
+
+    Example:
+        >>> Output(jnp.zeros((4, 2))).reconstruction is None
+        True
+    """
+
+    logits: Array
+    state: Any = None
+    reconstruction: Array | None = None
+    members: Array | None = None

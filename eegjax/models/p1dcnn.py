@@ -1,15 +1,18 @@
 """The pyramidal 1-D CNN of Ullah, Hussain, Qazi and Aboalsamh (2018), Table 3."""
 
-from typing import ClassVar
-
 import flax.linen as nn
 from jax import Array
 
 from eegjax.errors import UserError
-from eegjax.models.layers.convolution import ConvBlock
+from eegjax.models.cpu import with_cpu_kernel
+from eegjax.models.layers.normalization import WarmUp
 
-_WIDENING, _PYRAMID = (8, 16, 24), (24, 16, 8)
-# Filters, dense width, dropout.
+_GLOROT = nn.initializers.glorot_uniform()
+_WIDENING = (8, 16, 24)
+_PYRAMID = (24, 16, 8)
+_KERNEL_WIDTHS = (5, 3, 3)
+_STRIDES = (3, 2, 2)
+# The filters of each convolution, the width of the hidden dense layer, and the dropout rate.
 _VARIANTS = {
     "M1": (_WIDENING, 20, 0.0),
     "M2": (_WIDENING, 20, 0.5),
@@ -22,27 +25,61 @@ _VARIANTS = {
 }
 
 
+class ConvBlock(nn.Module):
+    """A strided convolution, batch norm and ReLU."""
+
+    features: int
+    width: int
+    stride: int
+    cpu_form: bool | None = None
+
+    @nn.compact
+    @with_cpu_kernel  # Edit freely: the faster kernel is used only while this method is unchanged.
+    def __call__(self, x: Array, train: bool = False) -> Array:
+        conv = nn.Conv(self.features, (self.width,), strides=self.stride, padding="VALID", kernel_init=_GLOROT)
+        nn.share_scope(self, conv)  # The parameters are named ConvBlock_0/kernel, and not ConvBlock_0/Conv_0/kernel.
+        x = conv(x)
+        x = WarmUp(nn.BatchNorm(use_running_average=not train), name="norm")(x)
+        return nn.relu(x)
+
+
 class P1DCNN(nn.Module):
-    """Three strided convolutions and two dense layers. `dropout`, if set, replaces the variant's."""
+    """Three strided convolutions and two dense layers.
+
+    Attributes:
+        num_classes: The number of classes.
+        variant: The column of the paper's Table 3, from "M1" to "M8".
+        dropout: A dropout rate that replaces the variant's.
+        cpu_form: Whether to use the CPU kernels. By default they are used on a CPU.
+
+    Example:
+        >>> logits, variables = P1DCNN(num_classes=3).init_with_output(jax.random.key(0), jnp.zeros((4, 512, 1)))
+        >>> logits.shape
+        (4, 3)
+    """
 
     num_classes: int
     variant: str = "M5"
     dropout: float | None = None
     cpu_form: bool | None = None
-    windows_in_cache: ClassVar[int] = 32
 
     @nn.compact
     def __call__(self, x: Array, train: bool = False) -> Array:
+        """Maps windows `(batch, time, channel)` to logits `(batch, class)`."""
         if self.variant not in _VARIANTS:
             raise UserError(f"model.variant is '{self.variant}'. Choose from {', '.join(_VARIANTS)}.")
         filters, hidden, dropout = _VARIANTS[self.variant]
-        dropout = dropout if self.dropout is None else self.dropout
+        if self.dropout is not None:
+            dropout = self.dropout
         if not 0 <= dropout < 1:
             raise UserError(f"model.dropout is {dropout}, but must be at least 0 and below 1.")
-        for features, width, stride in zip(filters, (5, 3, 3), (3, 2, 2)):
-            x = ConvBlock(features, width, stride, self.cpu_form)(x, train)
-        # Flattened filter by filter, which is how the CPU form holds it.
-        x = x.T.reshape(-1, x.shape[0]).T
-        x = nn.relu(nn.Dense(hidden, kernel_init=nn.initializers.glorot_uniform())(x))
+
+        for features, width, stride in zip(filters, _KERNEL_WIDTHS, _STRIDES, strict=True):
+            if x.shape[1] < width:
+                raise UserError("The window is too short for the model's convolutions. Raise window.length.")
+            x = ConvBlock(features, width, stride, cpu_form=self.cpu_form)(x, train)
+        x = x.swapaxes(1, 2).reshape(x.shape[0], -1)
+        x = nn.Dense(hidden, kernel_init=_GLOROT)(x)
+        x = nn.relu(x)
         x = nn.Dropout(dropout, deterministic=not train)(x)
-        return nn.Dense(self.num_classes, kernel_init=nn.initializers.glorot_uniform())(x)
+        return nn.Dense(self.num_classes, kernel_init=_GLOROT)(x)

@@ -1,4 +1,4 @@
-"""The GRU of Talathi (2017) as its author's code trains it: every piece of a record on its own."""
+"""The GRU of Talathi (2017) as its author's code trains it, with each chunk of a record on its own."""
 
 import flax.linen as nn
 import jax
@@ -11,7 +11,19 @@ from eegjax.models.output import Output
 
 
 class PieceVote(nn.Module):
-    """Cuts a window into pieces that start from a zero state. Each has a loss of its own, and a vote."""
+    """Cuts a window into chunks, and classifies each from a zero state. Each chunk has its own loss and one vote.
+
+    Attributes:
+        num_classes: The number of classes.
+        piece: The samples in a chunk.
+        units: The width of each layer of the `GRUClassifier`.
+        cpu_form: Whether to use the CPU kernel. By default it is used on a CPU.
+
+    Example:
+        >>> output, variables = PieceVote(3, units=4).init_with_output(jax.random.key(0), jnp.zeros((4, 400, 1)))
+        >>> output.members.shape
+        (5, 4, 3)
+    """
 
     num_classes: int
     piece: int = 80
@@ -20,13 +32,14 @@ class PieceVote(nn.Module):
 
     @nn.compact
     def __call__(self, x: Array, train: bool = False) -> Output:
+        """Maps windows `(batch, time, channel)` to the log of the votes, with each chunk's logits as a member."""
         batch, samples, channels = x.shape
         if not 1 <= self.piece <= samples:
             raise UserError(f"model.piece is {self.piece}, but must be from 1 to the window's {samples}.")
         count = samples // self.piece
-        pieces = x[:, : count * self.piece].reshape(batch * count, self.piece, channels)
-        logits = GRUClassifier(self.num_classes, self.units, self.cpu_form)(pieces).logits
+        chunks = x[:, : count * self.piece].reshape(batch * count, self.piece, channels)
+        logits = GRUClassifier(self.num_classes, self.units, self.cpu_form)(chunks).logits
         members = logits.reshape(batch, count, -1).swapaxes(0, 1)
         votes = jax.nn.one_hot(members.argmax(-1), self.num_classes).sum(0)
-        # The mean probability is less than a vote, so it only breaks ties.
+        # The mean probability weighs less than one vote, so it only breaks ties.
         return Output(jnp.log(votes + 0.5 * nn.softmax(members).mean(0) + 1e-9), members=members)

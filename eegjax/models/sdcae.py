@@ -1,4 +1,4 @@
-"""The supervised convolutional autoencoder of Abdelhameed and Bayoumi (2021), and its plain CNN forms."""
+"""The supervised convolutional autoencoder of Abdelhameed and Bayoumi (2021), and its variants without a decoder."""
 
 import math
 
@@ -7,18 +7,60 @@ import jax.numpy as jnp
 from jax import Array
 
 from eegjax.errors import UserError
-from eegjax.models.layers.convolution_2d import Conv2D
-from eegjax.models.layers.forms import use_cpu_form
-from eegjax.models.layers.normalization import NormPool
-from eegjax.models.layers.recurrent import LSTM, Bidirectional
+from eegjax.models.cpu import with_cpu_kernel
+from eegjax.models.layers.bidirectional import Bidirectional
+from eegjax.models.layers.normalization import RunningStatistics
+from eegjax.models.lstm_classifier import LSTM
 from eegjax.models.output import Output
 
-_ENCODER = (32, 32, 64, 64)
-_DECODER = (64, 32, 32, 1)
+_GLOROT = nn.initializers.glorot_uniform()
+_ENCODER_FEATURES = (32, 32, 64, 64)
+_DECODER_FEATURES = (64, 32, 32, 1)
+
+
+class Conv2D(nn.Module):
+    """Repeats each row and column `upsample` times, and then applies a 3 × 2 convolution."""
+
+    features: int
+    upsample: tuple[int, int] = (1, 1)
+    cpu_form: bool | None = None
+
+    @nn.compact
+    @with_cpu_kernel  # Edit freely: the faster kernel is used only while this method is unchanged.
+    def __call__(self, x: Array) -> Array:
+        conv = nn.Conv(self.features, (3, 2), padding="SAME", kernel_init=_GLOROT)
+        nn.share_scope(self, conv)  # The parameters are named Conv2D_0/kernel, and not Conv2D_0/Conv_0/kernel.
+        x = x.repeat(self.upsample[0], axis=1).repeat(self.upsample[1], axis=2)
+        return conv(x)
+
+
+class NormPool(RunningStatistics):
+    """Batch norm, and then max pooling."""
+
+    pool: tuple[int, int]
+    cpu_form: bool | None = None
+
+    @nn.compact
+    @with_cpu_kernel  # Edit freely: the faster kernel is used only while this method is unchanged.
+    def __call__(self, x: Array, train: bool) -> Array:
+        x = self.apply_batch_norm(nn.BatchNorm(use_running_average=not train), x)
+        return nn.max_pool(x, self.pool, strides=self.pool)
 
 
 class SDCAE(nn.Module):
-    """Treats a window as an image of time by channel. `head` is "bilstm" or "mlp"."""
+    """A convolutional autoencoder with a classifier on its latent code. It treats a window as a time × channel image.
+
+    Attributes:
+        num_classes: The number of classes.
+        head: The classifier: "bilstm" or "mlp".
+        decoder: Whether to reconstruct the input too. The input should then be scaled to the range from 0 to 1.
+        cpu_form: Whether to use the CPU kernels. By default they are used on a CPU.
+
+    Example:
+        >>> output, variables = SDCAE(num_classes=2).init_with_output(jax.random.key(0), jnp.zeros((1, 32, 4)))
+        >>> output.logits.shape, output.reconstruction.shape
+        ((1, 2), (1, 32, 4))
+    """
 
     num_classes: int
     head: str = "bilstm"
@@ -27,44 +69,53 @@ class SDCAE(nn.Module):
 
     @nn.compact
     def __call__(self, x: Array, train: bool = False) -> Output:
+        """Maps windows `(batch, time, channel)` to logits `(batch, class)` and a reconstruction."""
         if self.head not in ("bilstm", "mlp"):
             raise UserError(f"model.head is '{self.head}'. Choose bilstm or mlp.")
         _, samples, channels = x.shape
-        pools = _pools(channels)
-        rows, columns = (math.prod(sizes) for sizes in zip(*pools))
-        latent = jnp.pad(x, ((0, 0), (0, -samples % rows), (0, -channels % columns)))[..., None]
-        for features, pool in zip(_ENCODER, pools):
-            latent = nn.relu(Conv2D(features, cpu_form=self.cpu_form)(latent))
-            latent = NormPool(pool, use_cpu_form(self.cpu_form))(latent, train)
-        logits = self._classify(latent, train)
+        pools = _pool_sizes(channels)
+        # The image is padded to a size that all the pools divide.
+        time_multiple, channel_multiple = (math.prod(sizes) for sizes in zip(*pools))
+        image = jnp.pad(x, ((0, 0), (0, -samples % time_multiple), (0, -channels % channel_multiple)))[..., None]
+
+        for features, pool in zip(_ENCODER_FEATURES, pools):
+            image = nn.relu(Conv2D(features, cpu_form=self.cpu_form)(image))
+            image = NormPool(pool, cpu_form=self.cpu_form)(image, train)
+        logits = self._classify(image, train)
         if not self.decoder:
             return Output(logits)
-        image = latent
-        for features, pool in zip(_DECODER, reversed(pools)):
-            image = Conv2D(features, pool, self.cpu_form)(image)
-            image = nn.relu(image) if features > 1 else nn.sigmoid(image)
+
+        for features, pool in zip(_DECODER_FEATURES, reversed(pools)):
+            image = Conv2D(features, upsample=pool, cpu_form=self.cpu_form)(image)
+            is_last = features == 1
+            image = nn.sigmoid(image) if is_last else nn.relu(image)
         return Output(logits, reconstruction=image[:, :samples, :channels, 0])
 
     def _classify(self, latent: Array, train: bool) -> Array:
-        glorot = nn.initializers.glorot_uniform()
+        batch, steps, _, _ = latent.shape
         if self.head == "mlp":
-            features = latent.reshape(latent.shape[0], -1)
+            x = latent.reshape(batch, -1)
             for width in (50, 32):
-                features = nn.relu(nn.Dense(width, kernel_init=glorot)(features))
+                x = nn.relu(nn.Dense(width, kernel_init=_GLOROT)(x))
         else:
-            sequence = nn.Dropout(0.1, deterministic=not train)(latent.reshape(*latent.shape[:2], -1))
-            directions = [LSTM(50, peepholes=False, average=True, cpu_form=self.cpu_form) for _ in range(2)]
-            features, _ = Bidirectional(*directions)(sequence)
+            x = nn.Dropout(0.1, deterministic=not train)(latent.reshape(batch, steps, -1))
+            forward = LSTM(50, peepholes=False, average=True, cpu_form=self.cpu_form)
+            backward = LSTM(50, peepholes=False, average=True, cpu_form=self.cpu_form)
+            x, _ = Bidirectional(forward, backward)(x)
         if self.num_classes > 2:
-            return nn.Dense(self.num_classes, kernel_init=glorot)(features)
-        # A softmax over (0, z) is the paper's single sigmoid unit.
-        return jnp.pad(nn.Dense(1, kernel_init=glorot)(features), ((0, 0), (1, 0)))
+            return nn.Dense(self.num_classes, kernel_init=_GLOROT)(x)
+        # The paper has a single sigmoid unit z. A softmax over (0, z) is the same.
+        z = nn.Dense(1, kernel_init=_GLOROT)(x)
+        return jnp.concatenate([jnp.zeros_like(z), z], axis=-1)
 
 
-def _pools(channels: int) -> list[tuple[int, int]]:
-    """The paper's pools, which bring 24 columns to one. With fewer channels they stop once there is one."""
+def _pool_sizes(channels: int) -> list[tuple[int, int]]:
+    """Returns the paper's pool sizes, which reduce 24 channels to one.
+
+    Fewer channels are pooled only until one is left.
+    """
     pools = []
-    for columns in (2, 2, 2, 3):
-        pools.append((2, min(columns, channels)))
-        channels = -(-channels // columns)
+    for size in (2, 2, 2, 3):
+        pools.append((2, min(size, channels)))
+        channels = math.ceil(channels / size)
     return pools

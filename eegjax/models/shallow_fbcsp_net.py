@@ -4,12 +4,51 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jax import Array
 
-from eegjax.models.layers.filter_banks import GLOROT, TimeThenSpace, mean_pool, require_samples
-from eegjax.models.layers.normalization import BatchNorm
+from eegjax.models.cpu import with_cpu_kernel
+from eegjax.models.layers.convolution import convolve, mean_pool, require_samples
+from eegjax.models.layers.normalization import WarmUp
+
+_GLOROT = nn.initializers.glorot_uniform()
+
+
+class TimeThenSpace(nn.Module):
+    """A convolution over time, and then one over all channels and filters. It has no bias, since batch norm follows."""
+
+    filters: int
+    taps: int
+    cpu_form: bool | None = None
+
+    @nn.compact
+    def __call__(self, x: Array) -> Array:
+        temporal = self.param("temporal_kernel", _GLOROT, (self.taps, 1, self.filters))
+        spatial = self.param("spatial_kernel", _GLOROT, (x.shape[-1], self.filters, self.filters))
+        # Both convolutions are linear, so they combine into one.
+        kernel = jnp.einsum("tf,cfg->tcg", temporal[:, 0], spatial)
+        return self.convolve(x, kernel)
+
+    @nn.nowrap
+    @with_cpu_kernel  # Edit freely: the faster kernel is used only while this method is unchanged.
+    def convolve(self, x: Array, kernel: Array) -> Array:
+        return convolve(x, kernel)
 
 
 class ShallowFBCSPNet(nn.Module):
-    """The log power of learnt filters over time and space, and a linear layer."""
+    """The log power of learnt filters over time and space, and a linear classifier.
+
+    Attributes:
+        num_classes: The number of classes.
+        filters: The number of filters.
+        taps: The length of each filter, in samples.
+        pool: The samples over which power is averaged.
+        stride: The samples from one such average to the next.
+        dropout: The dropout rate before the classifier.
+        cpu_form: Whether to use the CPU kernel. By default it is used on a CPU.
+
+    Example:
+        >>> logits, variables = ShallowFBCSPNet(2).init_with_output(jax.random.key(0), jnp.zeros((4, 128, 3)))
+        >>> logits.shape
+        (4, 2)
+    """
 
     num_classes: int
     filters: int = 40
@@ -21,8 +60,11 @@ class ShallowFBCSPNet(nn.Module):
 
     @nn.compact
     def __call__(self, x: Array, train: bool = False) -> Array:
+        """Maps windows `(batch, time, channel)` to logits `(batch, class)`."""
         require_samples(x.shape[1], self.taps + self.pool - 1)
-        x = BatchNorm(name="norm")(TimeThenSpace(self.filters, self.taps, self.cpu_form, name="filters")(x), train)
-        x = jnp.log(jnp.maximum(mean_pool(x**2, self.pool, self.stride), 1e-6))
+        x = TimeThenSpace(self.filters, self.taps, cpu_form=self.cpu_form, name="filters")(x)
+        x = WarmUp(nn.BatchNorm(use_running_average=not train), name="norm")(x)
+        power = mean_pool(x**2, self.pool, self.stride)
+        x = jnp.log(jnp.maximum(power, 1e-6))
         x = nn.Dropout(self.dropout, deterministic=not train)(x)
-        return nn.Dense(self.num_classes, kernel_init=GLOROT, name="head")(x.reshape(len(x), -1))
+        return nn.Dense(self.num_classes, kernel_init=_GLOROT, name="head")(x.reshape(x.shape[0], -1))

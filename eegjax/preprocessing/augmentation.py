@@ -12,26 +12,45 @@ from eegjax.preprocessing.noise import add_band_noise, noise_bands
 
 
 def mixup(key: Array, x: Array, labels: Array, num_classes: int, alpha: float = 0.2) -> tuple[Array, Array]:
-    """Blends each window, and its label, with another of the batch (Zhang et al. 2018).
+    """Blends each window, and its label, with another from the batch (Zhang et al. 2018).
 
-    A window's own share is drawn from Beta(`alpha`, `alpha`). Labels come back as shares, (batch, class).
+    Args:
+        key: A random key.
+        x: Windows of shape `(batch, time, channel)`.
+        labels: Class indices of shape `(batch,)`, or soft labels of shape `(batch, class)`.
+        num_classes: The number of classes. Static under `jit`.
+        alpha: The weight of each window in its blend is drawn from Beta(`alpha`, `alpha`).
+
+    Returns:
+        The blended windows, and their soft labels of shape `(batch, class)`.
+
+    Raises:
+        UserError: If `alpha` is not above 0.
+
+    Example:
+        >>> x, labels = mixup(jax.random.key(0), jnp.zeros((4, 16, 1)), jnp.array([0, 1, 0, 1]), num_classes=2)
+        >>> labels.shape
+        (4, 2)
     """
-    if not alpha > 0:
+    if not isinstance(alpha, jax.core.Tracer) and not alpha > 0:
         raise UserError(f"Mixup's alpha is {alpha}, but must be above 0.")
-    share_key, partner_key = jax.random.split(key)
-    share = jax.random.beta(share_key, alpha, alpha, (len(x), 1))
-    # The larger share, so that a blend still belongs to its window's subject.
-    share = jnp.maximum(share, 1 - share)
+    x = jnp.asarray(x)
+    labels = jnp.asarray(labels)
+    if labels.ndim == 1:
+        labels = jax.nn.one_hot(labels, num_classes)
+    weight_key, partner_key = jax.random.split(key)
+    weight = jax.random.beta(weight_key, alpha, alpha, (len(x), 1))
+    # A window keeps the larger weight, so that the blend still belongs to that window's subject.
+    weight = jnp.maximum(weight, 1 - weight)
     partners = jax.random.permutation(partner_key, len(x))
-    x, targets = jnp.asarray(x), jax.nn.one_hot(labels, num_classes) if labels.ndim == 1 else jnp.asarray(labels)
-    return share[..., None] * x + (1 - share[..., None]) * x[partners], share * targets + (1 - share) * targets[
-        partners
-    ]
+    blended_x = weight[..., None] * x + (1 - weight[..., None]) * x[partners]
+    blended_labels = weight * labels + (1 - weight) * labels[partners]
+    return blended_x, blended_labels
 
 
 @dataclasses.dataclass(frozen=True)
 class Augmentation:
-    """Noise, gain, polarity and lost channels."""
+    """The built-in augmentation: noise, gain, polarity and lost channels. Its fields are the `augment` keys."""
 
     noise: tuple[str, ...] = ()
     min_snr_db: float = -20.0
@@ -46,7 +65,7 @@ class Augmentation:
         return bool(self.noise or self.gain_db or self.flip or self.channel_drop)
 
     def __call__(self, key: Array, x: Array, fs: float) -> Array:
-        """Augments (batch, time, channel), each window in its own way."""
+        """Augments windows `(batch, time, channel)`, with separate random draws for each."""
         batch, _, channels = x.shape
         noise_key, draw_key, drop_key = jax.random.split(key, 3)
         gain, sign, loss = jax.random.uniform(draw_key, (3, batch))
@@ -58,14 +77,15 @@ class Augmentation:
             x = x * jnp.where(sign < 0.5, -1, 1)[:, None, None]
         if self.channel_drop:
             draws = jax.random.uniform(drop_key, (batch, 1, channels))
-            # Each window has its own chance, with the mean `channel_drop`: most lose few channels, some nearly all.
+            # Each window has its own chance to lose a channel, with the mean `channel_drop`. Most lose few channels,
+            # and some lose nearly all.
             chance = (loss ** (1 / self.channel_drop - 1))[:, None, None]
-            # The highest draw always stays, so no window is left empty.
+            # The channel with the highest draw always stays, so no window is left empty.
             x = x * ((draws >= chance) | (draws == draws.max(-1, keepdims=True)))
         return x
 
     def _with_noise(self, key: Array, x: Array, fs: float) -> Array:
-        """Noise costs more than a small model does, so it is made for the chosen windows alone."""
+        """Adds noise to some windows. Noise costs more than a small model does, so it is made for those only."""
         noise_key, row_key, draw_key = jax.random.split(key, 3)
         expected = self.noise_share * len(x)
         rows = jax.random.permutation(row_key, len(x))[: math.ceil(expected)]

@@ -15,9 +15,28 @@ from eegjax.preprocessing.windows import as_signal
 
 @functools.partial(jax.jit, static_argnames=("fs", "low", "high", "order"))
 def band_pass(x: ArrayLike, fs: float, low: float | None, high: float | None, order: int = 4) -> Array:
-    """Keeps `low` to `high` Hz; None leaves that side open.
+    """Keeps the frequencies between two edges, without shifting their phase.
 
-    A Butterworth filter run forwards and backwards: away from the ends it equals SciPy's `sosfiltfilt`.
+    This is a Butterworth filter run forwards and backwards. Away from the ends it equals SciPy's `sosfiltfilt`. All
+    arguments but `x` are static under `jit`.
+
+    Args:
+        x: Signal of shape `(..., time, channel)`.
+        fs: The sampling rate in Hz.
+        low: The lower edge in Hz, or None for a low-pass filter.
+        high: The upper edge in Hz, or None for a high-pass filter.
+        order: The order of the filter.
+
+    Returns:
+        The filtered signal, in the shape of `x`.
+
+    Raises:
+        UserError: If an edge is not between 0 and Nyquist, or `low` is not below `high`.
+
+    Example:
+        >>> offset = jnp.ones((256, 1))
+        >>> bool(jnp.abs(band_pass(offset, fs=128, low=1, high=40)).max() < 1e-4)
+        True
     """
     edges = [edge for edge in (low, high) if edge is not None]
     if not edges:
@@ -33,7 +52,24 @@ def band_pass(x: ArrayLike, fs: float, low: float | None, high: float | None, or
 
 @functools.partial(jax.jit, static_argnames=("fs", "high", "order"))
 def causal_low_pass(x: ArrayLike, fs: float, high: float, order: int = 4) -> Array:
-    """A Butterworth filter run forwards from rest, as SciPy's `sosfilt`."""
+    """Applies a Butterworth low-pass filter forwards from rest, as SciPy's `sosfilt` does.
+
+    Args:
+        x: Signal of shape `(..., time, channel)`.
+        fs: The sampling rate in Hz. Static under `jit`.
+        high: The edge in Hz. Static under `jit`.
+        order: The order of the filter. Static under `jit`.
+
+    Returns:
+        The filtered signal, in the shape of `x`.
+
+    Raises:
+        UserError: If the edge is not between 0 and Nyquist.
+
+    Example:
+        >>> causal_low_pass(jnp.ones((256, 1)), fs=128, high=40)[-1].round(2)
+        Array([1.], dtype=float32)
+    """
     from scipy import fft, signal
 
     _check_frequencies([high], fs)
@@ -46,7 +82,25 @@ def causal_low_pass(x: ArrayLike, fs: float, high: float, order: int = 4) -> Arr
 
 @functools.partial(jax.jit, static_argnames=("fs", "frequency", "quality"))
 def notch(x: ArrayLike, fs: float, frequency: float, quality: float = 30.0) -> Array:
-    """Removes a band of width `frequency / quality` around `frequency`, without shifting phase."""
+    """Removes one narrow band, such as mains hum, without shifting the phase of the others.
+
+    Args:
+        x: Signal of shape `(..., time, channel)`.
+        fs: The sampling rate in Hz. Static under `jit`.
+        frequency: The centre of the band in Hz. Static under `jit`.
+        quality: The ratio of the centre to the width of the band. Static under `jit`.
+
+    Returns:
+        The filtered signal, in the shape of `x`.
+
+    Raises:
+        UserError: If the frequency is not between 0 and Nyquist.
+
+    Example:
+        >>> hum = jnp.sin(2 * jnp.pi * 50 * jnp.arange(2560) / 256)[:, None]
+        >>> bool(jnp.abs(notch(hum, fs=256, frequency=50))[1280, 0] < 0.01)
+        True
+    """
     from scipy import signal
 
     _check_frequencies([frequency], fs)
@@ -55,14 +109,31 @@ def notch(x: ArrayLike, fs: float, frequency: float, quality: float = 30.0) -> A
 
 @functools.partial(jax.jit, static_argnames=("fs", "new_fs"))
 def resample(x: ArrayLike, fs: float, new_fs: float) -> Array:
-    """Changes the rate as `scipy.signal.resample_poly(..., padtype="edge")` does, but an offset stays level."""
+    """Changes the sampling rate, as `scipy.signal.resample_poly(..., padtype="edge")` does.
+
+    Unlike in SciPy, a constant offset stays exactly constant.
+
+    Args:
+        x: Signal of shape `(..., time, channel)`.
+        fs: The rate of `x` in Hz. Static under `jit`.
+        new_fs: The new rate in Hz. Static under `jit`.
+
+    Returns:
+        Signal of shape `(..., new_time, channel)`.
+
+    Example:
+        >>> resample(jnp.zeros((256, 2)), fs=256, new_fs=64).shape
+        (64, 2)
+    """
     signal = as_signal(x)
     up, down = rate_ratio(fs, new_fs)
     if up == down:
         return signal
     taps = polyphase_filter(up, down) * up
-    samples, level = signal.shape[-2], signal[..., :1, :]
+    samples = signal.shape[-2]
+    level = signal[..., :1, :]
     signal = signal - level
+    # Each output sample is a weighted sum of the inputs up to `newest`. Its `phase` picks the weights.
     newest, phase = np.divmod(np.arange(resampled_length(samples, up, down)) * down + len(taps) // 2, up)
     by_age = np.pad(taps, (0, -len(taps) % up)).reshape(-1, up)
 
@@ -71,7 +142,8 @@ def resample(x: ArrayLike, fs: float, new_fs: float) -> Array:
         return total + jnp.take(signal, newest - age, axis=-2, mode="clip") * weights[phase, None], None
 
     zeros = jnp.zeros((*signal.shape[:-2], len(newest), signal.shape[-1]), signal.dtype)
-    return level + jax.lax.scan(add_tap, zeros, (jnp.arange(len(by_age)), jnp.asarray(by_age, signal.dtype)))[0]
+    total, _ = jax.lax.scan(add_tap, zeros, (jnp.arange(len(by_age)), jnp.asarray(by_age, signal.dtype)))
+    return level + total
 
 
 def _check_frequencies(frequencies: list[float], fs: float) -> None:
@@ -81,10 +153,12 @@ def _check_frequencies(frequencies: list[float], fs: float) -> None:
 
 
 def _zero_phase(x: Array, sections: np.ndarray) -> Array:
+    """Applies a filter forwards and backwards, by multiplying the spectrum with its squared gain."""
     from scipy import signal
 
     samples = x.shape[-2]
     _, response = signal.sosfreqz(sections, worN=np.linspace(0, np.pi, samples + 1))
     # The mirror image joins the ends without a jump, which the circular transform would smear.
     spectrum = jnp.fft.rfft(jnp.concatenate([x, jnp.flip(x, -2)], -2), axis=-2)
-    return jnp.fft.irfft(spectrum * (np.abs(response) ** 2)[:, None], axis=-2)[..., :samples, :]
+    gain = (np.abs(response) ** 2).astype(spectrum.real.dtype)
+    return jnp.fft.irfft(spectrum * gain[:, None], axis=-2)[..., :samples, :]

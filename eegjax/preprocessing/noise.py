@@ -17,17 +17,33 @@ _BANDS = {"muscle": (20.0, 60.0), "eye": (1.0, 3.0), "white": None}
 
 @functools.partial(jax.jit, static_argnames=("fs", "kind"))
 def add_noise(key: Array, x: ArrayLike, fs: float, kind: str, snr_db: ArrayLike) -> Array:
-    """Adds Gaussian noise: "muscle" (20–60 Hz), "eye" (1–3 Hz) or "white".
+    """Adds Gaussian noise at an exact signal-to-noise ratio, to each channel of each signal.
 
-    Every channel of every signal gets exactly `snr_db`, as a ratio of mean squares. `snr_db` may be
-    traced, and is one number or one for each signal. A channel of zeros stays zeros.
+    Args:
+        key: A random key.
+        x: Signal of shape `(..., time, channel)`. A channel of zeros stays zeros.
+        fs: The sampling rate in Hz. Static under `jit`.
+        kind: "muscle" for 20 to 60 Hz, "eye" for 1 to 3 Hz, or "white". Static under `jit`.
+        snr_db: The ratio of mean squares in dB, as one number or as one for each signal. It may be traced.
+
+    Returns:
+        The noisy signal, in the shape of `x`.
+
+    Raises:
+        UserError: If the kind is unknown, or the signal's rate or length cannot hold its band.
+
+    Example:
+        >>> x = jnp.ones((256, 1))
+        >>> noise = add_noise(jax.random.key(0), x, fs=128, kind="white", snr_db=20) - x
+        >>> round(float(jnp.mean(noise**2)), 4)
+        0.01
     """
     signal = as_signal(x)
     return add_band_noise(key, signal, noise_bands([kind], signal.shape[-2], fs)[0], snr_db)
 
 
 def noise_bands(kinds: Sequence[str], samples: int, fs: float) -> np.ndarray:
-    """For each kind, 1 at the Fourier bins that it fills and 0 elsewhere."""
+    """Returns a mask for each kind of noise, with 1 at the Fourier bins that it fills."""
     frequencies = np.fft.rfftfreq(samples, 1 / fs)
     masks = []
     for kind in kinds:
@@ -46,7 +62,7 @@ def noise_bands(kinds: Sequence[str], samples: int, fs: float) -> np.ndarray:
 
 
 def add_band_noise(key: Array, x: Array, band: ArrayLike, snr_db: ArrayLike) -> Array:
-    """`add_noise` with the kind as a row of `noise_bands`, so that it too can be traced or differ by signal."""
+    """Does what `add_noise` does, with the kind given as a mask from `noise_bands`, which may be traced."""
     white = jax.random.normal(key, x.shape, x.dtype)
     spectrum = jnp.fft.rfft(white, axis=-2) * jnp.asarray(band)[..., None]
     noise = jnp.fft.irfft(spectrum, x.shape[-2], axis=-2)

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 
 def centered(x: Array, axis: int | tuple[int, ...]) -> Array:
-    """`x` less its mean. Taking off a sample first leaves a constant signal at exactly zero."""
+    """Subtracts the mean. The first sample is subtracted beforehand, so that a constant signal becomes exactly zero."""
     first = x
     for one_axis in (axis,) if isinstance(axis, int) else axis:
         first = jax.lax.slice_in_dim(first, 0, 1, axis=one_axis)
@@ -19,9 +19,18 @@ def centered(x: Array, axis: int | tuple[int, ...]) -> Array:
 
 @functools.partial(jax.jit, static_argnames="axis")
 def zscore(x: ArrayLike, axis: int | tuple[int, ...] = -2) -> Array:
-    """Scales `x` to zero mean and unit variance along `axis`.
+    """Scales a signal to zero mean and unit variance.
 
-    A flat stretch (a saturated or loose electrode) becomes zeros, not NaN.
+    Args:
+        x: Signal of shape `(..., time, channel)`.
+        axis: The axis or axes to take the statistics over. The default is time. Static under `jit`.
+
+    Returns:
+        The scaled signal, in the shape of `x`. A flat channel becomes zeros, not NaN.
+
+    Example:
+        >>> zscore(jnp.array([[1.0, 5.0], [3.0, 5.0]])).tolist()
+        [[-1.0, 0.0], [1.0, 0.0]]
     """
     deviation = centered(jnp.asarray(x) * 1.0, axis)
     variance = jnp.mean(deviation**2, axis, keepdims=True)
@@ -30,7 +39,19 @@ def zscore(x: ArrayLike, axis: int | tuple[int, ...] = -2) -> Array:
 
 @functools.partial(jax.jit, static_argnames="axis")
 def minmax(x: ArrayLike, axis: int | tuple[int, ...] = -2) -> Array:
-    """Scales `x` to the range [0, 1] along `axis`. A flat stretch becomes zeros."""
+    """Scales a signal to the range from 0 to 1.
+
+    Args:
+        x: Signal of shape `(..., time, channel)`.
+        axis: The axis or axes to take the range over. The default is time. Static under `jit`.
+
+    Returns:
+        The scaled signal, in the shape of `x`. A flat channel becomes zeros, not NaN.
+
+    Example:
+        >>> minmax(jnp.array([[1.0], [2.0], [3.0]])).tolist()
+        [[0.0], [0.5], [1.0]]
+    """
     values = jnp.asarray(x) * 1.0
     low = values.min(axis, keepdims=True)
     span = values.max(axis, keepdims=True) - low

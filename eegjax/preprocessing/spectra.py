@@ -14,15 +14,32 @@ from eegjax.preprocessing.scaling import centered
 from eegjax.preprocessing.windows import as_signal, segment
 
 EEG_BANDS = ((0.1, 4.0), (4.0, 8.0), (8.0, 12.0), (12.0, 30.0), (30.0, 70.0))
-_LOG_FLOOR = 1e-6  # keeps the logarithm of a flat channel finite
+_LOG_FLOOR = 1e-6  # This keeps the logarithm of a flat channel finite.
 
 
 @functools.partial(jax.jit, static_argnames=("nperseg", "window"))
 def welch(x: ArrayLike, fs: float, nperseg: int, window: str = "hann") -> tuple[Array, Array]:
-    """Frequencies in Hz, and the one-sided power density (..., frequency, channel) in units²/Hz.
+    """Estimates the power spectral density, as `scipy.signal.welch` does.
 
-    As `scipy.signal.welch`: segments overlap by half, and each loses its mean. `window` is
-    "hann" or "boxcar".
+    The segments overlap by half, and the mean of each is removed.
+
+    Args:
+        x: Signal of shape `(..., time, channel)`.
+        fs: The sampling rate in Hz.
+        nperseg: The samples in each segment. Static under `jit`.
+        window: "hann" or "boxcar". Static under `jit`.
+
+    Returns:
+        The frequencies in Hz, and the one-sided density in µV²/Hz, of shape `(..., frequency, channel)`.
+
+    Raises:
+        UserError: If the window is unknown, or a segment does not fit in the signal.
+
+    Example:
+        >>> tone = jnp.sin(2 * jnp.pi * 10 * jnp.arange(512) / 128)[:, None]
+        >>> frequencies, density = welch(tone, fs=128, nperseg=128)
+        >>> float(frequencies[density.argmax()])
+        10.0
     """
     if window not in ("hann", "boxcar"):
         raise UserError(f"The window is '{window}'. Choose hann or boxcar.")
@@ -49,11 +66,28 @@ def band_power(
     window: str = "hann",
     log: bool = False,
 ) -> Array:
-    """The power of each channel in each band [low, high) Hz, as (..., band, channel).
+    """Computes the power of each channel in each frequency band. All arguments but `x` are static under `jit`.
 
-    `relative` divides by the power from 0 Hz to Nyquist; a flat channel gives zeros. Welch segments
-    last `segment_seconds`, or the whole signal if that is shorter or None. With None and a "boxcar"
-    window this is the periodogram. `log` takes the natural logarithm. `fs` and `bands` must be static.
+    Args:
+        x: Signal of shape `(..., time, channel)`.
+        fs: The sampling rate in Hz.
+        bands: The (low, high) edges of each band in Hz. A band includes its low edge, and not its high one. The default
+            is delta, theta, alpha, beta and gamma.
+        relative: Whether to divide by the power from 0 Hz to Nyquist. A flat channel then gives zeros.
+        segment_seconds: The length of Welch's segments. With None, the whole signal is one segment.
+        window: "hann" or "boxcar". One boxcar segment gives the periodogram.
+        log: Whether to return the natural logarithm.
+
+    Returns:
+        The power in µV², or as a fraction, of shape `(..., band, channel)`.
+
+    Raises:
+        UserError: If a band is empty or lies past Nyquist.
+
+    Example:
+        >>> alpha = jnp.sin(2 * jnp.pi * 10 * jnp.arange(512) / 128)[:, None]
+        >>> band_power(alpha, fs=128)[:, 0].round(2).tolist()
+        [0.0, 0.0, 1.0, 0.0, 0.0]
     """
     signal = as_signal(x)
     samples = signal.shape[-2]

@@ -12,7 +12,7 @@ from eegjax.errors import UserError
 
 
 def as_signal(x: ArrayLike) -> Array:
-    """`x` as floating point, once it is known to have a time and a channel axis."""
+    """Checks that `x` has a time axis and a channel axis, and returns it as floating point."""
     signal = jnp.asarray(x)
     if signal.ndim < 2:
         raise UserError(f"Expected an array of shape (..., time, channel), got {signal.shape}. Use x[:, None].")
@@ -21,7 +21,23 @@ def as_signal(x: ArrayLike) -> Array:
 
 @functools.partial(jax.jit, static_argnames=("length", "stride"))
 def segment(x: ArrayLike, length: int, stride: int) -> Array:
-    """Cuts (..., time, channel) into (..., window, length, channel). A shorter tail is left out."""
+    """Cuts a signal into windows, which may overlap.
+
+    Args:
+        x: Signal of shape `(..., time, channel)`.
+        length: The samples in each window. Static under `jit`.
+        stride: The samples from the start of one window to the start of the next. Static under `jit`.
+
+    Returns:
+        Windows of shape `(..., window, length, channel)`. A remainder shorter than `length` is dropped.
+
+    Raises:
+        UserError: If a window is longer than the signal.
+
+    Example:
+        >>> segment(jnp.zeros((4097, 1)), length=512, stride=64).shape
+        (57, 512, 1)
+    """
     signal = as_signal(x)
     if length < 1 or stride < 1:
         raise UserError(f"The length and stride must be at least 1, not {length} and {stride}.")

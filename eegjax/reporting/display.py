@@ -19,7 +19,7 @@ _LEAST_COLUMNS = 40
 
 
 def columns(stream: TextIO) -> int | None:
-    """The width to keep within: $COLUMNS, or the terminal's. A log or a pipe has none."""
+    """Returns the width to wrap text at: $COLUMNS or the terminal's. A log or a pipe has none."""
     if os.environ.get("COLUMNS", "").isdigit():
         return max(int(os.environ["COLUMNS"]), _LEAST_COLUMNS)
     try:
@@ -29,7 +29,7 @@ def columns(stream: TextIO) -> int | None:
 
 
 def write(text: str, stream: TextIO) -> None:
-    """Prints `text`, broken between words so that paths and flags stay whole."""
+    """Prints `text`, wrapped only between words so that paths and flags stay whole."""
     lines, width = printable(text).split("\n"), columns(stream)
     if width:
         wrapper = textwrap.TextWrapper(width, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
@@ -38,12 +38,12 @@ def write(text: str, stream: TextIO) -> None:
 
 
 class Display(Progress):
-    """Works out the time left, and prints a line now and then."""
+    """Estimates the time left, and prints a line now and then. Subclasses draw a bar instead."""
 
     def __init__(self, *, say_to_stdout: bool = False) -> None:
         self.task: str | None = None
         self._say_to_stdout = say_to_stdout
-        self._first = (0.0, 0.0)  # time and work done, when the pace was first known
+        self._first = (0.0, 0.0)  # the time and the work done when the pace was first known
         self._updates = 0
         self._shown = 0.0
 
@@ -55,7 +55,7 @@ class Display(Progress):
         if task != self.task:
             self.close()
             self.task, self._updates, self._shown = task, 0, now
-        # The first stretch includes compiling, so the pace is taken from its end.
+        # The first update includes compiling, so the pace is measured from its end.
         if self._updates < 2:
             self._first = (now, done)
         self._updates += 1
@@ -70,9 +70,9 @@ class Display(Progress):
     def close(self) -> None:
         self.task = None
 
-    def _show(self, task: str, share: float, left: str) -> None:
+    def _show(self, task: str, fraction: float, left: str) -> None:
         if time.monotonic() - self._shown >= _SECONDS_BETWEEN_LINES or (task == "Training" and self._updates == 3):
-            print(f"{task}: {share:.0%}, {left or 'starting'}", file=sys.stderr, flush=True)
+            print(f"{task}: {fraction:.0%}, {left or 'starting'}", file=sys.stderr, flush=True)
             self._shown = time.monotonic()
 
 
@@ -85,7 +85,7 @@ class _Terminal(Display):
         self._bar = None
         super().close()
 
-    def _show(self, task: str, share: float, left: str) -> None:
+    def _show(self, task: str, fraction: float, left: str) -> None:
         import rich.console
         import rich.progress
 
@@ -98,11 +98,11 @@ class _Terminal(Display):
             )
             self._bar.add_task(task, total=1, left="")
             self._bar.start()
-        self._bar.update(self._bar.task_ids[0], completed=share, left=left)
+        self._bar.update(self._bar.task_ids[0], completed=fraction, left=left)
 
 
 class _Notebook(Display):
-    """One output that is drawn again in place, which needs no widget extension."""
+    """Redraws one output in place, which needs no widget extension."""
 
     _handle: Any = None
 
@@ -110,13 +110,13 @@ class _Notebook(Display):
         self._handle = None
         super().close()
 
-    def _show(self, task: str, share: float, left: str) -> None:
+    def _show(self, task: str, fraction: float, left: str) -> None:
         from IPython.display import display as show
 
-        if self._handle and share < 1 and time.monotonic() - self._shown < _SECONDS_BETWEEN_DRAWINGS:
+        if self._handle and fraction < 1 and time.monotonic() - self._shown < _SECONDS_BETWEEN_DRAWINGS:
             return
-        self._shown, text = time.monotonic(), f"{share:.0%} {left if share < 1 else ''}".strip()
-        bar = f'{html.escape(task)} <progress value="{share:.3f}"></progress> {text}'
+        self._shown, text = time.monotonic(), f"{fraction:.0%} {left if fraction < 1 else ''}".strip()
+        bar = f'{html.escape(task)} <progress value="{fraction:.3f}"></progress> {text}'
         forms = {"text/html": bar, "text/plain": f"{task}: {text}"}
         if self._handle:
             self._handle.update(forms, raw=True)

@@ -1,4 +1,4 @@
-"""Event scores as tables, each beside what an alarm that is always on would get."""
+"""Event and forecast scores as tables, each beside what a trivial alarm would get."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,12 +7,12 @@ from eegjax.evaluation.events import EVENT_METRICS, SAMPLE_METRICS
 from eegjax.reporting.table import MISSING, Table, mean_sd, number
 
 Scores = Mapping[str, Any]
-_MOST_SUBJECT_ROWS = 40
+_MAX_SUBJECT_ROWS = 40
 _FLATTERING_F1 = 50
 
 
 def event_tables(scores: Scores) -> list[Table]:
-    """Run folders of version 1 have only the first."""
+    """Returns the tables by subject, by source and by second. RunReport folders of version 1 have only the first."""
     tables = [_by_subject(scores)]
     if "sources" in scores:
         tables.append(_by_source(scores))
@@ -22,7 +22,7 @@ def event_tables(scores: Scores) -> list[Table]:
 
 
 def cannot_measure(scores: Scores) -> str | None:
-    """What to say first, if an alarm that is always on does as well."""
+    """Returns a warning if an alarm that is always on scores as well as the detector on this data."""
     ours, control = scores["pooled"], scores.get("always_on", {}).get("pooled")
     if not control:
         return None
@@ -36,7 +36,7 @@ def cannot_measure(scores: Scores) -> str | None:
     )
 
 
-def summary(scores: Scores) -> str:
+def event_summary(scores: Scores) -> str:
     values = scores["pooled"]
     interval = f"; 95% interval {_interval(values)}" if "false_alarms_per_day_to" in values else ""
     return (
@@ -46,10 +46,40 @@ def summary(scores: Scores) -> str:
     )
 
 
+def forecast_summary(scores: Scores) -> str:
+    values = scores["pooled"]
+    return (
+        f"{values['forecast']} of {values['seizures']} seizures forecast, "
+        f"with {number(values['false_forecasts_per_hour'], 2)} "
+        f"false forecasts an hour and {number(values['time_in_warning'])}% of the time in warning. A random forecaster "
+        f"with that time in warning would get {number(values['random_sensitivity'])}% (p = "
+        f"{number(values['p_value'], 3)})."
+    )
+
+
+def forecast_table(scores: Scores) -> Table:
+    def row(name: str, values: Scores) -> list[str]:
+        return [
+            name,
+            f"{values['forecast']} of {values['seizures']}",
+            number(values["sensitivity"]),
+            number(values["random_sensitivity"]),
+            number(values["p_value"], 3),
+            number(values["false_forecasts_per_hour"], 2),
+            number(values["time_in_warning"]),
+            number(values["hours"], 2),
+        ]
+
+    header = ["subject", "forecast", "sensitivity", "at random", "p", "false an hour", "time in warning, %", "hours"]
+    rows = [row(subject, values) for subject, values in scores["subjects"].items()]
+    title = f"Forecasts of a seizure in {scores['lead']:g} to {scores['lead'] + scores['horizon']:g} s"
+    return Table(title, header, [*rows, row("pooled", scores["pooled"])])
+
+
 def _by_subject(scores: Scores) -> Table:
     subjects, note = scores["subjects"], ""
     shown = {name: each for name, each in subjects.items() if each["seizures"] or each["false_alarms"]}
-    if len(subjects) > _MOST_SUBJECT_ROWS and len(shown) < len(subjects):
+    if len(subjects) > _MAX_SUBJECT_ROWS and len(shown) < len(subjects):
         note = f"Not shown: {len(subjects) - len(shown)} subjects with neither a seizure nor a false alarm. "
     else:
         shown = subjects
@@ -94,8 +124,9 @@ def _mean_row(name: str, scores: Scores) -> list[str]:
 
 
 def _with_interval(cells: list[str], interval: str) -> list[str]:
-    place = list(EVENT_METRICS).index("false_alarms_per_day") + 1
-    return [*cells[:place], interval, *cells[place:]]
+    """Inserts the cell of the interval after that of the false alarms."""
+    position = list(EVENT_METRICS).index("false_alarms_per_day") + 1
+    return [*cells[:position], interval, *cells[position:]]
 
 
 def _interval(values: Scores) -> str:

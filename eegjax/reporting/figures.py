@@ -9,10 +9,10 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from eegjax.evaluation.ranking import calibration
-from eegjax.reporting.drawing import Picture, drawing
+from eegjax.reporting.canvas import Picture, drawing
 
 _TRACE, _ALARM, _MARKED = "#26323c", "#d1495b", "#2a9d60"
-_MOST_CHANNELS = 24
+_MAX_CHANNELS = 24
 _PANELS_IN_ROW = 3
 
 
@@ -34,7 +34,7 @@ def roc_and_precision_recall(
                 (line,) = third.plot(bins.predicted, bins.observed, linewidth=0.8)
                 third.scatter(*bins[:2], 6 + 150 * np.sqrt(bins.counts / len(truth)), color=line.get_color())
         third.plot([0, 1], [0, 1], ":", color="grey")
-        third.set(xlabel="probability given (a dot's size is its count)", ylabel="share that was so")
+        third.set(xlabel="probability given (a dot's size is its count)", ylabel="fraction that was positive")
         left.plot([0, 1], [0, 1], ":", color="grey", label="chance")
         left.set(xlabel="false positive rate", ylabel="sensitivity")
         right.set(xlabel="sensitivity", ylabel="precision", ylim=(-0.03, 1.03))
@@ -45,7 +45,7 @@ def roc_and_precision_recall(
 
 
 def training_curves(title: str, panels: Mapping[str, Sequence[np.ndarray]], kept: Sequence[int] = ()) -> bytes:
-    """Each panel has a curve of (step, value) for each fold. A dot marks each fold's `kept` step."""
+    """Draws one panel for each name, with a curve of (step, value) for each fold. Dots mark the `kept` steps."""
     rows = math.ceil(len(panels) / _PANELS_IN_ROW)
     with drawing(picture := Picture(), title, (9, 0.3 + 2.7 * rows), rows, min(len(panels), _PANELS_IN_ROW)) as grid:
         for axes, (name, curves) in zip(grid, panels.items()):
@@ -86,10 +86,10 @@ def score_curves(
 
 
 def traces(title: str, signals: np.ndarray, captions: Sequence[str], channels: Sequence[str], fs: float) -> bytes:
-    rows, height = math.ceil(len(signals) / 2), 1.5 + 0.11 * min(len(channels), _MOST_CHANNELS)
+    rows, height = math.ceil(len(signals) / 2), 1.5 + 0.11 * min(len(channels), _MAX_CHANNELS)
     with drawing(picture := Picture(), title, (10, 0.4 + rows * height), rows, min(2, len(signals))) as panels:
         for axes, signal, caption in zip(panels, signals, captions):
-            _stack(axes, np.arange(len(signal)) / fs, signal, channels)
+            _draw_channels(axes, np.arange(len(signal)) / fs, signal, channels)
             axes.set_title(caption, fontsize=8.5)
             axes.set_xlabel("seconds")
         for axes in panels[len(signals) :]:
@@ -98,9 +98,9 @@ def traces(title: str, signals: np.ndarray, captions: Sequence[str], channels: S
 
 
 def reconstruction(title: str, original: np.ndarray, rebuilt: np.ndarray, channels: Sequence[str]) -> bytes:
-    with drawing(picture := Picture(), title, (9, 2.2 + 0.16 * min(len(channels), _MOST_CHANNELS)), 1, 1) as (axes,):
+    with drawing(picture := Picture(), title, (9, 2.2 + 0.16 * min(len(channels), _MAX_CHANNELS)), 1, 1) as (axes,):
         spacing = 1.5 * np.median(np.ptp(original, axis=0)) or 1.0
-        shown = range(min(original.shape[1], _MOST_CHANNELS))
+        shown = range(min(original.shape[1], _MAX_CHANNELS))
         offsets = original.mean(0)[shown] + spacing * np.array(shown)
         axes.plot(original[:, shown] - offsets, color=_TRACE, linewidth=0.7)[0].set_label("scaled input")
         axes.plot(rebuilt[:, shown] - offsets, color=_ALARM, linewidth=0.9)[0].set_label("reconstruction")
@@ -113,7 +113,9 @@ def reconstruction(title: str, original: np.ndarray, rebuilt: np.ndarray, channe
 
 
 def event_curve(title: str, scores: Mapping[str, Any]) -> bytes:
-    """One threshold for all folds, from high to low; the run's own thresholds; and an alarm that is always on."""
+    """Draws seizures found against false alarms at each threshold, with the run's own score and that of an alarm that
+    is always on.
+    """
     curve, own, control = scores["curve"], scores["pooled"], scores["always_on"]["pooled"]
     with drawing(picture := Picture(), title, (9, 3.8), 1, 2, sharey=True) as panels:
         for axes, name, label, linear in zip(
@@ -152,14 +154,12 @@ def event_curve(title: str, scores: Mapping[str, Any]) -> bytes:
 
 
 def detection(title: str, start: float, signal: np.ndarray, review: Any) -> bytes:
-    """The `signal` from `start` seconds on, over the probabilities and events of a `Review`."""
+    """Draws `signal`, which begins at `start` seconds, above the probabilities and events of a `Review`."""
     source = review.source
-    unit, scale = next(
-        (u, s) for u, s in (("hours", 3600), ("minutes", 60), ("seconds", 1)) if source.duration > 5 * s or s == 1
-    )
-    height = 1.6 + 0.18 * min(len(source.channels), _MOST_CHANNELS)
+    unit, scale = _time_unit(source.duration)
+    height = 1.6 + 0.18 * min(len(source.channels), _MAX_CHANNELS)
     with drawing(picture := Picture(), title, (11, height + 2.6), 2, 1, height_ratios=(height, 1.5)) as (above, below):
-        _stack(above, start + np.arange(len(signal)) / source.fs, signal, source.channels)
+        _draw_channels(above, start + np.arange(len(signal)) / source.fs, signal, source.channels)
         above.set(xlabel="seconds, up to the highest probability", xlim=(start, start + len(signal) / source.fs))
         # A line must not bridge a gap in the recording.
         steps = np.diff(review.times)
@@ -181,8 +181,15 @@ def detection(title: str, start: float, signal: np.ndarray, review: Any) -> byte
     return picture.png
 
 
-def _stack(axes: Axes, times: np.ndarray, signal: np.ndarray, channels: Sequence[str]) -> None:
-    signal = signal[:, :_MOST_CHANNELS]
+def _time_unit(seconds: float) -> tuple[str, int]:
+    """Returns the name and length of the largest unit that fits five times into a duration."""
+    if seconds > 5 * 3600:
+        return "hours", 3600
+    return ("minutes", 60) if seconds > 5 * 60 else ("seconds", 1)
+
+
+def _draw_channels(axes: Axes, times: np.ndarray, signal: np.ndarray, channels: Sequence[str]) -> None:
+    signal = signal[:, :_MAX_CHANNELS]
     if signal.shape[1] == 1:
         axes.plot(times, signal, color=_TRACE, linewidth=0.6)
         axes.set_ylabel(f"{channels[0]}, µV")

@@ -1,4 +1,4 @@
-"""report.html: one file that needs nothing else."""
+"""Writing report.html, a single file that holds its own figures."""
 
 import base64
 import csv
@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from eegjax.config.comparing import flatten
-from eegjax.errors import counted
-from eegjax.evaluation.metrics import METRICS
+from eegjax.config.comparison import flatten
+from eegjax.errors import count_of
+from eegjax.evaluation.metrics import METRIC_NAMES
 from eegjax.files import atomic, read_arrays, write_text
 from eegjax.reporting import figures
 from eegjax.reporting.comparison import comparison_table
-from eegjax.reporting.run_tables import Run
-from eegjax.reporting.settings import Settings
+from eegjax.reporting.run_tables import RunReport
+from eegjax.reporting.sweep_tables import Settings
 from eegjax.reporting.table import Table
 from eegjax.reporting.templates import render
 from eegjax.run_folder import RunFolder
@@ -25,20 +25,21 @@ from eegjax.run_folder import RunFolder
 
 def write_report(path: Path, out: Path | None = None) -> Path:
     """Writes a run's page and its figures, into the run folder unless `out` is given."""
-    run, out = Run.load(path), out or path
+    run, out = RunReport.load(path), out or path
     pictures = _pictures(run) if run.scored else {}
-    data = run.about["data"]
-    devices = f"{len(run.about['devices'])} × {run.about['devices'][0]}"
-    if set(run.metrics.get("trained_on", ())) - set(run.about["devices"]):  # it was submitted from elsewhere
+    data = run.metadata["data"]
+    devices = f"{len(run.metadata['devices'])} × {run.metadata['devices'][0]}"
+    # The run was submitted from a machine with other devices.
+    if set(run.metrics.get("trained_on", ())) - set(run.metadata["devices"]):
         devices = ", ".join(run.metrics["trained_on"])
     facts = {
-        "data": f"{data['title']}: {counted(data['records'], 'record')} at {data['fs']:g} Hz",
+        "data": f"{data['title']}: {count_of(data['records'], 'record')} at {data['fs']:g} Hz",
         "channels": ", ".join(data["channels"]),
         "fingerprint": data["fingerprint"],
         "split": run.protocol,
         "model": f"{run.config['model']['module']}, {run.metrics['parameters']:,} parameters",
         "devices": devices,
-        "versions": ", ".join(f"{name} {version}" for name, version in run.about["versions"].items()),
+        "versions": ", ".join(f"{name} {version}" for name, version in run.metadata["versions"].items()),
     }
     config = {key: value for key, value in flatten(run.config).items() if not key.startswith("paper.")}
     content = {
@@ -51,18 +52,18 @@ def write_report(path: Path, out: Path | None = None) -> Path:
     return _write(out, run.title, run.headline(), pictures, content)
 
 
-def write_comparison(runs: Mapping[str, Run | str], out: Path) -> None:
+def write_comparison(runs: Mapping[str, RunReport | str], out: Path) -> None:
     """Writes the runs' tables as a page with figures, and as CSV, Markdown and LaTeX."""
-    finished, settings = {name: run for name, run in runs.items() if isinstance(run, Run)}, Settings(runs)
+    finished, settings = {name: run for name, run in runs.items() if isinstance(run, RunReport)}, Settings(runs)
     links = {name: link_to(run.path, out) for name, run in finished.items()}
     tables = {"comparison": comparison_table(runs)._replace(links=links), **settings.tables()}
     for name, table in tables.items():
         write_table(table, out / name)
     statements = []
     if any(run.metrics["simulated"] for run in finished.values()):
-        statements.append("SIMULATED data: these scores say nothing about real EEG.")
+        statements.append("SIMULATED data: these scores say nothing metadata real EEG.")
     content = {"tables": list(tables.values()), "statements": statements}
-    _write(out, f"Comparison of {counted(len(runs), 'run')}", "", settings.pictures(), content)
+    _write(out, f"Comparison of {count_of(len(runs), 'run')}", "", settings.pictures(), content)
 
 
 def write_table(table: Table, stem: Path) -> None:
@@ -71,6 +72,7 @@ def write_table(table: Table, stem: Path) -> None:
 
 
 def link_to(run: Path, page_folder: Path) -> str:
+    """Returns the relative link from a page to a run's report."""
     relative = Path(os.path.relpath(run.resolve() / "report.html", page_folder.resolve())).as_posix()
     return urllib.parse.quote(f"./{relative}", errors="surrogateescape")
 
@@ -85,49 +87,51 @@ def _write(out: Path, title: str, headline: str, pictures: Mapping[str, bytes], 
     return out / "report.html"
 
 
-def _pictures(run: Run) -> dict[str, bytes]:
-    metrics, data = run.metrics, run.about["data"]
-    on = f" ({metrics['data']})"
+def _pictures(run: RunReport) -> dict[str, bytes]:
+    metrics, data = run.metrics, run.metadata["data"]
+    of_data = f" ({metrics['data']})"
     classes = dict(enumerate(metrics["classes"]))
     shown = classes if len(classes) > 2 else {metrics["positive"]: classes[metrics["positive"]]}
     pictures = {
         "roc": figures.roc_and_precision_recall(
-            f"ROC, precision-recall and calibration, folds pooled{on}", *_predictions(run), shown
+            f"ROC, precision-recall and calibration, folds pooled{of_data}", *_predictions(run), shown
         )
     }
     if "curve" in metrics.get("events", {}):
-        title = f"Seizures found against false alarms, folds pooled{on}"
+        title = f"Seizures found against false alarms, folds pooled{of_data}"
         pictures = {"events": figures.event_curve(title, metrics["events"]), **pictures}
     pictures.update(training_pictures(run))
     if curve := metrics.get("robustness"):
-        title = f"Robustness to noise{on}"
+        title = f"Robustness to noise{of_data}"
         pictures["robustness"] = figures.score_curves(
             title, curve["snr_db"], curve["scores"], "SNR, dB", run.metric_name
         )
     if curve := metrics.get("early_detection"):
         axes = ("seconds of signal seen", run.metric_name)
         pictures["early_detection"] = figures.score_curves(
-            f"Early detection{on}", curve["seconds"], {"": curve["scores"]}, *axes
+            f"Early detection{of_data}", curve["seconds"], {"": curve["scores"]}, *axes
         )
-    about, arrays = read_arrays(run.path / "examples.npz")
+    metadata, arrays = read_arrays(run.path / "examples.npz")
     if "reconstruction" in arrays:
         original, rebuilt = arrays["reconstruction"]
         pictures["reconstruction"] = figures.reconstruction(
-            f"A test window, rebuilt{on}", original, rebuilt, data["channels"]
+            f"A test window, rebuilt{of_data}", original, rebuilt, data["channels"]
         )
-    if about["errors"]:
+    if metadata["errors"]:
         captions = [
-            f"{e['record']} at {e['start']:.1f} s: {e['label']}, called {e['predicted']} (p = {e['probability']:.2f})"
-            for e in about["errors"]
+            f"{error['record']} at {error['start']:.1f} s: {error['label']}, "
+            f"called {error['predicted']} (p = {error['probability']:.2f})"
+            for error in metadata["errors"]
         ]
         pictures["errors"] = figures.traces(
-            f"The worst errors{on}", arrays["errors"], captions, data["channels"], data["fs"]
+            f"The worst errors{of_data}", arrays["errors"], captions, data["channels"], data["fs"]
         )
     return pictures
 
 
-def training_pictures(run: Run) -> dict[str, bytes]:
-    on = f" ({run.metrics['data']})"
+def training_pictures(run: RunReport) -> dict[str, bytes]:
+    """Draws the training and validation curves that the run's model files hold."""
+    of_data = f" ({run.metrics['data']})"
     paths = [RunFolder(run.path).model_path(name) for name in run.metrics["models"]]
     models = [read_arrays(path) for path in paths if path.exists()]
     if not models:
@@ -137,24 +141,26 @@ def training_pictures(run: Run) -> dict[str, bytes]:
         return [arrays[table][:, [0, 1 + names.index(name)]] for _, arrays in models if table in arrays]
 
     # A model of version 1 lists no names.
-    names = max((about.get("loss_names", ["loss", "classification", "reconstruction"]) for about, _ in models), key=len)
+    names = max(
+        (metadata.get("loss_names", ["loss", "classification", "reconstruction"]) for metadata, _ in models), key=len
+    )
     losses = {name: curves("losses", names, name) for name in names[1:]}
     if not any(curve[:, 1].any() for curve in losses["reconstruction"]):
         del losses["reconstruction"]
     panels = {f"{name} loss": each for name, each in losses.items()}
-    pictures = {"losses": figures.training_curves(f"Training loss of each fold{on}", panels)}
-    if names := max((about.get("validation_names", []) for about, _ in models), key=len):
+    pictures = {"losses": figures.training_curves(f"Training loss of each fold{of_data}", panels)}
+    if names := max((metadata.get("validation_names", []) for metadata, _ in models), key=len):
         shown = dict.fromkeys(["loss", run.config["eval"]["metric"], run.config["train"].get("monitor", "loss")])
-        labels = {name: "cross-entropy" if name == "loss" else f"{METRICS.get(name, name)}, %" for name in shown}
+        labels = {name: "cross-entropy" if name == "loss" else f"{METRIC_NAMES.get(name, name)}, %" for name in shown}
         panels = {f"validation {labels[name]}": curves("validations", names, name) for name in shown}
-        kept = [about["kept_step"] for about, arrays in models if "validations" in arrays]
+        kept = [metadata["kept_step"] for metadata, arrays in models if "validations" in arrays]
         pictures["validation"] = figures.training_curves(
-            f"Validation, and the step kept, of each fold{on}", panels, kept
+            f"Validation, and the step kept, of each fold{of_data}", panels, kept
         )
     return pictures
 
 
-def _predictions(run: Run) -> tuple[np.ndarray, np.ndarray]:
+def _predictions(run: RunReport) -> tuple[np.ndarray, np.ndarray]:
     with (run.path / "predictions.csv").open(encoding="utf-8", newline="") as file:
         _, *rows = csv.reader(file)
     labels = [run.metrics["classes"].index(row[4].removeprefix("'")) for row in rows]

@@ -1,31 +1,33 @@
-"""What there is to say about one run, for the terminal and the page alike."""
+"""The sentences and tables that describe one run, for both the terminal and the page."""
 
 import dataclasses
 from pathlib import Path
 from typing import Any
 
 from eegjax.data.channels import MONTAGES
-from eegjax.errors import counted, some
-from eegjax.evaluation.metrics import BASELINES, METRICS
-from eegjax.reporting.event_tables import cannot_measure, event_tables, summary
+from eegjax.errors import count_of, short_list
+from eegjax.evaluation.metrics import BASELINES, METRIC_NAMES
+from eegjax.reporting.event_tables import cannot_measure, event_summary, event_tables, forecast_summary, forecast_table
 from eegjax.reporting.table import MISSING, Table, mean_sd, number
 from eegjax.run_folder import RunFolder
 
 
 @dataclasses.dataclass(frozen=True)
-class Run:
+class RunReport:
+    """A finished run, as its config.json and metrics.json describe it."""
+
     path: Path
-    about: dict[str, Any]
+    metadata: dict[str, Any]
     metrics: dict[str, Any]
 
     @classmethod
-    def load(cls, path: Path) -> "Run":
+    def load(cls, path: Path) -> "RunReport":
         folder = RunFolder(path)
-        return cls(path, folder.about(), folder.metrics())
+        return cls(path, folder.metadata(), folder.metrics())
 
     @property
     def config(self) -> dict[str, Any]:
-        return self.about["config"]
+        return self.metadata["config"]
 
     @property
     def title(self) -> str:
@@ -41,31 +43,36 @@ class Run:
 
     @property
     def scores(self) -> dict[str, Any]:
+        """The scores at the level of the headline."""
         return self.metrics["levels"][self.metrics["headline"]["level"]]
 
     @property
     def metric_name(self) -> str:
         metric = self.config["eval"]["metric"]
-        return METRICS.get(metric, metric)
+        return METRIC_NAMES.get(metric, metric)
 
     @property
     def protocol(self) -> str:
+        """Describes the split and anything else that decides what the scores mean, as in "10 folds by record"."""
         split = self.config["split"]
-        scheme = {"kfold": f"{split['folds']} folds", "holdout": f"{split['test_share']:.0%} held out"}.get(
-            split["scheme"], split["scheme"].replace("_", " ")
-        )
-        if split["per_subject"] and split["scheme"] == "kfold" and split["group"] != "window":
-            scheme = f"up to {scheme}"
+        evaluation = self.config["eval"]
+        if split["scheme"] == "predefined":
+            scheme = "the data's own split"
+        elif split["scheme"] == "kfold":
+            # A subject with few seizures gets fewer folds.
+            at_most = "up to " if split["per_subject"] and split["group"] != "window" else ""
+            scheme = f"{at_most}{split['folds']} folds by {split['group']}"
+        elif split["scheme"] == "holdout":
+            scheme = f"{split['test_share']:.0%} held out by {split['group']}"
+        else:
+            scheme = f"{split['scheme'].replace('_', ' ')} by {split['group']}"
         extras = {
             "one model a subject": split["per_subject"],
             f"first {split['max_folds']} only": split["max_folds"],
             "scored on validation data": split["score_on"] == "validation",
             "labels shuffled": self.config["data"]["shuffle_labels"],
-            f"{self.config['eval']['noise']} noise at {self.config['eval']['snr_db']:g} dB": self.config["eval"][
-                "noise"
-            ],
+            f"{evaluation['noise']} noise at {evaluation['snr_db']:g} dB": evaluation["noise"],
         }
-        scheme = "the data's own split" if split["scheme"] == "predefined" else f"{scheme} by {split['group']}"
         return ", ".join([scheme, *(text for text, applies in extras.items() if applies)])
 
     def paper_score(self, level: str, metric: str) -> float | None:
@@ -74,32 +81,34 @@ class Run:
         return self.config["paper"]["scores"].get(level, {}).get(metric)
 
     def caution(self) -> str | None:
-        """What must be read before any score."""
+        """Returns a warning that must be read before any score, if there is one."""
         return cannot_measure(self.metrics["events"]) if "events" in self.metrics else None
 
     def headline(self) -> str:
         if not self.scored:
             return "No fold finished, so there is no score."
-        best = self.metrics["headline"]
-        text = f"{self.metric_name} by {best['level']}: {mean_sd(best['mean'], best['sd'])} on {self.metrics['data']}"
-        if best["interval"][0] is not None:
-            low, high = map(number, best["interval"])
-            text += f" (95% interval {low} to {high}, resampled by {best['resampled_by']})"
+        headline = self.metrics["headline"]
+        text = f"{self.metric_name} by {headline['level']}: {mean_sd(headline['mean'], headline['sd'])} on {self.metrics['data']}"
+        if headline["interval"][0] is not None:
+            low, high = map(number, headline["interval"])
+            text += f" (95% interval {low} to {high}, resampled by {headline['resampled_by']})"
         if self.metrics["failed"]:
-            text += f", from the {counted(self.metrics['folds'], 'fold')} that did not fail"
+            text += f", from the {count_of(self.metrics['folds'], 'fold')} that did not fail"
         if self.leaks:
             text += ", with a LEAK"
-        paper = self.paper_score(best["level"], best["metric"])
+        paper = self.paper_score(headline["level"], headline["metric"])
         return text[0].upper() + text[1:] + (f". The paper reports {paper:g}." if paper is not None else ".")
 
     def statements(self) -> list[str]:
-        """What a reader must know to judge the scores."""
+        """Returns the sentences that a reader needs in order to judge the scores."""
         config, metrics = self.config, self.metrics
         lines = [f"{name} failed and has no score: {reason}." for name, reason in metrics["failed"].items()]
         if "events" in metrics:
-            lines.append(summary(metrics["events"]))
+            lines.append(event_summary(metrics["events"]))
+        if "forecasts" in metrics:
+            lines.append(forecast_summary(metrics["forecasts"]))
         if metrics["simulated"]:
-            lines.append("SIMULATED data: these scores say nothing about real EEG.")
+            lines.append("SIMULATED data: these scores say nothing metadata real EEG.")
         if metrics["data"] == "CHB-MIT excerpt":
             lines.append("An excerpt has no long background: this is no CHB-MIT result, nor a rate of false alarms.")
         if config["recipe"] == "smoke":
@@ -118,16 +127,18 @@ class Run:
         return [*lines, *metrics["notes"], *self._stopping(), *self._against_paper()]
 
     def _stopping(self) -> list[str]:
-        lines, training = [], self.metrics.get("training", {})
-        for cause, words in (("patience", "train.patience"), ("callback", "The callback")):
-            if ends := [
-                f"{name} at {each['steps']:,}" for name, each in training.items() if each["stopped_by"] == cause
-            ]:
-                lines.append(f"{words} ended training early, in steps: {some(ends)}.")
-        if kept := [
-            f"{name} {each['kept_step']:,}" for name, each in training.items() if each["kept_step"] != each["steps"]
-        ]:
-            lines.append(f"The weights are those of the best step on validation data: {some(kept)}.")
+        """Says which folds stopped early, and which kept the weights of an earlier step."""
+        training = self.metrics.get("training", {})
+        lines = []
+        for cause, name_of_cause in (("patience", "train.patience"), ("callback", "The callback")):
+            stopped = [f"{name} at {fold['steps']:,}" for name, fold in training.items() if fold["stopped_by"] == cause]
+            if stopped:
+                lines.append(f"{name_of_cause} ended training early, in steps: {short_list(stopped)}.")
+        kept = [
+            f"{name} {fold['kept_step']:,}" for name, fold in training.items() if fold["kept_step"] != fold["steps"]
+        ]
+        if kept:
+            lines.append(f"The weights are those of the best step on validation data: {short_list(kept)}.")
         return lines
 
     def tables(self) -> list[Table]:
@@ -143,6 +154,8 @@ class Run:
         ]
         if "events" in self.metrics:
             tables += event_tables(self.metrics["events"])
+        if "forecasts" in self.metrics:
+            tables.append(forecast_table(self.metrics["forecasts"]))
         return [table._replace(title=f"{table.title} ({self.metrics['data']})") for table in tables if table]
 
     def _against_paper(self) -> list[str]:
@@ -153,8 +166,8 @@ class Run:
         if self.metrics["data"] != {"bonn": "Bonn", "chbmit": "CHB-MIT"}[self.config["data"]["dataset"]]:
             differences.insert(0, f"the data is {self.metrics['data']}")
         montage = MONTAGES.get(self.config["data"]["montage"], ())
-        if self.config["data"]["dataset"] == "chbmit" and len(self.about["data"]["channels"]) != len(montage):
-            differences.append(f"the data has {counted(len(self.about['data']['channels']), 'channel')}")
+        if self.config["data"]["dataset"] == "chbmit" and len(self.metadata["data"]["channels"]) != len(montage):
+            differences.append(f"the data has {count_of(len(self.metadata['data']['channels']), 'channel')}")
         verdict = (
             f"This run differs from it: {'; '.join(differences)}." if differences else "This run follows its recipe."
         )
@@ -182,7 +195,7 @@ class Run:
         header = ["metric", *(f"by {level}" for level in levels), f"paper, by {headline}"]
         rows = [
             [
-                METRICS.get(metric, metric),
+                METRIC_NAMES.get(metric, metric),
                 *(mean_sd(scores["mean"][metric], scores["sd"][metric]) for scores in levels.values()),
                 number(self.paper_score(headline, metric), 2),
             ]
@@ -230,4 +243,4 @@ class Run:
         total = len(curve["scores"])
         shown = sorted({n for n in (1, 2, 3, 5, 10, 20, 30, 40, total) if n <= total})
         rows = [[str(n), number(curve["seconds"][n - 1]), number(curve["scores"][n - 1])] for n in shown]
-        return Table("Early detection", ["pieces seen", "seconds", self.metric_name], rows)
+        return Table("Early detection", ["chunks seen", "seconds", self.metric_name], rows)

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eegjax.reporting.drawing import Picture, drawing
+from eegjax.reporting.canvas import Picture, drawing
 
 
-class Point(NamedTuple):
+class PlotPoint(NamedTuple):
     x: str
     y: str  # the value of the second axis, if there is one
     score: float
@@ -23,7 +23,7 @@ def is_number(text: str) -> bool:
         return False
 
 
-def curves(title: str, points: Sequence[Point], x_name: str, y_name: str, marks: Sequence[Point] = ()) -> bytes:
+def curves(title: str, points: Sequence[PlotPoint], x_name: str, y_name: str, marks: Sequence[PlotPoint] = ()) -> bytes:
     """A line with its 95% band for each `y`, or points with bars if `x` is no number. `marks` are a paper's."""
     xs, ys = _values([each.x for each in (*points, *marks)]), _values([each.y for each in (*points, *marks)])
     numeric = all(map(is_number, xs))
@@ -58,7 +58,7 @@ def curves(title: str, points: Sequence[Point], x_name: str, y_name: str, marks:
     return picture.png
 
 
-def heat_map(title: str, points: Sequence[Point], x_name: str, y_name: str) -> bytes:
+def heat_map(title: str, points: Sequence[PlotPoint], x_name: str, y_name: str) -> bytes:
     xs, ys = _values([each.x for each in points]), _values([each.y for each in points])
     grid = np.full((len(ys), len(xs)), np.nan)
     for each in points:

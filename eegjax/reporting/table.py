@@ -1,4 +1,4 @@
-"""A table of text, and its forms in CSV, Markdown and LaTeX. Names in it never become markup."""
+"""A table of text that can be written as CSV, Markdown or LaTeX. Names in it are escaped, and never become markup."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -19,10 +19,10 @@ class Table(NamedTuple):
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     note: str = ""
-    links: Mapping[str, str] = {}  # on a page, where a row's first cell leads
+    links: Mapping[str, str] = {}  # the link for a row on a page, by the row's first cell
 
     def csv(self) -> str:
-        from eegjax.files import csv_text  # late, since `eegjax --help` imports this file
+        from eegjax.files import csv_text  # This import is late because `eegjax --help` imports this file.
 
         rows = [[float(c) if _NUMBER.fullmatch(c) and c[0] == "-" else c for c in row] for row in self.rows]
         return csv_text([self.header, *[["" if cell == MISSING else cell for cell in row] for row in rows]])

@@ -1,1 +1,1 @@
-"""From a config to a run folder, and sweeps of runs. `eegjax.runs.run` shows the whole way."""
+"""From one config to one run folder. `run.py` shows the whole way, from top to bottom."""

@@ -1,4 +1,4 @@
-"""Starting each fold from a trained model, and finding the test data that this model has seen."""
+"""Starting each fold from a trained model, and finding the test data that this first model has already seen."""
 
 import dataclasses
 import hashlib
@@ -11,116 +11,153 @@ import numpy as np
 from flax import traverse_util
 
 from eegjax.detection.loading import load_models
-from eegjax.detection.trained_model import TrainedModel
-from eegjax.errors import UserError, some
+from eegjax.detection.trained_model import Network, Provenance, TrainedModel
+from eegjax.errors import UserError, short_list
 from eegjax.tasks.copies import sample_digest
 from eegjax.tasks.splits import Fold
 from eegjax.tasks.windows import Task
 from eegjax.training.optimizers import matches
 from eegjax.training.pipeline import Pipeline
-from eegjax.training.step import Program
+from eegjax.training.step import TrainSpec
 
 
 class FineTuning:
-    """Of a run's models, a fold starts from the one that has seen least of its test data, or else the final one."""
+    """The first model of each fold, checked against the config's model.
 
-    def __init__(self, path: str, program: Program, task: Task, folds: Sequence[Fold]):
-        self._task, self._name = task, f"train.init_from ({path})"
+    If `train.init_from` names a run, each fold starts from the model that has seen least of the fold's test data. Of
+    equally good ones, it takes the final model.
+    """
+
+    def __init__(self, path: str, spec: TrainSpec, task: Task, folds: Sequence[Fold]):
+        self._task = task
+        self._label = f"train.init_from ({path})"
         models = load_models(Path(path).expanduser())
         self._digests = [sample_digest(record) for record in task.dataset.records]
-        self._firsts = {fold.name: self._choose(models, fold) for fold in folds}
+        self._first_models = {fold.name: self._choose(models, fold) for fold in folds}
         self.fingerprint = _digest(models)
-        first, pipeline = models[0], program.pipeline
-        self._head = _head(pipeline) if first.classes != task.classes else set()
-        self._check_fit(first, program)
-        self.notes = [f"Fine-tuned from {path}, which was trained on {first.data}."]
-        if self._head:
+
+        network = models[0].network
+        pipeline = spec.pipeline
+        self._new_variables: set[str] = set()  # the paths of variables that are initialised at random
+        if network.classes != task.classes:
+            self._new_variables |= _variables_shaped_by(pipeline, num_classes=pipeline.num_classes + 1)
+        if pipeline.num_subjects:
+            # Subject numbers in another data set refer to other people.
+            self._new_variables |= _variables_shaped_by(pipeline, num_subjects=pipeline.num_subjects + 1)
+        self._check_shapes(network, pipeline)
+        self._check_new_variables_train(spec.optimizer.freeze)
+
+        self.notes = [f"Fine-tuned from {path}, which was trained on {models[0].provenance.data}."]
+        if self._new_variables:
             self.notes.append(
-                f"Its classes were {' / '.join(first.classes)}, so these are new: {some(sorted(self._head))}."
+                f"Its classes were {' / '.join(network.classes)}, so these are new: "
+                f"{short_list(sorted(self._new_variables))}."
             )
-        self.doubts = [*self._leaks(folds), *self._other_input(first, pipeline)]
+        self.warnings = [*self._leak_warnings(folds), *self._input_warnings(network, pipeline)]
 
     def first_model(self, fold: Fold) -> TrainedModel:
-        return self._firsts[fold.name]
+        return self._first_models[fold.name]
 
     def variables(self, fold: Fold, fresh: Any) -> Any:
-        trained, fresh = _flat(self.first_model(fold).weights["variables"]), _flat(fresh)
-        flat = {path: value if path in self._head else trained[path] for path, value in fresh.items()}
-        return traverse_util.unflatten_dict(flat, sep="/")
+        """Returns the first model's variables, with any new ones taken from the freshly initialised `fresh`."""
+        trained = _flatten(self.first_model(fold).network.weights["variables"])
+        merged = {
+            path: value if path in self._new_variables else trained[path] for path, value in _flatten(fresh).items()
+        }
+        return traverse_util.unflatten_dict(merged, sep="/")
 
     def _choose(self, models: Sequence[TrainedModel], fold: Fold) -> TrainedModel:
-        own = [model for model in models if model.subject in (None, fold.subject)]
-        if not own and len({model.subject for model in models}) > 1:
-            raise UserError(f"{self._name} has one model a subject. Name one file in its models/ folder.")
-        return min(own or models, key=lambda model: (*map(len, self._seen(model, fold)), bool(model.tested_on)))
+        suitable = [model for model in models if model.provenance.subject in (None, fold.subject)]
+        if not suitable and len({model.provenance.subject for model in models}) > 1:
+            raise UserError(f"{self._label} has one model a subject. Name one file in its models/ folder.")
 
-    def _seen(self, model: TrainedModel, fold: Fold) -> tuple[set[str], set[str]]:
-        """The fold's test records, and subjects, that `model` trained on."""
-        records, names, digests = self._task.dataset.records, set(model.trained_on), set(model.trained_digests)
-        known = {i for i, record in enumerate(records) if record.name in names or self._digests[i] in digests}
-        subjects = {*(model.trained_subjects or ()), *(records[index].subject for index in known)}
-        return (
-            {records[index].name for index in fold.test_records if index in known},
-            {subject for index in fold.test_records if (subject := records[index].subject) and subject in subjects},
+        def leak_size(model: TrainedModel) -> tuple[int, int, bool]:
+            records, subjects = self._seen_test_data(model.provenance, fold)
+            is_final = not model.provenance.tested_on
+            return len(records), len(subjects), not is_final
+
+        return min(suitable or models, key=leak_size)
+
+    def _seen_test_data(self, provenance: Provenance, fold: Fold) -> tuple[set[str], set[str]]:
+        """Returns the names of the fold's test records, and of its test subjects, that a model was trained on."""
+        records = self._task.dataset.records
+        names = set(provenance.trained_on)
+        digests = set(provenance.trained_digests)
+        seen = {
+            index for index, record in enumerate(records) if record.name in names or self._digests[index] in digests
+        }
+        seen_subjects = {*(provenance.trained_subjects or ()), *(records[index].subject for index in seen)}
+        test_subjects = {records[index].subject for index in fold.test_records}
+        return {records[index].name for index in fold.test_records if index in seen}, set(
+            filter(None, test_subjects & seen_subjects)
         )
 
-    def _leaks(self, folds: Sequence[Fold]) -> list[str]:
+    def _leak_warnings(self, folds: Sequence[Fold]) -> list[str]:
         records: set[str] = set()
         subjects: set[str] = set()
         for fold in folds:
-            seen = self._seen(self.first_model(fold), fold)
-            records, subjects = records | seen[0], subjects | seen[1]
-        lines = []
+            seen_records, seen_subjects = self._seen_test_data(self.first_model(fold).provenance, fold)
+            records |= seen_records
+            subjects |= seen_subjects
+        warnings = []
         if records:
-            lines.append(
-                f"LEAK: the first model trained on test records, by their name or samples: {some(sorted(records))}. "
+            warnings.append(
+                "LEAK: the first model trained on test records, by their name or samples: "
+                f"{short_list(sorted(records))}. "
                 "The scores are inflated."
             )
         if subjects:
-            lines.append(
-                f"LEAK across subjects: the first model trained on test subjects {some(sorted(subjects))}, so the "
+            warnings.append(
+                f"LEAK across subjects: the first model trained on test subjects {short_list(sorted(subjects))}, "
+                "so the "
                 "scores are not those of unseen people."
             )
-        if any(model.trained_subjects is None for model in self._firsts.values()):
-            lines.append("The first model is of version 1, and lists no subjects. Check that it saw no test subject.")
-        return lines
+        if any(model.provenance.trained_subjects is None for model in self._first_models.values()):
+            warnings.append(
+                "The first model is of version 1, and lists no subjects. Check that it saw no test subject."
+            )
+        return warnings
 
-    def _check_fit(self, first: TrainedModel, program: Program) -> None:
-        pipeline = program.pipeline
-        theirs, ours = _shapes(first.weights["variables"]), _shapes(jax.eval_shape(pipeline.init, jax.random.key(0)))
-        if pipeline.num_subjects:
-            # Another data set numbers other people.
-            self._head |= _moving_with(pipeline, num_subjects=pipeline.num_subjects + 1)
-        misfits = [
+    def _check_shapes(self, network: Network, pipeline: Pipeline) -> None:
+        theirs = _shapes(network.weights["variables"])
+        ours = _shapes(jax.eval_shape(pipeline.init, jax.random.key(0)))
+        mismatches = [
             f"{path} is {theirs.get(path, 'absent')} there and {ours.get(path, 'absent')} here"
-            for path in sorted({*theirs, *ours} - self._head)
+            for path in sorted({*theirs, *ours} - self._new_variables)
             if theirs.get(path) != ours.get(path)
         ]
-        scale, shape = np.shape(first.weights["scale"]), pipeline.feature_shape
-        if scale != shape[len(shape) - len(scale) :]:
-            misfits.append(f"its scaling is for features {scale}, and here they are {shape}")
-        if misfits:
-            arguments = ", ".join(f"{name}={value}" for name, value in first.pipeline.module.arguments.items())
+        scale_shape = np.shape(network.weights["scale"])
+        feature_shape = pipeline.feature_shape
+        if scale_shape != feature_shape[len(feature_shape) - len(scale_shape) :]:
+            mismatches.append(f"its scaling is for features {scale_shape}, and here they are {feature_shape}")
+        if mismatches:
+            arguments = ", ".join(f"{name}={value}" for name, value in network.pipeline.module.arguments.items())
             raise UserError(
-                f"{self._name} does not fit this config's model: {some(misfits, 4)}. It is "
-                f"{first.origins['module'].name}({arguments}), on windows of {first.pipeline.length} samples and "
-                f"{len(first.channels)} channels. Set the model, window and features as in its run."
+                f"{self._label} does not fit this config's model: {short_list(mismatches, 4)}. It is "
+                f"{network.origins['module'].name}({arguments}), on windows of {network.pipeline.length} samples and "
+                f"{len(network.channels)} channels. Set the model, window and features as in its run."
             )
-        for path in self._head:
-            if any(matches(pattern, path.partition("/")[2]) for pattern in program.optimizer.freeze):
+
+    def _check_new_variables_train(self, frozen_patterns: Sequence[str]) -> None:
+        for path in self._new_variables:
+            _, _, path_in_collection = path.partition("/")
+            if any(matches(pattern, path_in_collection) for pattern in frozen_patterns):
                 raise UserError(f"train.freeze names {path}, which is new for these classes and must be trained.")
 
-    def _other_input(self, first: TrainedModel, pipeline: Pipeline) -> list[str]:
-        def traits(pipeline: Pipeline, channels: Sequence[str]) -> dict[str, Any]:
+    def _input_warnings(self, network: Network, pipeline: Pipeline) -> list[str]:
+        """Warns of each way in which this run's input differs from the first model's, though the shapes agree."""
+
+        def describe(pipeline: Pipeline, channels: Sequence[str]) -> dict[str, Any]:
             function = pipeline.function
             return {
                 "rate": pipeline.fs,
                 "filter": (pipeline.low, pipeline.high, pipeline.notch),
                 "feature function": function and (getattr(function.target, "__name__", ""), dict(function.arguments)),
-                "list of channels": None if first.any_channels or len(channels) == 1 else some(channels, 32),
+                "list of channels": None if network.any_channels or len(channels) == 1 else short_list(channels, 32),
             }
 
-        theirs, ours = traits(first.pipeline, first.channels), traits(pipeline, self._task.dataset.channels)
+        theirs = describe(network.pipeline, network.channels)
+        ours = describe(pipeline, self._task.dataset.channels)
         return [
             f"The first model's {name} was {theirs[name]}, and here it is {ours[name]}."
             for name in theirs
@@ -128,27 +165,24 @@ class FineTuning:
         ]
 
 
-def _flat(variables: Any) -> dict[str, Any]:
+def _flatten(variables: Any) -> dict[str, Any]:
     return traverse_util.flatten_dict(variables, sep="/")
 
 
 def _shapes(variables: Any) -> dict[str, tuple[int, ...]]:
-    return {path: value.shape for path, value in _flat(variables).items()}
+    return {path: value.shape for path, value in _flatten(variables).items()}
 
 
-def _head(pipeline: Pipeline) -> set[str]:
-    return _moving_with(pipeline, num_classes=pipeline.num_classes + 1)
-
-
-def _moving_with(pipeline: Pipeline, **change: Any) -> set[str]:
-    """The variables whose shape depends on a setting."""
-    key, changed = jax.random.key(0), dataclasses.replace(pipeline, **change)
-    before, after = (_shapes(jax.eval_shape(each.init, key)) for each in (pipeline, changed))
+def _variables_shaped_by(pipeline: Pipeline, **change: Any) -> set[str]:
+    """Returns the paths of the variables whose shapes differ once `change` is made to the pipeline."""
+    key = jax.random.key(0)
+    before = _shapes(jax.eval_shape(pipeline.init, key))
+    after = _shapes(jax.eval_shape(dataclasses.replace(pipeline, **change).init, key))
     return {path for path in before if before[path] != after.get(path)}
 
 
 def _digest(models: Sequence[TrainedModel]) -> str:
     digest = hashlib.sha256()
-    for leaf in jax.tree.leaves([model.weights for model in models]):
+    for leaf in jax.tree.leaves([model.network.weights for model in models]):
         digest.update(np.asarray(leaf).tobytes())
     return digest.hexdigest()

@@ -1,1 +1,1 @@
-"""From a data set to examples: the window table, splits, twins and batches."""
+"""From a data set to examples: windows, their labels, the splits into folds, and training batches."""

@@ -1,6 +1,6 @@
-"""Which windows each step of a fold gets.
+"""The choice of windows for each training step.
 
-That depends on (seed, fold, step) alone, so neither the device count nor a restart changes it.
+The choice depends only on the seed, the fold and the step. So neither the number of devices nor a restart changes it.
 """
 
 import dataclasses
@@ -13,19 +13,27 @@ _DRAWS_IN_BLOCK = 8192
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Batches:
+class BatchSampler:
+    """Draws training batches. With `balance`, the classes take turns."""
+
     size: int = 32
     balance: bool = False
-    steps_per_batch: int = 1  # more than one when a window is fed in pieces
+    steps_per_batch: int = 1  # more than one if a stateful model is fed each window in chunks
 
     def sampler(
         self, labels: np.ndarray, seed: int, fold: int, weights: np.ndarray | None = None
     ) -> Callable[[np.ndarray], np.ndarray]:
-        """From steps to indices into `labels`, (step, batch): shuffled passes, or draws by the windows' `weights`."""
-        pools = [_Pool(np.arange(len(labels)), weights, [seed, fold, 0])]
+        """Returns a function from steps to rows of `labels`, of shape `(step, batch)`.
+
+        Without `weights`, it makes shuffled passes over all windows. With them, it draws windows with replacement.
+        """
+        pools = [_DrawSequence(np.arange(len(labels)), weights, [seed, fold, 0])]
         if self.balance:
             classes = enumerate(np.unique(labels))
-            pools = [_Pool(np.flatnonzero(labels == label), weights, [seed, fold, 1 + turn]) for turn, label in classes]
+            pools = [
+                _DrawSequence(np.flatnonzero(labels == label), weights, [seed, fold, 1 + turn])
+                for turn, label in classes
+            ]
 
         def rows(steps: np.ndarray) -> np.ndarray:
             draws = (steps // self.steps_per_batch)[:, None] * self.size + np.arange(self.size)
@@ -42,26 +50,40 @@ class Batches:
     ) -> np.ndarray:
         return self.sampler(labels, seed, fold, weights)(steps)
 
-    def class_shares(self, labels: np.ndarray, classes: int, weights: np.ndarray | None = None) -> np.ndarray:
-        """How often each class is drawn."""
+    def class_fractions(self, labels: np.ndarray, classes: int, weights: np.ndarray | None = None) -> np.ndarray:
+        """Returns the fraction of drawn windows that each class makes up."""
         counts = np.ones(classes) if self.balance else np.bincount(labels, weights, minlength=classes)
         return (counts / counts.sum()).astype(np.float32)
 
 
 def window_weights(
-    labels: np.ndarray, sources: np.ndarray, source_weights: np.ndarray, subjects: np.ndarray | None, *, by_class: bool
+    labels: np.ndarray, *, sources: np.ndarray, source_weights: np.ndarray, subjects: np.ndarray | None, by_class: bool
 ) -> np.ndarray:
-    """Gives each source its weight, `by_class` within each class that it has, and its `subjects` equal parts of it."""
-    source_cells = np.unique(np.column_stack([sources, labels * by_class]), axis=0, return_inverse=True)[1]
+    """Returns each window's relative chance to be drawn.
+
+    Args:
+        labels: The class of each window.
+        sources: The index of each window's source.
+        source_weights: The total weight that each source gets.
+        subjects: The index of each window's subject. If given, a source's subjects get equal parts of its weight.
+        by_class: Whether a source gets its weight within each class, and not over all classes.
+    """
+    source_cells = _number_combinations(sources, labels * by_class)
     weights = np.ones(len(labels))
     if subjects is not None:
-        cells = np.unique(np.column_stack([source_cells, subjects]), axis=0, return_inverse=True)[1]
-        weights /= np.bincount(cells)[cells]
-    return weights * source_weights[sources] / np.bincount(source_cells, weights)[source_cells]
+        subject_cells = _number_combinations(source_cells, subjects)
+        weights /= np.bincount(subject_cells)[subject_cells]
+    cell_totals = np.bincount(source_cells, weights)
+    return weights * source_weights[sources] / cell_totals[source_cells]
 
 
-class _Pool:
-    """An endless sequence of draws from `members`, made a block at a time."""
+def _number_combinations(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Gives each distinct pair of values a number."""
+    return np.unique(np.column_stack([first, second]), axis=0, return_inverse=True)[1]
+
+
+class _DrawSequence:
+    """An endless, seeded sequence of draws from `members`. Any part of it can be computed without the rest."""
 
     def __init__(self, members: np.ndarray, weights: np.ndarray | None, seed: list[int]):
         self._members, self._seed = members, seed
@@ -71,6 +93,7 @@ class _Pool:
         self._blocks: dict[int, np.ndarray] = {}
 
     def drawn(self, draws: np.ndarray) -> np.ndarray:
+        """Returns the members at the given positions of the sequence."""
         blocks, places = np.divmod(draws, self._size)
         self._blocks = {n: self._blocks[n] if n in self._blocks else self._block(n) for n in np.unique(blocks).tolist()}
         chosen = np.empty_like(draws)

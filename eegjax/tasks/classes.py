@@ -1,42 +1,56 @@
-"""Which record labels make up which class."""
+"""Parsing `data.classes`, which says which record labels make up which class."""
 
 import itertools
 import re
 from collections.abc import Iterator, Sequence
 
 from eegjax.data.datasets import bonn
-from eegjax.data.labels.vocabulary import names_seizure
-from eegjax.errors import UserError, some
+from eegjax.errors import UserError, short_list
+from eegjax.tasks.labeling import order_classes
 
 Classes = dict[str, list[str]]
 _BONN_GROUPING = re.compile(r"[A-E]+(-[A-E]+)+")
 
 
 def choose_classes(grouping: str, labels: Sequence[str], *, is_bonn: bool) -> tuple[Classes, list[str]]:
-    """The classes that `grouping` names, and notes. A config's Bonn sets mean nothing for other labels."""
+    """Returns the classes that `grouping` names, and notes for the user.
+
+    A config's default grouping of Bonn's sets means nothing for other data. There, each label becomes a class.
+    """
     known = sorted(set(labels))
     letters = set(grouping.replace("-", ""))
-    if is_bonn or not _BONN_GROUPING.fullmatch(grouping) or letters <= set(known) or any(_readings(grouping, known)):
+    if (
+        is_bonn
+        or not _BONN_GROUPING.fullmatch(grouping)
+        or letters <= set(known)
+        or any(_interpretations(grouping, known))
+    ):
         return parse_classes(grouping, known), []
     if len(known) < 2:
         raise UserError(f"All records have the label '{known[0]}', and a classifier needs two.")
-    ordered = sorted(known, key=lambda label: (names_seizure(label), _as_number(label)))
+    ordered = order_classes(known)
     note = f"Each label is a class, and '{ordered[-1]}' is the positive one. data.classes can choose otherwise."
     return {label: [label] for label in ordered}, [note]
 
 
+def positive_class(classes: Classes, *, is_bonn: bool) -> int:
+    """Returns the index of the positive class: on Bonn the one with set E, and otherwise the last."""
+    with_set_e = [index for index, name in enumerate(classes) if is_bonn and "E" in name]
+    return with_set_e[0] if with_set_e else len(classes) - 1
+
+
 def parse_classes(grouping: str, labels: Sequence[str]) -> Classes:
-    """Class names, each with its record labels, from "AB-CD-E" or "rest+sleep-seizure". A label may hold - or +."""
-    readings = list(itertools.islice(_readings(grouping, labels), 2))
-    if len(readings) > 1:
-        first, second = (" against ".join(map(str, reading)) for reading in readings)
+    """Parses "AB-CD-E" or "rest+sleep-seizure" into the record labels of each class. Labels may hold - or +."""
+    interpretations = list(itertools.islice(_interpretations(grouping, labels), 2))
+    if len(interpretations) > 1:
+        first, second = (" against ".join(map(str, reading)) for reading in interpretations)
         raise UserError(
             f"data.classes is '{grouping}', which could be {first}, or {second}. Put spaces around its dashes."
         )
     letters = [[bonn.SETS.get(letter, letter) for letter in group.strip().upper()] for group in grouping.split("-")]
     by_letter = set(labels) <= set(bonn.FILE_LETTERS) or all(each in labels for group in letters for each in group)
-    if readings and not (by_letter and "+" not in grouping):
-        groups, joint = readings[0], "+"
+    if interpretations and not (by_letter and "+" not in grouping):
+        groups, joint = interpretations[0], "+"
     elif by_letter:
         groups, joint = letters, ""
     else:
@@ -44,7 +58,7 @@ def parse_classes(grouping: str, labels: Sequence[str]) -> Classes:
     seen: list[str] = []
     for member in itertools.chain.from_iterable(group or [""] for group in groups):
         if member not in labels or member in seen:
-            problem = "stands twice" if member in seen else f"is not one of {some(sorted(set(labels)))}"
+            problem = "stands twice" if member in seen else f"is not one of {short_list(sorted(set(labels)))}"
             raise UserError(f"data.classes is '{grouping}', but '{member}' {problem}. Example: AB-CD-E.")
         seen.append(member)
     if len(groups) < 2:
@@ -52,20 +66,17 @@ def parse_classes(grouping: str, labels: Sequence[str]) -> Classes:
     return {joint.join(group): group for group in groups}
 
 
-def _readings(text: str, labels: Sequence[str]) -> Iterator[list[list[str]]]:
-    """Each way to read `text` as two or more classes of labels that stand once."""
-    return (reading for reading in _splits(text.strip(), frozenset(labels)) if len(reading) > 1)
+def _interpretations(text: str, labels: Sequence[str]) -> Iterator[list[list[str]]]:
+    """Yields each way to read `text` as two or more classes, with no label used twice."""
+    return (reading for reading in _parses(text.strip(), frozenset(labels)) if len(reading) > 1)
 
 
-def _splits(text: str, labels: frozenset[str]) -> Iterator[list[list[str]]]:
+def _parses(text: str, labels: frozenset[str]) -> Iterator[list[list[str]]]:
+    """Yields each way to read `text` as labels joined by + within a class, and by - between classes."""
     for label in sorted(labels):
         if text == label:
             yield [[label]]
         rest = text.removeprefix(label).lstrip()
         if text.startswith(label) and rest.startswith(("-", "+")):
-            for first, *others in _splits(rest[1:].lstrip(), labels - {label}):
+            for first, *others in _parses(rest[1:].lstrip(), labels - {label}):
                 yield [[label, *first], *others] if rest[0] == "+" else [[label], first, *others]
-
-
-def _as_number(label: str) -> float:
-    return float(label) if re.fullmatch(r"-?\d+(\.\d+)?", label) else 0.0

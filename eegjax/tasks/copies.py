@@ -8,18 +8,18 @@ import numpy as np
 
 from eegjax.data.recording import Source
 
-_PROBE = 64  # samples by which a record is looked for in the others
+_PROBE = 64  # the number of samples that are compared to find candidates
 _PROBES_TRIED = 8
 
 
 def find_copies(records: Sequence[Source], among: Sequence[int]) -> list[tuple[int, int]]:
-    """Pairs of records of which one begins as the other does, and goes on so to its end."""
-    alike = collections.defaultdict(list)
+    """Returns pairs (original, copy) of record indices, where the copy equals the original or its beginning."""
+    candidates = collections.defaultdict(list)
     for index in among:
-        if mark := _mark(records[index]):
-            alike[mark].append(int(index))
+        if probe := _first_varying_probe(records[index]):
+            candidates[probe].append(int(index))
     pairs = []
-    for indices in alike.values():
+    for indices in candidates.values():
         originals: list[int] = []
         for index in sorted(indices, key=lambda index: -records[index].samples):
             original = next((each for each in originals if _begins_with(records[each], records[index])), None)
@@ -31,14 +31,14 @@ def find_copies(records: Sequence[Source], among: Sequence[int]) -> list[tuple[i
 
 
 def sample_digest(record: Source) -> str:
-    """Tells a recording again under another name, from a few stretches of it."""
+    """Returns a hash of a few stretches of a record, by which it is recognised under another name."""
     starts = np.linspace(0, max(record.samples - _PROBE, 0), _PROBES_TRIED).astype(int)
     probes = np.concatenate([record.read(start, min(start + _PROBE, record.samples)) for start in starts])
     return hashlib.sha256(probes.astype("<f4").tobytes()).hexdigest()[:16] if np.ptp(probes, axis=0).any() else ""
 
 
-def _mark(record: Source) -> tuple[int, bytes] | None:
-    """The first stretch that is not flat, and its place. A flat record is a copy of nothing."""
+def _first_varying_probe(record: Source) -> tuple[int, bytes] | None:
+    """Returns the start and hash of the first probe that is not flat. A flat record is no copy of another."""
     start = 0
     while start < record.samples:
         probe = record.read(start, min(start + _PROBE, record.samples))

@@ -1,4 +1,4 @@
-"""Dividing a task's pieces and records into folds, with each group on one side."""
+"""Splitting a task's segments and records into folds, so that each group stays on one side."""
 
 import dataclasses
 import warnings
@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eegjax.errors import UserError, counted
+from eegjax.errors import UserError, count_of
 from eegjax.tasks.chronology import earliest_first
-from eegjax.tasks.groups import Pairs, record_groups, subject_numbers
+from eegjax.tasks.groups import Pairs, merge_groups, record_groups, segment_groups, subject_numbers
 from eegjax.tasks.windows import Task
 
 _FIRST_FINAL_NUMBER = 1_000_000
@@ -18,7 +18,7 @@ _NONE = np.zeros(0, int)
 
 
 class Fold(NamedTuple):
-    """Rows of the task's pieces. A fold with no test rows is a final model, fitted on everything."""
+    """The rows of the task's segments on each side. A fold without test rows is a final model, fitted on all data."""
 
     name: str
     number: int
@@ -26,7 +26,7 @@ class Fold(NamedTuple):
     train: np.ndarray
     validation: np.ndarray
     test: np.ndarray
-    test_records: np.ndarray  # those of `test`, and others that have no piece but count in event scores
+    test_records: np.ndarray  # the records of `test`, and records without a segment that count in event scores
 
 
 class Folds(NamedTuple):
@@ -36,6 +36,8 @@ class Folds(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Split:
+    """The keys of a config's `split` section."""
+
     scheme: str = "kfold"
     group: str = "record"
     folds: int = 10
@@ -57,17 +59,29 @@ class _Sides(NamedTuple):
 def make_folds(
     task: Task, split: Split, seed: int, *, final: bool = False, copies: Pairs = (), version: int = 2
 ) -> Folds:
-    """`copies` stay on one side. `version` 1 gives the folds of a run folder of that version."""
-    if split.per_subject and split.group in ("subject", "source"):
+    """Splits a task into folds.
+
+    Args:
+        task: The task to split.
+        split: The scheme, and the groups to keep together.
+        seed: Seeds the assignment of groups to folds.
+        final: Whether to add folds that train on all data and test on none.
+        copies: Pairs of records with the same samples, which stay on one side.
+        version: The format version of the run folder. Version 1 had slightly different folds.
+    """
+    if split.per_subject and split.group in ("subject", "source") and split.scheme != "chronological":
         raise UserError(f"One model a subject cannot be split by {split.group}. Set split.per_subject=False.")
     if split.scheme == "chronological" and split.group != "record":
         raise UserError("split.scheme=chronological orders whole records. Set split.group=record.")
     if split.scheme == "predefined" and (split.per_subject or split.group == "window"):
         raise UserError("split.scheme=predefined has one model, on whole records. Set split.per_subject=False.")
-    divider = _Divider(task, split, seed, copies, version)
+    splitter = _Splitter(task, split, seed, copies, version)
     pools = np.zeros(len(task.dataset.records), int)
-    if split.per_subject:
-        pools = subject_numbers(task, "so there can be no model for each. Set split.per_subject=False")
+    # Recordings in time order that name no subject are taken for one patient's.
+    is_one_patient = split.scheme == "chronological" and not any(record.subject for record in task.dataset.records)
+    if split.per_subject and not is_one_patient:
+        remedy = "Name every subject, or none" if split.scheme == "chronological" else "Set split.per_subject=False"
+        pools = subject_numbers(task, f"so there can be no model for each. {remedy}")
     folds: list[Fold] = []
     finals: list[Fold] = []
     left_out = {}
@@ -75,11 +89,13 @@ def make_folds(
         records = task.used[pools[task.used] == pool]
         subject = task.dataset.records[records[0]].subject if split.per_subject else None
         try:
-            parts = list(divider.folds(records))
-            whole = divider.with_validation(divider.rows_of(records))
+            parts = list(splitter.folds(records))
+            whole = splitter.with_validation(splitter.rows_of(records))
             if split.scheme == "predefined" and len(parts[0][1]):
-                whole = np.setdiff1d(divider.rows_of(records), parts[0][1]), parts[0][1]
+                whole = np.setdiff1d(splitter.rows_of(records), parts[0][1]), parts[0][1]
         except UserError as error:
+            if is_one_patient:
+                raise UserError(f"{task.dataset.title} cannot be split in time order: {error}") from error
             if subject is None:
                 raise
             left_out[subject] = str(error)
@@ -95,23 +111,29 @@ def make_folds(
 
 
 def final_fold(task: Task, split: Split, seed: int, *, copies: Pairs = ()) -> Fold:
-    """One model on all the data, with no test."""
-    divider = _Divider(task, split, seed, copies, version=2)
-    return Fold("final", _FIRST_FINAL_NUMBER, None, *divider.with_validation(divider.rows_of(task.used)), _NONE, _NONE)
+    """Returns one fold that trains on all the data but a validation set, and tests on none."""
+    splitter = _Splitter(task, split, seed, copies, version=2)
+    return Fold(
+        "final", _FIRST_FINAL_NUMBER, None, *splitter.with_validation(splitter.rows_of(task.used)), _NONE, _NONE
+    )
 
 
-class _Divider:
+class _Splitter:
+    """Splits the records of one subject, or of all subjects, by one of the schemes."""
+
     def __init__(self, task: Task, split: Split, seed: int, copies: Pairs, version: int):
         self._task, self._split, self._seed, self._version = task, split, seed, version
+        self._copy_groups = merge_groups(np.arange(len(task.dataset.records)), copies)
         by_window = split.group == "window"
         self._record_groups = record_groups(task, "record" if by_window else split.group, copies, version=version)
-        self._groups = np.arange(len(task.pieces.record)) if by_window else self._record_groups[task.pieces.record]
+        self._groups = segment_groups(task) if by_window else self._record_groups[task.segments.record]
 
     def rows_of(self, records: np.ndarray | list[int]) -> np.ndarray:
-        return np.flatnonzero(np.isin(self._task.pieces.record, records))
+        """Returns the rows of the segments that lie in the given records."""
+        return np.flatnonzero(np.isin(self._task.segments.record, records))
 
     def folds(self, records: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
-        """The training, validation and test rows, and the test records, of each fold."""
+        """Yields the training, validation and test rows of each fold, and its test records."""
         if not len(self.rows_of(records)):
             raise UserError("it has no labelled window.")
         if self._split.scheme == "predefined":
@@ -121,24 +143,27 @@ class _Divider:
         for train, test, test_records in self._in_time_order(records) if in_time_order else self._by_group(records):
             train, validation = self.with_validation(train)
             if self._split.score_on == "validation":
-                spare = np.setdiff1d(self._spare_groups(records), self._record_groups[test_records])
-                spare = _NONE if in_time_order else self._share_of(spare, self._split.validation_share)
+                spare = np.setdiff1d(self._groups_without_segments(records), self._record_groups[test_records])
+                spare = _NONE if in_time_order else self._random_fraction(spare, self._split.validation_share)
                 test, test_records = validation, self._records_with(records, validation, spare)
             yield train, validation, test, test_records
 
     def with_validation(self, rows: np.ndarray, share: float | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Splits rows into training and validation rows, and checks that training has every class."""
         task, share = self._task, self._split.validation_share if share is None else share
-        apart = np.zeros(len(rows), bool)
+        is_validation = np.zeros(len(rows), bool)
         if share and len(rows):
-            apart = np.isin(self._groups[rows], self._held_out(*self._strata(rows), share, "split.validation_share"))
-        counts = np.bincount(task.windows.label[task.windows_of(rows[~apart])], minlength=len(task.classes))
+            is_validation = np.isin(
+                self._groups[rows], self._held_out(*self._strata(rows), share, "split.validation_share")
+            )
+        counts = np.bincount(task.windows.label[task.windows_of(rows[~is_validation])], minlength=len(task.classes))
         if not counts.all():
             rarest = task.classes[counts.argmin()]
-            raise UserError(f"A fold would have no '{rarest}' to train on: too few groups hold one.")
-        return rows[~apart], rows[apart]
+            raise UserError(f"A fold would have no '{rarest}' to train on: too few {self._split.group}s hold one.")
+        return rows[~is_validation], rows[is_validation]
 
     def _predefined(self, records: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Trains on `train`, validates on `dev` and tests on `eval`, or without that part on `dev`."""
+        """Trains on the `train` split, validates on `dev` and tests on `eval`. Without `eval`, it tests on `dev`."""
         sources = self._task.dataset.records
         parts = np.array([sources[index].part or "" for index in records])
         if not parts.all():
@@ -165,28 +190,35 @@ class _Divider:
         return rows, validation, validation, dev if len(dev) else self._records_with(train, validation, _NONE)
 
     def _by_group(self, records: np.ndarray) -> Iterator[_Sides]:
+        """Yields the folds of the holdout, leave-one-out and k-fold schemes."""
         split, rows = self._split, self.rows_of(records)
         ids, strata = self._strata(rows)
+        if split.group == "source" and len(ids) < 2:
+            raise UserError(
+                "All sources share subject names or recordings, so a split by source cannot separate them. "
+                "If equal names in different sources are different people, set data.distinct_subjects=True."
+            )
         if split.scheme == "holdout":
             tests = [self._held_out(ids, strata, split.test_share, "split.test_share")]
         elif split.scheme == "leave_one_out":
             tests = list(ids[:, None])
         else:
             tests = self._k_folds(rows, ids, strata)
-        spare = self._spare_groups(records)
+        spare = self._groups_without_segments(records)
         if split.scheme == "holdout":
-            spare = self._share_of(spare, split.test_share)
+            spare = self._random_fraction(spare, split.test_share)
         for place, test in enumerate(tests):
             tested = np.isin(self._groups[rows], test)
             test_records = self._records_with(records, rows[tested], spare[place :: len(tests)])
             yield _Sides(rows[~tested], rows[tested], test_records)
 
     def _k_folds(self, rows: np.ndarray, ids: np.ndarray, strata: np.ndarray) -> list[np.ndarray]:
+        """Returns the test groups of each of k stratified folds."""
         from sklearn.model_selection import StratifiedKFold
 
         task, split, count = self._task, self._split, self._split.folds
-        labels = task.pieces.label[rows]
-        if split.per_subject and split.group != "window":
+        labels = task.segments.label[rows]
+        if split.per_subject and (split.group != "window" or task.labeler.forecast):
             # A patient has few seizures, and each fold should test on one.
             count = max(2, min(count, len(np.unique(self._groups[rows[labels == task.positive]]))))
         if len(ids) < count:
@@ -198,79 +230,94 @@ class _Divider:
             rarest = task.classes[sizes.argmin()]
             raise UserError(f"{count} folds (split.folds) need as many {rarest} windows, and there are {sizes.min()}.")
         if np.unique(strata, return_counts=True)[1].max() < count:
-            dealt = self._dealt(ids, strata)
-            return [dealt[fold::count] for fold in range(count)]
+            shuffled = self._shuffled_by_stratum(ids, strata)
+            return [shuffled[fold::count] for fold in range(count)]
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The least populated class")
-            splitter = StratifiedKFold(count, shuffle=True, random_state=self._seed)
-            return [ids[test] for _, test in splitter.split(ids, strata)]
+            k_fold = StratifiedKFold(count, shuffle=True, random_state=self._seed)
+            return [ids[test] for _, test in k_fold.split(ids, strata)]
 
-    def _spare_groups(self, records: np.ndarray) -> np.ndarray:
-        """The groups that a cap, or their shortness, left without a piece; in random order."""
-        with_pieces = self._record_groups[self._task.pieces.record[self.rows_of(records)]]
+    def _groups_without_segments(self, records: np.ndarray) -> np.ndarray:
+        """Returns, in random order, the groups that are too short for a segment or lost all to a cap."""
+        with_segments = self._record_groups[self._task.segments.record[self.rows_of(records)]]
         return np.random.default_rng([self._seed, 5]).permutation(
-            np.setdiff1d(self._record_groups[records], with_pieces)
+            np.setdiff1d(self._record_groups[records], with_segments)
         )
 
-    def _share_of(self, groups: np.ndarray, share: float) -> np.ndarray:
+    def _random_fraction(self, groups: np.ndarray, share: float) -> np.ndarray:
         return np.random.default_rng([self._seed, 6]).permutation(groups)[: round(share * len(groups))]
 
     def _records_with(self, records: np.ndarray, rows: np.ndarray, spare: np.ndarray) -> np.ndarray:
-        groups = np.r_[self._record_groups[self._task.pieces.record[rows]], spare]
+        """Returns the records that are in the same group as any of `rows`, or in one of the groups `spare`."""
+        groups = np.r_[self._record_groups[self._task.segments.record[rows]], spare]
         return records[np.isin(self._record_groups[records], groups)]
 
     def _strata(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each group, and what to spread evenly: its Bonn set, or whether it holds a seizure."""
+        """Returns the groups in `rows` and the stratum of each: its record label, or else its highest class."""
         task = self._task
-        kinds = task.pieces.label
+        kinds = task.segments.label
         if not task.dataset.continuous:
             labels = [record.label or "" for record in task.dataset.records]
-            kinds = np.unique(labels, return_inverse=True)[1][task.pieces.record]
+            kinds = np.unique(labels, return_inverse=True)[1][task.segments.record]
         ids, group_of = np.unique(self._groups[rows], return_inverse=True)
         strata = np.zeros(len(ids), int)
         np.maximum.at(strata, group_of, kinds[rows])
         return ids, strata
 
-    def _dealt(self, ids: np.ndarray, strata: np.ndarray) -> np.ndarray:
-        """`ids` stratum by stratum, in random order within each."""
+    def _shuffled_by_stratum(self, ids: np.ndarray, strata: np.ndarray) -> np.ndarray:
+        """Sorts groups by their stratum, in random order within each stratum."""
         return ids[np.lexsort((np.random.default_rng([self._seed, 1]).random(len(ids)), strata))]
 
     def _held_out(self, ids: np.ndarray, strata: np.ndarray, share: float, key: str) -> np.ndarray:
-        """`share` of each stratum: at least one group, but never its last."""
-        dealt, ordered = self._dealt(ids, strata), np.sort(strata)
-        members = [dealt[ordered == stratum] for stratum in np.unique(strata)]
+        """Chooses the fraction `share` of each stratum's groups: at least one, but never all of them."""
+        shuffled, ordered = self._shuffled_by_stratum(ids, strata), np.sort(strata)
+        members = [shuffled[ordered == stratum] for stratum in np.unique(strata)]
         held = np.concatenate([each[: min(max(1, round(share * len(each))), len(each) - 1)] for each in members])
         if not len(held):
-            raise UserError(f"A share ({key}) cannot be held out of {counted(len(ids), 'group')}.")
+            raise UserError(f"A share ({key}) cannot be held out of {count_of(len(ids), 'group')}.")
         return held
 
     def _in_time_order(self, records: np.ndarray) -> Iterator[_Sides]:
-        """Trains on a subject's first records and tests on the next, which then join the training data."""
-        task, split, sources = self._task, self._split, self._task.dataset.records
+        """Trains on a subject's first records and tests on the next ones, which then join the training data."""
+        task = self._task
+        split = self._split
         if self._version == 1:
-            records = np.intersect1d(records, task.pieces.record)
+            records = np.intersect1d(records, task.segments.record)
         order = earliest_first(task.dataset, records.tolist(), by_session=self._version > 1)
-        # A later copy of a record would be tested after training on the first.
-        order = [order[place] for place in np.sort(np.unique(self._record_groups[order], return_index=True)[1])]
-        seizures = sum(len(sources[index].events) for index in order)
+        # A later copy of a record is dropped, since it would be tested after training on the first.
+        _, first_copies = np.unique(self._copy_groups[order], return_index=True)
+        order = [order[position] for position in np.sort(first_copies)]
+        ordered_records = [task.dataset.records[index] for index in order]
+
+        seizures = sum(len(record.events) for record in ordered_records)
         if seizures < _LEAST_SEIZURES_IN_TIME_ORDER:
             raise UserError(f"a chronological split needs 3 seizures, and there are {seizures}.")
-        hours = np.cumsum([0, *(sources[index].duration / 3600 for index in order)]) + 1e-9 * np.arange(len(order) + 1)
-        with_pieces = np.flatnonzero(np.isin(order, task.pieces.record))
-        ready = [
-            count
-            for count in range(with_pieces[-1] + 1)
-            if hours[count] >= split.first_hours
-            and len(set(task.pieces.label[self.rows_of(order[:count])])) == len(task.classes)
-        ]
-        if not ready:
+        # `hours[n]` is the length of the first n records. The small increments keep rounding from moving a cut.
+        hours = np.cumsum([0, *(record.duration / 3600 for record in ordered_records)]) + 1e-9 * np.arange(
+            len(order) + 1
+        )
+        with_segments = np.flatnonzero(np.isin(order, task.segments.record))
+        groups = self._record_groups[order]
+
+        def splits_a_group(cut: int) -> bool:
+            return bool(np.isin(groups[:cut], groups[cut:]).any())
+
+        def can_train_on(count: int) -> bool:
+            num_classes = len(set(task.segments.label[self.rows_of(order[:count])]))
+            return hours[count] >= split.first_hours and num_classes == len(task.classes) and not splits_a_group(count)
+
+        cut = next(filter(can_train_on, range(with_segments[-1] + 1)), None)
+        if cut is None:
             raise UserError(f"no record follows the first {split.first_hours:g} h (split.first_hours) and a seizure.")
-        cut = ready[0]
         while cut < len(order):
-            # Each fold needs a piece to test on, so records without one join a neighbour's.
-            end = max(
-                with_pieces[with_pieces >= cut][0] + 1, int(np.searchsorted(hours, hours[cut] + split.step_hours))
+            # Each fold needs a segment to test on, so records without one join a neighbouring fold.
+            after_next_segment = with_segments[with_segments >= cut][0] + 1
+            end = max(after_next_segment, int(np.searchsorted(hours, hours[cut] + split.step_hours)))
+            while splits_a_group(end):
+                end += 1
+            if end > with_segments[-1]:
+                end = len(order)
+            yield _Sides(
+                train=self.rows_of(order[:cut]), test=self.rows_of(order[cut:end]), test_records=np.sort(order[cut:end])
             )
-            end = end if end <= with_pieces[-1] else len(order)
-            yield _Sides(self.rows_of(order[:cut]), self.rows_of(order[cut:end]), np.sort(order[cut:end]))
             cut = end

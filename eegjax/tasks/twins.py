@@ -1,4 +1,4 @@
-"""Finding records that are near copies of each other, most likely channels that were recorded together."""
+"""Finding twins: records so alike that they are most likely channels that were recorded together."""
 
 from collections.abc import Sequence
 
@@ -11,10 +11,10 @@ CORRELATION = 0.8
 
 
 def twin_groups(dataset: Dataset, among: Sequence[int] | None = None, *, on_shortest: bool = False) -> np.ndarray:
-    """A group number for each record. Two of one label are joined if |r| at lag zero exceeds 0.8.
+    """Returns a group number for each record. Records with one label and |r| above 0.8 at lag zero share a group.
 
-    Only the records `among` can be joined. Each pair is compared on the length that it has in common,
-    or, as for run folders of version 1, `on_shortest` record's.
+    Only the records `among` are compared, each pair over the length that the two have in common. With `on_shortest`,
+    which run folders of version 1 need, all are compared over the length of the shortest record.
     """
     from scipy.sparse.csgraph import connected_components
 

@@ -1,110 +1,128 @@
-"""The window table: which stretches of a data set are examples, and of which class."""
+"""A task: the stretches of a data set that are examples, and the class of each.
+
+The model sees windows. For testing, recordings are cut into segments, and the windows inside one segment vote on its
+class. Splits divide segments, and each training window follows the segment that holds its centre. Unless a config sets
+`window.piece`, a segment is as long as one window.
+"""
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from eegjax.data.recording import Source
 from eegjax.data.store import Dataset
 from eegjax.errors import UserError
+from eegjax.tasks.labeling import Labeler
 
-UNLABELLED = -1
 
-
-class Geometry(NamedTuple):
-    """In samples. A piece is what gets one vote, and what a split by window keeps together."""
+class WindowSizes(NamedTuple):
+    """The lengths and strides of windows and segments, in samples."""
 
     length: int
     train_stride: int
-    piece: int
+    segment: int
     test_stride: int
 
     @classmethod
-    def of(cls, fs: float, unit: str, **sizes: float | None) -> "Geometry":
-        samples = {}
-        for name in cls._fields:
-            size = sizes[name] or sizes["length"] or 0
-            samples[name] = round(size * (fs if unit == "seconds" else 1))
-            if samples[name] < 1:
-                raise UserError(f"window.{name} is {size:g} {unit}, which is less than one sample.")
-        if samples["piece"] < samples["length"]:
+    def of(cls, fs: float, unit: str, **sizes: float | None) -> "WindowSizes":
+        """Converts the keys of a config's `window` section. A size that is not set equals the window's length."""
+
+        def in_samples(key: str) -> int:
+            size = sizes[key] or sizes["length"] or 0
+            samples = round(size * fs if unit == "seconds" else size)
+            if samples < 1:
+                raise UserError(f"window.{key} is {size:g} {unit}, which is less than one sample.")
+            return samples
+
+        result = cls(
+            length=in_samples("length"),
+            train_stride=in_samples("train_stride"),
+            segment=in_samples("piece"),
+            test_stride=in_samples("test_stride"),
+        )
+        if result.segment < result.length:
             raise UserError("window.piece is shorter than window.length. A piece holds at least one window.")
-        return cls(**samples)
+        return result
 
     @property
     def offsets(self) -> np.ndarray:
-        """Where a piece's test windows start in it."""
-        return np.arange(0, self.piece - self.length + 1, self.test_stride)
+        """The start of each test window within its segment."""
+        return np.arange(0, self.segment - self.length + 1, self.test_stride)
 
 
-class Table(NamedTuple):
-    """Stretches of signal, in order of record and start."""
+class WindowTable(NamedTuple):
+    """Windows or segments as rows of a record index, a first sample and a class, sorted by record and start."""
 
     record: np.ndarray
     start: np.ndarray
     label: np.ndarray
 
-    def take(self, rows: np.ndarray) -> "Table":
-        return Table(self.record[rows], self.start[rows], self.label[rows])
+    def take(self, rows: np.ndarray) -> "WindowTable":
+        return WindowTable(self.record[rows], self.start[rows], self.label[rows])
 
     @classmethod
-    def joined(cls, tables: "list[Table]") -> "Table":
+    def joined(cls, tables: "list[WindowTable]") -> "WindowTable":
+        """Concatenates tables, and sorts the rows."""
         table = cls(*map(np.concatenate, zip(*tables)))
         return table.take(np.lexsort((table.start, table.record)))
 
 
 @dataclasses.dataclass(frozen=True)
 class Task:
+    """A data set with its labelled segments and training windows. It holds indices, and reads signal on demand."""
+
     dataset: Dataset
-    classes: tuple[str, ...]
-    geometry: Geometry
-    pieces: Table
-    windows: Table  # for training
-    window_piece: np.ndarray  # the piece that holds each training window's centre
-    available: np.ndarray  # pieces of each class before any cap or balancing
+    labeler: Labeler
+    sizes: WindowSizes
+    segments: WindowTable
+    windows: WindowTable  # the training windows
+    window_segment: np.ndarray  # for each training window, the row of the segment that holds its centre
+    available: np.ndarray  # the number of segments in each class, before any cap or balancing
     notes: tuple[str, ...]
 
     @property
-    def used(self) -> np.ndarray:
-        """The records that a run scores. On continuous data those without a piece count too, in event scores."""
-        return np.arange(len(self.dataset.records)) if self.dataset.continuous else np.unique(self.pieces.record)
+    def classes(self) -> tuple[str, ...]:
+        return self.labeler.classes
 
     @property
     def positive(self) -> int:
-        """The class that stands for a seizure: on Bonn the one with set E, otherwise the last."""
-        with_e = [i for i, name in enumerate(self.classes) if "E" in name and self.dataset.kind == "bonn"]
-        return with_e[0] if with_e else len(self.classes) - 1
+        """The index of the class that sensitivity and precision refer to."""
+        return self.labeler.positive
 
-    def windows_of(self, pieces: np.ndarray) -> np.ndarray:
-        """Rows of the training windows that belong to `pieces`."""
-        return np.flatnonzero(np.isin(self.window_piece, pieces))
+    @property
+    def used(self) -> np.ndarray:
+        """The indices of the records that a run scores. In continuous data, event scores count every record."""
+        if self.dataset.continuous:
+            return np.arange(len(self.dataset.records))
+        return np.unique(self.segments.record)
 
-    def test_windows(self, pieces: np.ndarray) -> Table:
-        """The windows that vote, piece by piece."""
-        offsets = self.geometry.offsets
-        table = self.pieces.take(np.repeat(pieces, len(offsets)))
-        return table._replace(start=table.start + np.tile(offsets, len(pieces)))
+    @functools.cached_property
+    def has_one_label_per_record(self) -> bool:
+        """Whether a whole record can be scored as one example."""
+        same_record = np.diff(self.segments.record) == 0
+        label_changes = np.diff(self.segments.label) != 0
+        return not self.dataset.continuous and not np.any(same_record & label_changes)
 
-    def read(self, table: Table, length: int | None = None) -> np.ndarray:
-        """The signal of each row, as (row, time, channel)."""
-        length = length or self.geometry.length
+    def windows_of(self, segments: np.ndarray) -> np.ndarray:
+        """Returns the rows of the training windows that belong to the given rows of segments."""
+        return np.flatnonzero(np.isin(self.window_segment, segments))
+
+    def test_windows(self, segments: np.ndarray) -> WindowTable:
+        """Returns the windows that vote on the given rows of segments, one segment after another."""
+        offsets = self.sizes.offsets
+        table = self.segments.take(np.repeat(segments, len(offsets)))
+        return table._replace(start=table.start + np.tile(offsets, len(segments)))
+
+    def read(self, table: WindowTable, length: int | None = None) -> np.ndarray:
+        """Reads `length` samples (by default one window) for each row, as an array `(row, time, channel)`."""
+        length = length or self.sizes.length
         records = self.dataset.records
-        return np.stack([records[r].read(s, s + length) for r, s in zip(table.record, table.start)])
+        return np.stack([records[index].read(start, start + length) for index, start in zip(table.record, table.start)])
 
-    def batches(self, table: Table, size: int) -> Iterator[np.ndarray]:
-        for first in range(0, len(table.record), size):
-            yield self.read(table.take(np.arange(first, min(first + size, len(table.record)))))
-
-
-def label_windows(source: Source, starts: np.ndarray, length: int, ictal_share: float, margin: float) -> np.ndarray:
-    """1 where at least `ictal_share` of the window is seizure, 0 where none is within `margin` seconds."""
-    ictal = np.zeros(len(starts))
-    near = np.zeros(len(starts), bool)
-    for event in source.events:
-        onset, offset = round(event.onset * source.fs), round(event.offset * source.fs)
-        overlap = np.minimum(starts + length, offset) - np.maximum(starts, onset)
-        ictal += np.maximum(overlap, 0)
-        near |= overlap > -margin * source.fs
-    return np.where(ictal >= ictal_share * length, 1, np.where(near, UNLABELLED, 0))
+    def batches(self, table: WindowTable, size: int) -> Iterator[np.ndarray]:
+        """Reads the windows of `table`, `size` at a time."""
+        num_rows = len(table.record)
+        for first in range(0, num_rows, size):
+            yield self.read(table.take(np.arange(first, min(first + size, num_rows))))

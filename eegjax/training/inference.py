@@ -1,4 +1,4 @@
-"""Running a function over batches of windows, in few compiled shapes."""
+"""Running a model over many windows. Batches are padded to a few sizes, so that little is compiled."""
 
 import functools
 from collections.abc import Callable, Iterable
@@ -10,44 +10,62 @@ from jax import Array
 
 from eegjax.training.pipeline import Pipeline, Weights
 
-_MOST_DEVICES = 4  # reading cannot keep more busy
+_MAX_DEVICES = 4  # Reading a file cannot keep more devices busy.
 
 
 def map_batches(function: Callable[[np.ndarray], Array], batches: Iterable[np.ndarray]) -> np.ndarray:
-    """Joins `function` of each batch, padded to a power of four that is no less than the batch before it."""
-    # One buffer: small arrays kept among the large batches would stop the allocator from reusing their space.
-    joined, padded_size = bytearray(), 1
+    """Applies a jitted function to each batch, and concatenates the results.
+
+    Each batch is padded to a power of four, and to no less than the batch before it.
+    """
+    # The results go into one buffer. Small arrays kept among the large batches would fragment the heap.
+    buffer = bytearray()
+    padded_size = 1
     for batch in batches:
-        padded_size = max(padded_size, 4 ** (((len(batch) - 1).bit_length() + 1) // 2))
-        result = np.asarray(function(_padded(batch, padded_size)))[: len(batch)]
-        joined += result.tobytes()
-    return np.frombuffer(joined, result.dtype).reshape(-1, *result.shape[1:])
+        padded_size = max(padded_size, next_power_of_four(len(batch)))
+        result = np.asarray(function(_pad(batch, padded_size)))[: len(batch)]
+        buffer += result.tobytes()
+    return np.frombuffer(buffer, result.dtype).reshape(-1, *result.shape[1:])
 
 
-def windows_in_round(pipeline: Pipeline, channels: int) -> int:
+def next_power_of_four(count: int) -> int:
+    """Returns the least power of four that is at least `count`."""
+    power = 1
+    while power < count:
+        power *= 4
+    return power
+
+
+def windows_on_all_devices(pipeline: Pipeline, channels: int) -> int:
+    """Returns how many windows `parallel_probabilities` runs at once."""
     return len(_devices()) * pipeline.batch_size(channels)
 
 
-def probabilities_in_rounds(pipeline: Pipeline, weights: Weights, windows: np.ndarray) -> np.ndarray:
-    """`Pipeline.probabilities`, with a whole batch on each device however few the windows are."""
-    devices, size = _devices(), windows_in_round(pipeline, windows.shape[2])
+def parallel_probabilities(pipeline: Pipeline, weights: Weights, windows: np.ndarray) -> np.ndarray:
+    """Computes `Pipeline.probabilities` with one full batch on each device, however few the windows are."""
+    devices = _devices()
+    size = windows_on_all_devices(pipeline, windows.shape[2])
     results: list[Array] = []
     for first in range(0, len(windows), size):
-        batches = _padded(windows[first : first + size], size).reshape(len(devices), -1, *windows.shape[1:])
-        results.append(_on_each(pipeline, devices)(weights, batches))
-        # The next round is laid out while this one runs, and no more than that.
+        batches = _pad(windows[first : first + size], size).reshape(len(devices), -1, *windows.shape[1:])
+        results.append(_pmapped_probabilities(pipeline, devices)(weights, batches))
+        # Waiting for the previous call lets the host prepare one call ahead, and no more.
         jax.block_until_ready(results[-2:-1])
-    return np.concatenate([np.asarray(each).reshape(size, *each.shape[2:]) for each in results])[: len(windows)]
+    merged = [np.asarray(result).reshape(size, *result.shape[2:]) for result in results]
+    return np.concatenate(merged)[: len(windows)]
 
 
 def _devices() -> tuple[Any, ...]:
-    return tuple(jax.local_devices()[:_MOST_DEVICES])
+    return tuple(jax.local_devices()[:_MAX_DEVICES])
 
 
 @functools.lru_cache(maxsize=32)
-def _on_each(pipeline: Pipeline, devices: tuple[Any, ...]) -> Callable[..., Array]:
+def _pmapped_probabilities(pipeline: Pipeline, devices: tuple[Any, ...]) -> Callable[..., Array]:
     return jax.pmap(pipeline.probabilities, in_axes=(None, 0), devices=devices)
 
 
-def _padded(batch: np.ndarray, size: int) -> np.ndarray:
-    return np.concatenate([batch, np.repeat(batch[-1:], size - len(batch), 0)]) if len(batch) < size else batch
+def _pad(batch: np.ndarray, size: int) -> np.ndarray:
+    """Pads a batch to `size` rows by repeating its last row."""
+    if len(batch) >= size:
+        return batch
+    return np.concatenate([batch, np.repeat(batch[-1:], size - len(batch), axis=0)])

@@ -1,4 +1,4 @@
-"""What a step minimises: the loss function, and the terms that are added to it."""
+"""The objective that a step minimises: the loss function, and the terms that are added to it."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -7,26 +7,30 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from eegjax.parts import Part
+from eegjax.components import Component
 from eegjax.training.losses import cross_entropy
-from eegjax.training.pipeline import Applied
+from eegjax.training.pipeline import ModelResult
 
 FIXED_TERMS = ("loss", "classification", "reconstruction")
-# What a loss function may ask for by name.
+# A loss function gets these values if it has parameters of these names.
 OFFERED = ("output", "x", "inputs", "params", "subjects", "subject", "class_shares", "key", "step")
 
 
 class Batch(NamedTuple):
-    x: Array  # as the model gets it
-    labels: Array
-    subjects: Array | None
-    class_shares: Array | None
+    """The data of one training step."""
+
+    x: Array  # (batch, time, feature): the model's input, after augmentation, features and scaling
+    labels: Array  # (batch,) class indices, or (batch, class) soft labels from an augmentation such as mixup
+    subjects: Array | None  # (batch,) subject indices
+    class_fractions: Array | None  # (class,): how often each class is drawn
     step: Array
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Objective:
-    function: Part = Part.of(cross_entropy)  # noqa: RUF009 (a Part is frozen)
+    """A loss function, and the weights of the terms that make up the total loss."""
+
+    function: Component = Component.of(cross_entropy)  # noqa: RUF009 (a Component is frozen)
     classification: float = 1.0
     reconstruction: float = 1.0
     l2: float = 0.0
@@ -35,38 +39,49 @@ class Objective:
     def needs_subjects(self) -> bool:
         return self.function.takes("subjects") or self.function.takes("subject")
 
-    def terms(self, applied: Applied, batch: Batch, params: Any, key: Array) -> Array:
-        """`FIXED_TERMS`, then what the model sowed, in order of name."""
-        output = applied.output
+    def terms(self, result: ModelResult, batch: Batch, params: Any, key: Array) -> Array:
+        """Returns the total, classification and reconstruction losses, then the model's sown losses by name."""
+        output = result.output
 
-        def of(logits: Array) -> Array:
-            return self.call(logits, applied, batch, params, key)
+        def loss_of(logits: Array) -> Array:
+            return self.call(logits, result, batch, params, key)
 
-        # Each member of an ensemble is trained on its own.
-        own = jnp.mean(of(output.logits) if output.members is None else jax.vmap(of)(output.members))
-        error = 0.0 if output.reconstruction is None else jnp.mean((output.reconstruction - batch.x) ** 2)
-        sown = [applied.sown[name] for name in sorted(applied.sown)]
-        total = sum(sown, self.classification * own + self.reconstruction * error)
+        if output.members is None:
+            classification = jnp.mean(loss_of(output.logits))
+        else:
+            # Each member of an ensemble has a loss of its own, so that the members stay different.
+            classification = jnp.mean(jax.vmap(loss_of)(output.members))
+        reconstruction = 0.0 if output.reconstruction is None else jnp.mean((output.reconstruction - batch.x) ** 2)
+        sown = [result.sown[name] for name in sorted(result.sown)]
+
+        total = sum(sown, self.classification * classification + self.reconstruction * reconstruction)
         if self.l2:
-            total += self.l2 * _kernel_squares(params)
-        return jnp.array([total, own, error, *sown], jnp.float32)
+            total += self.l2 * _sum_of_squared_kernels(params)
+        return jnp.array([total, classification, reconstruction, *sown], jnp.float32)
 
-    def call(self, logits: Array, applied: Applied, batch: Batch, params: Any, key: Array) -> Any:
+    def call(self, logits: Array, result: ModelResult, batch: Batch, params: Any, key: Array) -> Any:
+        """Calls the loss function with the logits, the labels, and whatever else it has parameters for."""
+        returned_only_logits = result.returned is result.output.logits
         return self.function(
             logits,
             batch.labels,
-            output=applied.output if applied.returned is applied.output.logits else applied.returned,
+            output=result.output if returned_only_logits else result.returned,
             x=batch.x,
             inputs=batch.x,
             params=params,
             subjects=batch.subjects,
             subject=batch.subjects,
-            class_shares=batch.class_shares,
+            class_shares=batch.class_fractions,
             key=key,
             step=batch.step,
         )
 
 
-def _kernel_squares(params: Any) -> Array:
-    leaves = jax.tree.leaves_with_path(params)
-    return jnp.asarray(sum(jnp.sum(value**2) for path, value in leaves if path[-1].key.endswith("kernel")))
+def is_kernel(path: tuple[Any, ...]) -> bool:
+    """Returns whether the parameter at a pytree path is a kernel, to which the L2 penalty applies."""
+    return path[-1].key.endswith("kernel")
+
+
+def _sum_of_squared_kernels(params: Any) -> Array:
+    kernels = [value for path, value in jax.tree.leaves_with_path(params) if is_kernel(path)]
+    return jnp.asarray(sum(jnp.sum(kernel**2) for kernel in kernels))

@@ -1,16 +1,18 @@
-"""The built-in optimisers, and what surrounds any optimiser: clipping, decay and frozen parameters."""
+"""The built-in optimisers, and a wrapper that adds clipping, weight decay and frozen parameters to any of optax."""
 
 import dataclasses
 import fnmatch
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from eegjax.parts import Part
+from eegjax.components import Component
+
+_INJECTED_STATES = (optax.InjectStatefulHyperparamsState, optax.InjectHyperparamsState)
 
 
 def adam(
@@ -22,19 +24,21 @@ def adam(
     b2: float = 0.999,
     eps: float = 1e-8,
 ) -> optax.GradientTransformation:
-    return _flat(optax.scale_by_adam(b1, b2, eps), learning_rate, clip_norm, weight_decay)
+    """Returns Adam with decoupled weight decay."""
+    return _on_flat_vector(optax.scale_by_adam(b1, b2, eps), learning_rate, clip_norm, weight_decay)
 
 
 def sgd(
     learning_rate: Array, *, clip_norm: float | None = None, weight_decay: float = 0.0, momentum: float = 0.9
 ) -> optax.GradientTransformation:
-    return _flat(optax.trace(momentum), learning_rate, clip_norm, weight_decay)
+    """Returns stochastic gradient descent with momentum and decoupled weight decay."""
+    return _on_flat_vector(optax.trace(momentum), learning_rate, clip_norm, weight_decay)
 
 
-def _flat(
+def _on_flat_vector(
     direction: optax.GradientTransformation, learning_rate: Array, clip_norm: float | None, weight_decay: float
 ) -> optax.GradientTransformation:
-    """On one flat vector an update is a few kernels, not a few a layer."""
+    """Runs an optimiser on all parameters as one vector, which takes a few kernels in all and not a few a layer."""
     clip = optax.clip_by_global_norm(clip_norm) if clip_norm else optax.identity()
     decay = optax.add_decayed_weights(weight_decay) if weight_decay else optax.identity()
     return optax.chain(optax.flatten(optax.chain(clip, direction, decay)), optax.scale(-learning_rate))
@@ -43,76 +47,173 @@ def _flat(
 BUILT_IN = {"adam": adam, "sgd": sgd}
 
 
-def parameter_paths(params: Any) -> list[str]:
-    return [jax.tree_util.keystr(path, simple=True, separator="/") for path, _ in jax.tree.leaves_with_path(params)]
+class _WithSlowParams(NamedTuple):
+    """The state of `optax.lookahead`, which keeps a second copy of the parameters."""
 
-
-def matches(pattern: str, path: str) -> bool:
-    """Whether `pattern`, which may hold * and ?, names the parameter at `path` or a layer above it."""
-    pattern = pattern.strip("/").removeprefix("params/")
-    return fnmatch.fnmatchcase(path, pattern) or fnmatch.fnmatchcase(path, f"{pattern}/*")
+    state: Any
+    slow: Any
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Optimizer:
-    """`make` gives an optax optimiser. It is called in each step with that step's rate, which is data."""
+    """An optax optimiser with the clipping, weight decay and frozen parameters that a config asks for.
 
-    make: Part = Part.of(adam)  # noqa: RUF009 (a Part is frozen)
+    The optimiser is built anew in each step, with that step's learning rate as a traced number. So one compiled
+    program serves every schedule.
+    """
+
+    make: Component = Component.of(adam)  # noqa: RUF009 (a Component is frozen)
     clip_norm: float | None = None
-    weight_decay: float = 0.0
-    freeze: tuple[str, ...] = ()
+    weight_decay: float | None = None  # None leaves the optimiser's own default in force
+    freeze: tuple[str, ...] = ()  # patterns of parameter paths
 
     @property
     def has_own_rate(self) -> bool:
+        """Whether the optimiser comes with a learning rate, so that a schedule can only scale its updates."""
         return not self.make.takes("learning_rate")
 
+    @property
+    def adds_weight_decay(self) -> bool:
+        """Whether this wrapper applies the weight decay, because the optimiser has no argument for it."""
+        return bool(self.weight_decay) and not self.make.takes("weight_decay")
+
     def transformation(self, rate: Array) -> Any:
+        """Builds the optax optimiser for one learning rate."""
         settings = {"clip_norm": self.clip_norm, "weight_decay": self.weight_decay}
-        return self.make(learning_rate=rate, **{name: value for name, value in settings.items() if value})
+        given = {name: value for name, value in settings.items() if value is not None}
+        return self.make(learning_rate=rate, **given)
 
     def init(self, params: Any, peak_rate: Array) -> Any:
-        return _keys_as_data(self.transformation(peak_rate).init(params))
+        """Returns the optimiser's state before the first step."""
+        return _keys_as_data(_initial_state(self.transformation(peak_rate), params))
 
     def step(
         self,
         params: Any,
         state: Any,
-        gradient: Any,
+        grads: Any,
         *,
         rate: Array,
         peak_rate: Array,
         loss: Array,
-        loss_of: Callable[[Any], Array],
+        loss_fn: Callable[[Any], Array],
     ) -> tuple[Any, Any]:
-        """The new parameters and state. `loss` and `loss_of` are for optimisers that search along a line."""
-        optimizer = optax.with_extra_args_support(self.transformation(rate))
-        gradient = self._unless_frozen(gradient, jax.tree.map(jnp.zeros_like, gradient))
+        """Applies one update, and returns the new parameters and state.
+
+        `loss` is this step's loss, and `loss_fn` computes it for other parameters. Line searches need both.
+        """
+        optimizer = self.transformation(rate)
+        grads = self._where_frozen(optax.tree.zeros_like(grads), grads)
         if self.clip_norm and not self.make.takes("clip_norm"):
-            gradient, _ = optax.clip_by_global_norm(self.clip_norm).update(gradient, optax.EmptyState())
-        typed = jax.tree.map(_typed_like, state, jax.eval_shape(optimizer.init, params))
-        updates, typed = optimizer.update(gradient, typed, params, value=loss, grad=gradient, value_fn=loss_of)
+            grads, _ = optax.clip_by_global_norm(self.clip_norm).update(grads, optax.EmptyState())
+
+        # Only the types and hyperparameters of this fresh state are used. The compiler drops the rest.
+        fresh_state = _initial_state(optimizer, params)
+        new_state = jax.tree.map(_as_key_like, state, fresh_state)
+        new_state = _with_current_hyperparameters(new_state, fresh_state)
+
+        extra_arguments: dict[str, Any] = {"value": loss, "grad": grads, "value_fn": loss_fn}
+        if find_states(state, optax.contrib.SAMState):
+            extra_arguments["grad_fn"] = lambda params, _: jax.grad(loss_fn)(params)
+        if find_states(state, optax.contrib.HutchinsonState):
+            extra_arguments["obj_fn"] = loss_fn
+        updates, new_state = _update(optimizer, grads, new_state, params, extra_arguments)
+
         if self.has_own_rate:
             updates = optax.tree.scale(rate / peak_rate, updates)
-        if self.weight_decay and not self.make.takes("weight_decay"):
-            updates = optax.tree.add_scale(updates, -rate * self.weight_decay, params)
-        state = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), _keys_as_data(typed), state)
-        return self._unless_frozen(optax.apply_updates(params, updates), params), state
+        if self.weight_decay and self.adds_weight_decay:
+            # An optimiser that accumulates gradients returns zeros between its updates, and must not decay then.
+            did_update = optax.tree.norm(updates, ord="inf") > 0
+            updates = optax.tree.add_scale(updates, -rate * self.weight_decay * did_update, params)
+        new_params = self._where_frozen(params, optax.apply_updates(params, updates))
+        return new_params, _keys_as_data(new_state)
 
-    def _unless_frozen(self, tree: Any, if_frozen: Any) -> Any:
-        frozen = [any(matches(pattern, path) for pattern in self.freeze) for path in parameter_paths(tree)]
-        mask = jax.tree.unflatten(jax.tree.structure(tree), frozen)
-        return jax.tree.map(lambda still, leaf, other: other if still else leaf, mask, tree, if_frozen)
+    def test_params(self, params: Any, state: Any) -> Any:
+        """Returns the parameters to validate and test with. Most optimisers train those same parameters."""
+        test_params = state.slow if isinstance(state, _WithSlowParams) else params
+        for sam in find_states(state, optax.contrib.SAMState):
+            # In the middle of its period, SAM has moved the parameters uphill on purpose.
+            if sam.steps_since_sync:
+                test_params = sam.cache
+        for schedule_free in find_states(state, optax.contrib.ScheduleFreeState):
+            test_params = jax.device_get(optax.contrib.schedule_free_eval_params(schedule_free, test_params))
+        return self._where_frozen(params, test_params)
+
+    def _where_frozen(self, if_frozen: Any, otherwise: Any) -> Any:
+        """Takes each frozen parameter from the first pytree, and each other parameter from the second."""
+
+        def choose(path: Any, frozen_leaf: Any, other_leaf: Any) -> Any:
+            is_frozen = any(matches(pattern, _path_text(path)) for pattern in self.freeze)
+            return frozen_leaf if is_frozen else other_leaf
+
+        return jax.tree.map_with_path(choose, if_frozen, otherwise)
+
+
+def parameter_paths(params: Any) -> list[str]:
+    """Returns the path of each parameter, such as "Dense_0/kernel"."""
+    return [_path_text(path) for path, _ in jax.tree.leaves_with_path(params)]
+
+
+def matches(pattern: str, path: str) -> bool:
+    """Returns whether `pattern`, which may hold * and ?, names the parameter at `path` or a layer above it."""
+    pattern = pattern.strip("/").removeprefix("params/")
+    return fnmatch.fnmatchcase(path, pattern) or fnmatch.fnmatchcase(path, f"{pattern}/*")
+
+
+def find_states(state: Any, kind: type | tuple[type, ...]) -> list[Any]:
+    """Returns the states of one kind that a chained or wrapped optimiser's state contains."""
+    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, kind))
+    return [node for node in nodes if isinstance(node, kind)]
+
+
+def _path_text(path: Any) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator="/")
+
+
+def _initial_state(optimizer: Any, params: Any) -> Any:
+    # The optimiser's functions are all that tells `optax.lookahead` from the others.
+    if getattr(optimizer.init, "__qualname__", "").startswith("lookahead."):
+        return _WithSlowParams(optimizer.init(optax.LookaheadParams.init_synced(params)), slow=params)
+    return optimizer.init(params)
+
+
+def _update(optimizer: Any, grads: Any, state: Any, params: Any, extra_arguments: dict[str, Any]) -> tuple[Any, Any]:
+    """Calls the optimiser's `update` with the arguments that it takes."""
+    if isinstance(optimizer, optax.MultiSteps):
+        return optimizer.update(grads, state, params, **extra_arguments)
+    update = optax.with_extra_args_support(optimizer).update
+    if not isinstance(state, _WithSlowParams):
+        return update(grads, state, params, **extra_arguments)
+    both_params = optax.LookaheadParams(fast=params, slow=state.slow)
+    updates, inner_state = update(grads, state.state, both_params, **extra_arguments)
+    return updates.fast, _WithSlowParams(inner_state, slow=optax.apply_updates(state.slow, updates.slow))
+
+
+def _with_current_hyperparameters(state: Any, fresh_state: Any) -> Any:
+    """Puts this step's learning rate into the state of `optax.inject_hyperparams`, which reads it from there."""
+
+    def is_injected(node: Any) -> bool:
+        return isinstance(node, _INJECTED_STATES)
+
+    def refresh(node: Any, fresh_node: Any) -> Any:
+        if not is_injected(node):
+            return node
+        inner_state = _with_current_hyperparameters(node.inner_state, fresh_node.inner_state)
+        return node._replace(hyperparams=fresh_node.hyperparams, inner_state=inner_state)
+
+    return jax.tree.map(refresh, state, fresh_state, is_leaf=is_injected)
 
 
 def _is_key(leaf: Any) -> bool:
-    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def _keys_as_data(state: Any) -> Any:
-    """NumPy, and so a checkpoint, cannot hold the typed key of an optimiser that draws noise."""
+    """Converts typed random keys to plain arrays, because NumPy and so a checkpoint cannot hold them."""
     arrays = jax.tree.map(jnp.asarray, state)
     return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if _is_key(leaf) else leaf, arrays)
 
 
-def _typed_like(leaf: Array, shape: Any) -> Array:
-    return jax.random.wrap_key_data(leaf) if _is_key(shape) else leaf
+def _as_key_like(leaf: Array, original: Any) -> Array:
+    """Undoes `_keys_as_data` for one leaf."""
+    return jax.random.wrap_key_data(leaf) if _is_key(original) else leaf

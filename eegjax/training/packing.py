@@ -1,4 +1,4 @@
-"""Several folds on each device: `vmap` inside `pmap`, and how many of them fit."""
+"""Packing several folds onto each device, with `vmap` inside `pmap`, and estimating how many of them fit."""
 
 import functools
 from collections.abc import Callable
@@ -8,34 +8,52 @@ import jax
 import numpy as np
 
 from eegjax.training.memory import device_bytes
-from eegjax.training.step import Plan, Program, State
+from eegjax.training.step import TrainSpec, TrainState
 
-_MOST_FOLDS = 32
-_USABLE_SHARE = 0.6  # of what the signal leaves, since the allocator fragments and testing needs room too
+_MAX_FOLDS = 32
+# Only this fraction of the free memory is planned for, because the allocator fragments and testing needs room too.
+_USABLE_FRACTION = 0.6
 
 
-def on_one_device(program: Program, *, packed: bool, own_arrays: bool = False) -> Callable[..., Any]:
-    """`Program.run`, or if `packed` that of several folds at once."""
-    return jax.vmap(program.run, in_axes=(0, 0 if own_arrays else None, 0)) if packed else program.run
+def steps_on_one_device(spec: TrainSpec, *, packed: bool, signal_per_fold: bool = False) -> Callable[..., Any]:
+    """Returns `spec.run`. If `packed`, it is mapped over a leading axis of folds."""
+    if not packed:
+        return spec.run
+    signal_axis = 0 if signal_per_fold else None
+    return jax.vmap(functools.partial(spec.run, vmapped=True), in_axes=(0, signal_axis, 0))
 
 
 @functools.lru_cache(maxsize=32)
-def parallel(program: Program, devices: tuple[Any, ...], *, packed: bool, own_arrays: bool) -> Callable[..., Any]:
-    """The maps have no axis name, so no statistic can cross folds."""
-    run = on_one_device(program, packed=packed, own_arrays=own_arrays)
-    return jax.pmap(run, in_axes=(0, 0 if own_arrays else None, 0), devices=devices)
+def parallel_steps(
+    spec: TrainSpec, devices: tuple[Any, ...], *, packed: bool, signal_per_fold: bool
+) -> Callable[..., Any]:
+    """Returns `steps_on_one_device` mapped over devices. The axes have no names, so no statistic can cross folds."""
+    run = steps_on_one_device(spec, packed=packed, signal_per_fold=signal_per_fold)
+    signal_axis = 0 if signal_per_fold else None
+    return jax.pmap(run, in_axes=(0, signal_axis, 0), devices=devices)
 
 
-def fitting_folds(program: Program, state: State, plan: Plan, device: Any, taken: int) -> int:
-    """How many folds to put on a device of which the signal has `taken` bytes. A CPU gains nothing from more."""
+def folds_that_fit(spec: TrainSpec, state: TrainState, steps: int, device: Any, signal_bytes: int) -> int:
+    """Estimates how many folds fit on a device beside the signal, from the compiler's figures for one fold."""
     memory = device_bytes(device)
     if not memory:
         return 1
-    pipeline = program.pipeline
-    window = np.zeros(pipeline.feature_shape if program.precomputed else (pipeline.length, pipeline.channels), "f")
-    lowered = jax.jit(program.run).lower(state, window, plan._replace(starts=np.zeros(plan.starts.shape, np.int32)))
+    lowered = jax.jit(spec.run).lower(state, np.zeros(spec.window_shape, np.float32), spec.example_inputs(steps))
     # Under vmap a convolution becomes a grouped one, whose gradient is slow on CUDA.
-    if "stablehlo.convolution" in lowered.as_text() or not (usage := lowered.compile().memory_analysis()):
+    if "stablehlo.convolution" in lowered.as_text():
         return 1
-    each = usage.temp_size_in_bytes + usage.argument_size_in_bytes + usage.output_size_in_bytes
-    return int(np.clip(_USABLE_SHARE * (memory - taken) // each, 1, _MOST_FOLDS))
+    usage = lowered.compile().memory_analysis()
+    if not usage:
+        return 1
+    bytes_per_fold = usage.temp_size_in_bytes + usage.argument_size_in_bytes + usage.output_size_in_bytes
+    return folds_in_memory(memory - signal_bytes, bytes_per_fold)
+
+
+def folds_in_memory(free_bytes: int, bytes_per_fold: int) -> int:
+    """Returns how many folds to pack into a device's free memory."""
+    return int(np.clip(_USABLE_FRACTION * free_bytes // bytes_per_fold, 1, _MAX_FOLDS))
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    """Returns whether XLA raised `error` because a program did not fit, while compiling or while running it."""
+    return "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()

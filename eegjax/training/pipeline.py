@@ -1,4 +1,4 @@
-"""The way from a window in µV to class probabilities: filters, features, scaling, model."""
+"""The pipeline takes a window in µV to class probabilities: filters, then features, then scaling, then the model."""
 
 import dataclasses
 import functools
@@ -9,50 +9,54 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from eegjax.components import Component
 from eegjax.errors import UserError
-from eegjax.models.layers.forms import stored, use_cpu_form
+from eegjax.models.cpu.batching import map_in_cache
 from eegjax.models.output import Output
-from eegjax.parts import Part
 from eegjax.preprocessing import band_pass, notch
-from eegjax.training.expectations import expect_array
-from eegjax.training.networks import Linen, Nnx, make_network
+from eegjax.training.adapters import LinenAdapter, NnxAdapter, make_network
+from eegjax.training.precision import true_float32
+from eegjax.training.return_checks import expect_array
 
-# {"variables": a Flax module's, "shift": ..., "scale": ...}: all that is fitted to the training data.
+# Everything that is fitted to the training data: {"variables": the Flax variables, "shift": array, "scale": array}.
 Weights = dict[str, Any]
 _VALUES_IN_BATCH = 2**20
 
 
-class Applied(NamedTuple):
+class ModelResult(NamedTuple):
+    """What one call of the model produced."""
+
     output: Output
-    returned: Any  # as the module gave it
-    updated: dict[str, Any]
-    sown: dict[str, Array]
+    returned: Any  # the module's return value, unchanged
+    updated: dict[str, Any]  # collections such as `batch_stats`, after a training step
+    sown: dict[str, Array]  # the losses that the model sowed, by name
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Pipeline:
-    """Holds no weights. Equal pipelines share their compiled programs."""
+    """The filters, feature function and model of a run, without weights. Equal pipelines share compiled programs."""
 
     fs: float
     length: int
     channels: int
     num_classes: int
-    module: Part
-    function: Part | None = None
+    module: Component
+    function: Component | None = None  # the feature function
     low: float | None = None
     high: float | None = None
     notch: float | None = None
-    carry: int | None = None
-    num_subjects: int | None = None  # for a module that asks
+    carry: int | None = None  # samples in a chunk, for a stateful model that is fed a window chunk by chunk
+    num_subjects: int | None = None  # only for a module that takes this argument
 
     @functools.cached_property
-    def network(self) -> Linen | Nnx:
-        steps, width = self.feature_shape
+    def network(self) -> LinenAdapter | NnxAdapter:
+        """The model behind the interface that Linen and NNX modules have in common."""
+        _, width = self.feature_shape
         offered = {
             "num_classes": self.num_classes,
             "fs": self.fs,
             "in_features": width,
-            "input_shape": (self.carry or steps, width),
+            "input_shape": self.input_shape,
             "channels": self.channels,
             "num_subjects": self.num_subjects,
         }
@@ -64,56 +68,68 @@ class Pipeline:
 
     @functools.cached_property
     def feature_shape(self) -> tuple[int, ...]:
-        # A new function each time: JAX would otherwise remember the shape that an earlier definition gave.
+        """The shape of one window's features."""
         windows = jax.ShapeDtypeStruct((2, self.length, self.channels), jnp.float32)
+        # The lambda is new in each call. JAX would otherwise remember the shape that an earlier definition gave.
         return jax.eval_shape(lambda x: self.features(x), windows).shape[1:]
 
     @property
-    def pieces(self) -> int:
-        """The number of steps in which a window is fed."""
+    def input_shape(self) -> tuple[int, int]:
+        """The shape of one example as the model gets it: a window's features, or one chunk of them."""
+        steps, width = self.feature_shape
+        return self.carry or steps, width
+
+    @property
+    def num_chunks(self) -> int:
+        """The number of chunks in which a window is fed to the model."""
         return self.feature_shape[0] // self.carry if self.carry else 1
 
     def plain_form(self) -> "Pipeline":
-        """As an accelerator would run it."""
+        """Returns this pipeline with the model's plain implementation, which accelerators run."""
         if not self.module.takes("cpu_form"):
             return self
         return dataclasses.replace(self, module=self.module.with_arguments(cpu_form=False))
 
     def features(self, windows: Array) -> Array:
-        """The part that has nothing fitted, on (batch, time, channel)."""
-        windows = band_pass(windows, self.fs, self.low, self.high)
-        if self.notch is not None:
-            windows = notch(windows, self.fs, self.notch)
-        if self.function is None:
-            return windows
-        features = self.function(windows, fs=self.fs)
-        shapes = [(windows.shape[0], None, None), (windows.shape[0], None)]
-        expect_array(self.function, "one array of shape (batch, n, m) or (batch, n)", features, shapes)
+        """Applies the filters and the feature function to windows `(batch, time, channel)`. Nothing here is fitted."""
+        with true_float32():
+            windows = band_pass(windows, self.fs, self.low, self.high)
+            if self.notch is not None:
+                windows = notch(windows, self.fs, self.notch)
+            features = windows if self.function is None else self.function(windows, fs=self.fs)
+        if self.function is not None:
+            shapes = [(windows.shape[0], None, None), (windows.shape[0], None)]
+            expect_array(self.function, "one array of shape (batch, n, m) or (batch, n)", features, shapes)
+        if features.dtype == jnp.float64:
+            features = features.astype(jnp.float32)
         return features[..., None] if features.ndim == 2 else features
 
     def batch_size(self, channels: int | None = None) -> int:
-        """How many windows to run at once outside training: a power of four."""
+        """Returns the number of windows to run at once outside training. It is a power of four."""
         values = self.length * (channels or self.channels)
         return next((n for n in (256, 64, 16, 4) if n * values <= _VALUES_IN_BATCH), 1)
 
     def init(self, key: Array) -> Any:
-        steps, width = self.feature_shape
+        """Returns newly initialised Flax variables."""
+        steps, _ = self.feature_shape
         if self.carry and not hasattr(self.model, "initial_state"):
             raise UserError(f"train.carry is set, but {self.module.label} has no initial_state(). Set it to None.")
         if self.carry and self.carry > steps:
             raise UserError(f"train.carry is {self.carry}, more than the window's {steps} samples.")
-        variables = self.network.init(key, jnp.zeros((2, self.carry or steps, width)))
+        variables = self.network.init(key, jnp.zeros((2, *self.input_shape), jnp.float32))
         if "params" not in variables:
             raise UserError(f"{self.module.label} has no parameters, so there is nothing to train.")
         return variables
 
     def initial_state(self, batch_size: int) -> Any:
+        """Returns the state that a stateful model starts a window from, or None for other models."""
         return self.model.initial_state(batch_size) if self.carry else None
 
-    def apply(self, variables: Any, x: Array, state: Any = None, key: Array | None = None) -> Applied:
-        """Runs the model, in training mode if it gets a `key`."""
+    def apply(self, variables: Any, x: Array, state: Any = None, key: Array | None = None) -> ModelResult:
+        """Runs the model on scaled features and checks its output. With a `key`, it runs in training mode."""
         result = self.network.apply(variables, x, key, **({"state": state} if self.carry else {}))
-        output, shape = _as_output(result.returned), (x.shape[0], self.num_classes)
+        output = _as_output(result.returned)
+        shape = (x.shape[0], self.num_classes)
         wanted = f"logits of shape (batch, num_classes) = {shape}, alone or as `logits` in an Output or a dict"
         expect_array(self.module, wanted, output.logits, [shape])
         if output.members is not None:
@@ -121,33 +137,31 @@ class Pipeline:
         if output.reconstruction is not None:
             wanted = f"a reconstruction shaped like its input, {x.shape}"
             expect_array(self.module, wanted, output.reconstruction, [x.shape])
-        return Applied(output, result.returned, result.updated, result.sown)
+        return ModelResult(output, result.returned, result.updated, result.sown)
 
     def inputs(self, weights: Weights, windows: Array) -> Array:
+        """Returns the scaled features of windows in µV."""
         return (self.features(windows) - weights["shift"]) / weights["scale"]
 
     def logits(self, weights: Weights, windows: Array) -> Array:
-        """(batch, step, class), with a step for each `carry` samples, or else one."""
+        """Returns logits of shape `(batch, chunk, class)` for windows in µV. A model without state has one chunk."""
         x = self.inputs(weights, windows)
-        if not self.carry:
-            return self.apply(weights["variables"], x).output.logits[:, None]
+        batch, _, width = x.shape
 
-        def step(state: Any, piece: Array) -> tuple[Any, Array]:
-            output = self.apply(weights["variables"], piece, state).output
+        def step(state: Any, chunk: Array) -> tuple[Any, Array]:
+            output = self.apply(weights["variables"], chunk, state).output
             return output.state, output.logits
 
-        pieces = x[:, : self.pieces * self.carry].reshape(x.shape[0], self.pieces, self.carry, x.shape[2])
-        return jax.lax.scan(step, self.initial_state(x.shape[0]), pieces.swapaxes(0, 1))[1].swapaxes(0, 1)
+        with true_float32():
+            if not self.carry:
+                return self.apply(weights["variables"], x).output.logits[:, None]
+            chunks = x[:, : self.num_chunks * self.carry].reshape(batch, self.num_chunks, self.carry, width)
+            _, logits = jax.lax.scan(step, self.initial_state(batch), chunks.swapaxes(0, 1))
+            return logits.swapaxes(0, 1)
 
     def probabilities(self, weights: Weights, windows: Array) -> Array:
-        """Shaped as `logits`. Their mean over the steps is the window's."""
-        # So that their activations stay in a CPU's cache. In an export, the count is no number.
-        at_once, count = getattr(self.model, "windows_in_cache", None), windows.shape[0]
-        if not (at_once and use_cpu_form(None) and isinstance(count, int) and count > at_once and count % at_once == 0):
-            return jax.nn.softmax(self.logits(weights, windows))
-        groups = windows.reshape(-1, at_once, *windows.shape[1:])
-        found = jax.lax.map(lambda group: self.probabilities(weights, stored(group)), groups)
-        return found.reshape(count, *found.shape[2:])
+        """Returns probabilities of shape `(batch, chunk, class)`. A window's probability is the mean over chunks."""
+        return map_in_cache(self.model, lambda group: jax.nn.softmax(self.logits(weights, group)), windows)
 
 
 compiled_features = jax.jit(Pipeline.features, static_argnums=0)
@@ -155,7 +169,7 @@ compiled_probabilities = jax.jit(Pipeline.probabilities, static_argnums=0)
 
 
 def _as_output(returned: Any) -> Output:
-    """A module may return any dict or object with `logits`, to hand its loss function more than `Output` holds."""
+    """Converts what a module returned to an `Output`. It may be logits, or any dict or object that has `logits`."""
     if isinstance(returned, Mapping) and "logits" in returned:
         return Output._make(returned.get(name) for name in Output._fields)
     if hasattr(returned, "logits"):

@@ -5,8 +5,8 @@ from ml_collections import FrozenConfigDict, config_flags
 import eegjax
 from eegjax import UserError
 from eegjax.cli.arguments import parse
-from eegjax.config.checking import resolve
-from eegjax.config.comparing import flatten
+from eegjax.config.comparison import flatten
+from eegjax.config.validation import resolve
 
 LOCKED = """
 import eegjax

@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import resample_poly
 
 from eegjax import DataWarning, Event, UserError, read_recording
-from eegjax.data.channels import combine, find_recipes
-from eegjax.data.formats.opening import open_recording
+from eegjax.data.channels import combine, find_derivations
+from eegjax.data.formats.signal_files import open_recording
 
 X = np.random.default_rng(0).normal(0, 50, (1000, 2)).round(1)
 # Offsets in the header of a file of two signals.
@@ -151,7 +151,7 @@ def test_seizures_from_annotations(read):
     ],
 )
 def test_channels_by_label(available, wanted, expected):
-    recipes = find_recipes(available, [wanted])
+    recipes = find_derivations(available, [wanted])
     assert (recipes[0] and combine(np.eye(2), recipes)[:, 0].tolist()) == expected
 
 

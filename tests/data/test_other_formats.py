@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from eegjax import UserError, read_recording
 from eegjax.data.datasets.folder import read_folder
-from eegjax.data.formats.opening import open_recording
+from eegjax.data.formats.signal_files import open_recording
 
 FS, LABELS = 100, ("C3", "CZ", "C4")
 DIGITS = np.random.default_rng(0).integers(-500, 500, (30 * FS, 3))

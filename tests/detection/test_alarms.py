@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import eegjax
 from eegjax.data.channels import MONTAGES
-from eegjax.detection.alarms import Alarm, AlarmRules, spans_of
+from eegjax.evaluation.alarms import Alarm, AlarmRules, spans_of
 
 pytestmark = pytest.mark.usefixtures("quiet")
 SITES = sorted({site for pair in MONTAGES["bipolar18"] for site in pair.split("-")})

@@ -9,8 +9,8 @@ from scipy.signal import resample_poly
 
 import eegjax
 from eegjax import DataWarning, UserError
-from eegjax.detection.alarms import AlarmRules
 from eegjax.detection.stream import Rules, Stream, Update
+from eegjax.evaluation.alarms import AlarmRules
 
 
 @pytest.fixture(scope="module")

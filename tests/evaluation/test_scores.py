@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from eegjax.runs.validation import best_threshold
 from scipy import stats
 from sklearn import metrics
 
@@ -8,7 +9,6 @@ from eegjax.evaluation.events import count_events, event_scores
 from eegjax.evaluation.metrics import confusion_matrix, confusion_metrics
 from eegjax.evaluation.statistics import bootstrap_interval, kruskal_wallis
 from eegjax.evaluation.voting import decide, majority_vote
-from eegjax.runs.validating import best_threshold
 
 
 @pytest.mark.parametrize("seed", range(5))

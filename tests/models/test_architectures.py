@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from eegjax import models
-from eegjax.models.layers.convolution import ConvBlock
-from eegjax.models.layers.filter_banks import filter_each, filtered_moments, mean_pool
+from eegjax.models.cpu.convolution import ConvBlock
+from eegjax.models.cpu.filter_banks import filter_each, filtered_moments, mean_pool
 
 
 def shapes(model, *shape):

@@ -9,7 +9,7 @@ import pytest
 
 import eegjax
 from eegjax.reporting.comparison import at_chance
-from eegjax.reporting.run_tables import Run
+from eegjax.reporting.run_tables import RunReport
 from eegjax.reporting.table import Table
 
 ODD = r"=<b>$\x$ & 50%_|"
@@ -68,4 +68,4 @@ def test_report_needs_the_folder_alone_and_compares_runs(bonn_run, command, tmp_
 
 
 def test_a_model_that_has_learnt_is_not_at_chance(scalp_run):
-    assert not at_chance(Run.load(scalp_run))
+    assert not at_chance(RunReport.load(scalp_run))

@@ -7,12 +7,12 @@ from numpy.testing import assert_allclose
 from scipy import signal
 
 import eegjax
-from eegjax.config.checking import resolve
+from eegjax.config.validation import resolve
 from eegjax.data.datasets import catalog
 from eegjax.data.store import save_store
 from eegjax.preprocessing import causal_low_pass
-from eegjax.reproducing.reproduction import Reproduction
 from eegjax.runs.plan import make_plan
+from eegjax.sweeps.papers.reproduction import Reproduction
 
 pytestmark = pytest.mark.usefixtures("quiet")
 

@@ -14,8 +14,8 @@ from numpy.testing import assert_allclose
 
 import eegjax
 from eegjax import DataWarning, UserError
-from eegjax.config.fingerprints import fingerprint
-from eegjax.config.imports import import_object
+from eegjax.usercode.fingerprints import fingerprint
+from eegjax.usercode.imports import import_object
 
 pytestmark = pytest.mark.usefixtures("no_report")
 

@@ -12,11 +12,11 @@ from numpy.testing import assert_allclose
 
 import eegjax
 from eegjax import UserError
-from eegjax.config.checking import resolve
+from eegjax.config.validation import resolve
 from eegjax.detection.export import export_models
 from eegjax.detection.loading import load_models
 from eegjax.progress import Progress
-from eegjax.runs.points import sweep_points
+from eegjax.sweeps.points import sweep_points
 
 
 def predictions(folder):

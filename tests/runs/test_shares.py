@@ -7,8 +7,8 @@ import pytest
 
 import eegjax
 from eegjax.errors import FolderTakenError
-from eegjax.runs.locks import locked
-from eegjax.runs.shares import Share, keep_to_own_gpus, scheduled_share
+from eegjax.launch.locks import locked
+from eegjax.launch.shards import Shard, keep_to_own_gpus, scheduled_share
 
 
 @pytest.fixture
@@ -37,7 +37,7 @@ def array(task, first, last, count, step=1):
 )
 def test_the_share_comes_from_the_scheduler(environment, variables, expected):
     environment(**variables)
-    assert scheduled_share() == Share(*expected)
+    assert scheduled_share() == Shard(*expected)
 
 
 @pytest.mark.parametrize(("variables", "message"), [({}, "No job of Slurm"), (array(7, 1, 7, 3), "has gaps")])
@@ -89,7 +89,7 @@ def test_wrong_flags_are_explained(command, tmp_path, flags, message):
 
 
 def test_a_damaged_compiled_program_is_replaced(tmp_path):
-    script = "from eegjax.runs.devices import set_up_jax; set_up_jax(); import jax; jax.jit(jax.numpy.sin)(1.0)"
+    script = "from eegjax.launch.devices import set_up_jax; set_up_jax(); import jax; jax.jit(jax.numpy.sin)(1.0)"
 
     def errors():
         variables = {**os.environ, "EEGJAX_CACHE": str(tmp_path)}

@@ -44,7 +44,7 @@ def uneven(recording_of):
 def test_each_recording_is_scored_once_whatever_the_cap(tiny, uneven, keys):
     plan = make_plan(tiny({**ALL_FOLDS, "data.background_hours": 0.005, **keys}, uneven))
     assert sorted(np.concatenate([fold.test_records for fold in plan.folds])) == list(range(22))
-    assert not any(set(fold.test_records) & set(plan.task.pieces.record[fold.train]) for fold in plan.folds)
+    assert not any(set(fold.test_records) & set(plan.task.segments.record[fold.train]) for fold in plan.folds)
 
 
 def test_event_scores_count_the_seizures_of_recordings_without_a_window(tiny, uneven, tmp_path):
@@ -196,7 +196,7 @@ def test_a_tilde_is_the_home_folder(tiny, recording_of, tmp_path, monkeypatch):
 @pytest.mark.parametrize("scheme", ["chronological", "leave_one_out", "kfold"])
 def test_the_audit_has_no_point_that_cannot_run(tiny, uneven, scheme):
     from eegjax.progress import SILENT
-    from eegjax.runs.points import sweep_points
+    from eegjax.sweeps.points import sweep_points
 
     keys = {"data.path": tiny({}, uneven[:4] + uneven[11:15]).data.path, "window.length": 2, "split.scheme": scheme}
     keys.update({"split.first_hours": 0.02, "split.per_subject": False, "split.folds": 10})

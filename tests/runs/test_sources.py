@@ -7,12 +7,12 @@ from scipy import stats
 
 import eegjax
 from eegjax.evaluation.events import count_events, event_scores
+from eegjax.evaluation.run_events import RunEvents
 from eegjax.files import read_arrays
 from eegjax.preprocessing import resample
 from eegjax.reporting.event_tables import cannot_measure
-from eegjax.runs.events import RunEvents
 from eegjax.runs.plan import make_plan
-from eegjax.tasks.batches import Batches, window_weights
+from eegjax.tasks.batches import BatchSampler, window_weights
 
 pytestmark = pytest.mark.usefixtures("quiet")
 
@@ -58,7 +58,7 @@ def test_sources_and_subjects_are_drawn_by_their_weights():
     sources, subjects = np.repeat([0, 0, 1], [900, 90, 10]), np.repeat([0, 1, 2], [900, 90, 10])
     labels = np.zeros(1000, int)
     weights = window_weights(labels, sources, np.array([1.0, 3.0]), subjects, by_class=False)
-    rows = Batches().rows(labels, np.arange(1000), 0, 0, weights)
+    rows = BatchSampler().rows(labels, np.arange(1000), 0, 0, weights)
     assert np.bincount(subjects[rows].ravel()) / rows.size == pytest.approx([1 / 8, 1 / 8, 3 / 4], abs=0.01)
 
 

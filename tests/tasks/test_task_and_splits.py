@@ -7,12 +7,12 @@ from numpy.testing import assert_array_equal
 from eegjax import Event, UserError
 from eegjax.data.recording import Source
 from eegjax.data.store import Dataset
-from eegjax.tasks.batches import Batches
-from eegjax.tasks.cutting import Sampling, make_task
+from eegjax.tasks.batches import BatchSampler
+from eegjax.tasks.sampling import Sampling, make_task
 from eegjax.tasks.splits import Split, make_folds
-from eegjax.tasks.windows import Geometry, label_windows
+from eegjax.tasks.windows import WindowSizes, label_windows
 
-TEN = Geometry(10, 10, 10, 10)
+TEN = WindowSizes(10, 10, 10, 10)
 
 
 def source(name, seconds, events=(), **about):
@@ -32,7 +32,7 @@ def patients(*seizures, records=6):
 def bonn_task():
     records = [source(f"{label}{i}", 4097, label=label) for label in "ABCDE" for i in range(100)]
     classes = {"AB": "AB", "CD": "CD", "E": "E"}
-    return make_task(Dataset("bonn", "test", records), Geometry(512, 64, 1024, 256), classes, 0)
+    return make_task(Dataset("bonn", "test", records), WindowSizes(512, 64, 1024, 256), classes, 0)
 
 
 def test_ullahs_folds():
@@ -40,7 +40,7 @@ def test_ullahs_folds():
     folds, _ = make_folds(task, Split(), 0)
     assert_array_equal(np.sort(np.concatenate([fold.test for fold in folds])), np.arange(2000))
     for fold in folds:
-        assert_array_equal(np.bincount(task.pieces.record[fold.test] // 100), [10 * 4] * 5)
+        assert_array_equal(np.bincount(task.segments.record[fold.test] // 100), [10 * 4] * 5)
         assert_array_equal(np.bincount(task.windows.record[task.windows_of(fold.train)] // 100), [5130] * 5)
     assert task.test_windows(np.array([1])).start.tolist() == [1024, 1280, 1536]
 
@@ -55,23 +55,23 @@ def test_windows_across_a_boundary(share, margin, expected):
 
 def test_no_window_touches_a_gap():
     task = make_task(Dataset("other", "t", [source("a", 70, [(0, 10)], gaps=((25, 43),))]), TEN, None, 0)
-    assert task.pieces.start.tolist() == [0, 10, 43, 53]
+    assert task.segments.start.tolist() == [0, 10, 43, 53]
 
 
 def test_cap_balance_and_shuffle():
     dataset = patients(2, 3)
     capped = make_task(dataset, TEN, None, 0, Sampling(background_hours=1))
-    assert (np.bincount(capped.pieces.label).tolist(), capped.available.tolist()) == ([720, 30], [4290, 30])
-    assert np.bincount(make_task(dataset, TEN, None, 0, Sampling(balance=True)).pieces.label).tolist() == [30, 30]
+    assert (np.bincount(capped.segments.label).tolist(), capped.available.tolist()) == ([720, 30], [4290, 30])
+    assert np.bincount(make_task(dataset, TEN, None, 0, Sampling(balance=True)).segments.label).tolist() == [30, 30]
     shuffled = make_task(dataset, TEN, None, 0, Sampling(background_hours=1, shuffle_labels=True))
-    assert shuffled.pieces.label.sum() == 30 and (shuffled.pieces.label & capped.pieces.label).sum() < 8
+    assert shuffled.segments.label.sum() == 30 and (shuffled.segments.label & capped.segments.label).sum() < 8
 
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("scheme", ["kfold", "holdout", "leave_one_out"])
 @pytest.mark.parametrize("group", ["record", "subject"])
 def test_no_group_is_on_two_sides(group, scheme, seed):
-    task = make_task(patients(2, 3, 4, 1, 2), Geometry(10, 5, 20, 5), None, seed)
+    task = make_task(patients(2, 3, 4, 1, 2), WindowSizes(10, 5, 20, 5), None, seed)
     folds, _ = make_folds(task, Split(scheme, group, 3, validation_share=0.25), seed)
     divisor = 6 if group == "subject" else 1
     for fold in folds:
@@ -88,7 +88,7 @@ def test_patients_with_too_few_seizures_are_reported():
     assert [(fold.name, fold.subject) for fold in folds] == [(f"fold-00{i}", "p0") for i in range(3)] + [
         ("final-000", "p0")
     ]
-    assert all(task.pieces.label[fold.test].sum() == 6 for fold in folds[:3])
+    assert all(task.segments.label[fold.test].sum() == 6 for fold in folds[:3])
     assert list(notes) == ["p1", "p2"]
 
 
@@ -100,7 +100,7 @@ def test_the_chronological_split_trains_on_the_past():
     ]
     task = make_task(dataclasses.replace(dataset, records=records), TEN, None, 0)
     folds, notes = make_folds(task, Split("chronological", per_subject=True), 0)
-    sides = [[sorted(set(task.pieces.record[rows])) for rows in (fold.train, fold.test)] for fold in folds]
+    sides = [[sorted(set(task.segments.record[rows])) for rows in (fold.train, fold.test)] for fold in folds]
     assert sides == [[[2, 3, 4, 5, 6, 7], [1]], [[1, 2, 3, 4, 5, 6, 7], [0]]]
     assert notes == {"p1": "a chronological split needs 3 seizures, and there are 2."}
 
@@ -117,7 +117,7 @@ def test_made_up_dates_do_not_put_the_future_first(kind, starts):
     records = [source(name, 3600, [(100, 60)], subject="p", start_time=starts[name]) for name in sorted(starts)]
     task = make_task(Dataset(kind, "test", records), TEN, None, 0)
     folds, _ = make_folds(task, Split("chronological", per_subject=True, first_hours=1), 0)
-    tested = [{records[index].name for index in task.pieces.record[fold.test]} for fold in folds]
+    tested = [{records[index].name for index in task.segments.record[fold.test]} for fold in folds]
     assert tested == [{name} for name in list(starts)[1:]]
 
 
@@ -131,7 +131,7 @@ def test_impossible_splits(split, message):
 
 
 def test_batches_are_shuffled_passes_whatever_the_calls():
-    schedule, labels = Batches(size=4), np.repeat([0, 1], [17, 3])
+    schedule, labels = BatchSampler(size=4), np.repeat([0, 1], [17, 3])
     whole = schedule.rows(labels, np.arange(5000), 0, 1)
     assert_array_equal(np.sort(whole.reshape(-1, 20)), np.tile(np.arange(20), (1000, 1)))
     assert_array_equal(schedule.rows(labels, np.arange(2040, 2060), 0, 1), whole[2040:2060])

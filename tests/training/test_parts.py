@@ -18,8 +18,8 @@ import eegjax
 from eegjax import UserError
 from eegjax.models import MLP
 from eegjax.preprocessing import mixup
-from eegjax.runs.fit import fit_folds
 from eegjax.runs.plan import make_plan
+from eegjax.runs.training import fit_folds
 from eegjax.training import cross_entropy, focal_loss
 
 LOGITS, LABELS = np.random.default_rng(0).normal(0, 2, (40, 3)).astype("f"), np.arange(40) % 3
@@ -80,7 +80,7 @@ def test_training_equals_a_plain_optax_loop(tiny, keys, optimizer):
 
     config = tiny({**keys, "loss.function": squared, "loss.scale": 3, "scaling.method": "none", "model.depth": 0})
     plan, (fold,) = make_plan(config), eegjax.folds(config)
-    x, y, model = plan.program.pipeline.features(fold.train.x), fold.train.y, MLP(2, depth=0)
+    x, y, model = plan.spec.pipeline.features(fold.train.x), fold.train.y, MLP(2, depth=0)
     key = jax.random.split(jax.random.fold_in(jax.random.PRNGKey(0), 0))[0]
     params = model.init(key, x)["params"]
     state, update = optimizer.init(params), jax.jit(optimizer.update)

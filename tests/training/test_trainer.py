@@ -10,24 +10,24 @@ import pytest
 from numpy.testing import assert_allclose
 
 import eegjax
+from eegjax.components import Component
 from eegjax.data.recording import Source
 from eegjax.models import MLP, P1DCNN, GRUClassifier, LSTMClassifier, Output
-from eegjax.parts import Part
 from eegjax.preprocessing.augmentation import Augmentation
 from eegjax.progress import Progress
-from eegjax.runs.fit import fit_folds
 from eegjax.runs.plan import make_plan
-from eegjax.tasks.batches import Batches
+from eegjax.runs.training import fit_folds
+from eegjax.tasks.batches import BatchSampler
 from eegjax.training.checkpoints import Checkpoints
-from eegjax.training.feeding import Resident
-from eegjax.training.inputs import Streamed, fit_scaling
-from eegjax.training.lanes import Course, FoldData, Job
+from eegjax.training.feeds import Resident
+from eegjax.training.folds import Course, FoldData, Job
 from eegjax.training.memory import aligned
 from eegjax.training.optimizers import Optimizer, sgd
 from eegjax.training.packing import fitting_folds, on_one_device
 from eegjax.training.pipeline import Pipeline
 from eegjax.training.schedules import Schedule
-from eegjax.training.step import Plan, Program
+from eegjax.training.signal import StreamedSignal, fit_scaling
+from eegjax.training.step import Plan, TrainSpec
 from eegjax.training.trainer import Trainer
 
 
@@ -41,12 +41,14 @@ def plans(steps, batch_size):
 
 
 SIGNAL = np.random.default_rng(0).normal(size=(3000, 1)).astype("f")
-NOISE = (Part.of(Augmentation(("white",))),)
-CNN = Program(pipeline=pipeline(Part.of(P1DCNN, variant="M6"), 64), batch_size=4, augmentations=NOISE)
-GRU = Program(
-    pipeline=pipeline(Part.of(GRUClassifier, units=4), 24, carry=8), batch_size=4, optimizer=Optimizer(clip_norm=1.0)
+NOISE = (Component.of(Augmentation(("white",))),)
+CNN = TrainSpec(pipeline=pipeline(Component.of(P1DCNN, variant="M6"), 64), batch_size=4, augmentations=NOISE)
+GRU = TrainSpec(
+    pipeline=pipeline(Component.of(GRUClassifier, units=4), 24, carry=8),
+    batch_size=4,
+    optimizer=Optimizer(clip_norm=1.0),
 )
-FOUR, IN_PIECES = Batches(size=4), Batches(size=4, steps_per_batch=3)
+FOUR, IN_PIECES = BatchSampler(size=4), BatchSampler(size=4, steps_per_batch=3)
 
 
 def jobs(count, schedule, **more):
@@ -118,7 +120,7 @@ class PieceCounter(nn.Module):
 
 @pytest.mark.parametrize(("chance", "shares"), [(0, [0, 0, 1]), (0.25, [1 / 4, 3 / 16, 9 / 16]), (1, [1, 0, 0])])
 def test_each_window_forgets_its_whole_state_with_the_given_chance(chance, shares):
-    program = Program(pipeline=pipeline(Part.of(PieceCounter), 24, carry=8), batch_size=4000, carry_reset=chance)
+    program = TrainSpec(pipeline=pipeline(Component.of(PieceCounter), 24, carry=8), batch_size=4000, carry_reset=chance)
     counts, others = program.run(program.first_state(jax.random.PRNGKey(0), 0.0, 1.0, 0.01), SIGNAL, plans(3, 4000))[
         0
     ].carried
@@ -153,7 +155,7 @@ def test_a_loss_that_is_not_finite_stops_only_its_fold():
     good, bad = jobs(2, schedule)
     bad.load().starts[3] = 3000
     step = 1 + (schedule.batches.rows(bad.load().labels, np.arange(8), 0, 1) == 3).any(1).argmax()
-    program = Program(pipeline=pipeline(Part.of(MLP), 64), batch_size=4)
+    program = TrainSpec(pipeline=pipeline(Component.of(MLP), 64), batch_size=4)
     failures = [each.failure for each in Trainer(program=program).train(signal, [good, bad])]
     assert failures == [None, f"the loss was not finite at step {step}"]
 
@@ -164,7 +166,7 @@ def test_a_loss_that_is_not_finite_stops_only_its_fold():
 def test_test_records_change_no_weight_scale_or_threshold(small_bonn, name, leaky):
     overrides = {"data.path": small_bonn, "split.per_subject": False, "scaling.fit_on": "all" if leaky else "train"}
     plan = make_plan(eegjax.load_config(f"{name}:smoke", overrides))
-    records, tested = plan.task.dataset.records, set(plan.task.pieces.record[plan.folds[0].test])
+    records, tested = plan.task.dataset.records, set(plan.task.segments.record[plan.folds[0].test])
     changed = [
         dataclasses.replace(record, read=lambda a, b, r=record: 9 * r.read(a, b) ** 2) if index in tested else record
         for index, record in enumerate(records)
@@ -196,7 +198,9 @@ def test_scaling_fitted_in_batches_equals_numpy(method, axes):
 @pytest.mark.parametrize("program", [CNN, GRU], ids=["cnn", "gru"])
 def test_folds_that_share_a_device_get_the_same_weights(program):
     some = jobs(7, Schedule(epochs=1, batches=IN_PIECES if program is GRU else FOUR))
-    trainer = Trainer(program=dataclasses.replace(program, optimizer=Optimizer(make=Part.of(sgd))), steps_per_call=4)
+    trainer = Trainer(
+        program=dataclasses.replace(program, optimizer=Optimizer(make=Component.of(sgd))), steps_per_call=4
+    )
     packed = weights(dataclasses.replace(trainer, folds_per_device=3), some, devices=2)
     chex.assert_trees_all_close(packed, weights(trainer, some), atol=1e-5)
 
@@ -208,7 +212,7 @@ def test_as_many_folds_share_a_device_as_its_memory_holds():
         return fitting_folds(program, state, plans(3, 4), device, taken=10**6)
 
     assert 1 == fitting(GRU, 0.001) < fitting(GRU, 0.0012) < fitting(GRU, 16) == 32
-    assert fitting(Program(pipeline=pipeline(Part.of(WithConvolution), 24), batch_size=4), 16) == 1
+    assert fitting(TrainSpec(pipeline=pipeline(Component.of(WithConvolution), 24), batch_size=4), 16) == 1
 
 
 class WithConvolution(nn.Module):
@@ -221,7 +225,7 @@ class WithConvolution(nn.Module):
 def test_streamed_signal_gives_the_same_weights(folds_per_device):
     some, trainer = jobs(5, Schedule(epochs=2, batches=FOUR)), Trainer(program=CNN, steps_per_call=4)
     trainer = dataclasses.replace(trainer, folds_per_device=folds_per_device)
-    streamed = Streamed([Source.of(eegjax.Recording(SIGNAL, 100, ["a"]))], 64)
+    streamed = StreamedSignal([Source.of(eegjax.Recording(SIGNAL, 100, ["a"]))], 64)
     chex.assert_trees_all_close(weights(trainer, some, 2, streamed), weights(trainer, some, 2), rtol=0, atol=0)
 
 
@@ -242,7 +246,7 @@ def test_cpu_devices_share_one_copy_of_the_signal():
 def test_packed_folds_lower_for_accelerators_in_bfloat16(name, scalp_folder):
     keys = {"data.path": scalp_folder, "data.subjects": (), "data.montage": "bipolar18", "split.folds": 2}
     keys.update({"train.precision": "bfloat16", **({"model.layers": 1} if "conformer" in name else {})})
-    program = make_plan(eegjax.load_config(name, keys)).program
+    program = make_plan(eegjax.load_config(name, keys)).spec
     program = dataclasses.replace(program, pipeline=program.pipeline.plain_form())
     state = jax.eval_shape(program.first_state, jax.random.PRNGKey(0), 0.0, 1.0, 0.01)
     assert {leaf.dtype for leaf in jax.tree.leaves(state.weights)} == {np.dtype("float32")}
@@ -261,9 +265,11 @@ def test_packed_folds_lower_for_accelerators_in_bfloat16(name, scalp_folder):
     assert np.all(np.less_equal(operations[1], operations[0]))
 
 
-@pytest.mark.parametrize("module", [Part.of(LSTMClassifier, units=4), Part.of(WithConvolution)], ids=["lstm", "own"])
+@pytest.mark.parametrize(
+    "module", [Component.of(LSTMClassifier, units=4), Component.of(WithConvolution)], ids=["lstm", "own"]
+)
 def test_bfloat16_rounds_the_steps_and_no_more(module):
-    program = Program(pipeline=pipeline(module, 64), batch_size=4, optimizer=Optimizer(make=Part.of(sgd)))
+    program = TrainSpec(pipeline=pipeline(module, 64), batch_size=4, optimizer=Optimizer(make=Component.of(sgd)))
     exact, rounded = (
         next(Trainer(program=each).train(SIGNAL, jobs(1, Schedule(steps=5, batches=FOUR)))).losses[:, 1]
         for each in (program, dataclasses.replace(program, bfloat16=True))

@@ -8,17 +8,17 @@ from typing import NamedTuple
 
 from eegjax.data import bids, fields
 from eegjax.data.datasets.catalog import is_store
+from eegjax.data.datasets.listing import find_table, visible_files
 from eegjax.data.datasets.subjects import find_subjects
-from eegjax.data.datasets.walking import find_table, visible_files
 from eegjax.data.events import Event, checked_events
-from eegjax.data.formats.opening import check_link
-from eegjax.data.labels.matching import match_rows
-from eegjax.data.labels.tables import Row, Table, labels_from, read_table
+from eegjax.data.formats.signal_files import check_link
+from eegjax.data.labels.row_paths import match_rows
+from eegjax.data.labels.tables import LabelTable, Row, labels_from, read_table
 from eegjax.data.labels.times import Time
 from eegjax.data.labels.vocabulary import Meaning, Vocabulary
 from eegjax.data.recording import check_size
 from eegjax.data.store import open_store
-from eegjax.errors import UserError, some, warn
+from eegjax.errors import UserError, short_list, warn
 
 _ENDING = "_events.tsv"
 _DURATION_SLACK = 1.0
@@ -59,8 +59,8 @@ def read_pairs(reference: Path, hypothesis: Path, seizure_labels: Sequence[str] 
         marked = {next(iter(found)): table.rows}
     if unmarked := [name for name in found if name not in marked]:
         if path.is_dir() or is_store(path):
-            raise UserError(f"{reference} has no marks for {some(unmarked)}. Add them, or remove those results.")
-        warn(f"Not in {path.name}, so taken as seizure-free: {some(unmarked)}.")
+            raise UserError(f"{reference} has no marks for {short_list(unmarked)}. Add them, or remove those results.")
+        warn(f"Not in {path.name}, so taken as seizure-free: {short_list(unmarked)}.")
     named = {name: row.subject for name, rows in marked.items() for row in rows if row.subject}
     subjects, _ = find_subjects(list(found), named)
     pairs = []
@@ -93,7 +93,7 @@ def _events_files(path: Path) -> dict[str, Path]:
     return dict(sorted(found.values()))
 
 
-def _reference_table(path: Path, files: dict[str, Path], vocabulary: Vocabulary) -> Table:
+def _reference_table(path: Path, files: dict[str, Path], vocabulary: Vocabulary) -> LabelTable:
     rows = []
     if path.is_dir():
         for name, file in files.items():
@@ -106,10 +106,10 @@ def _reference_table(path: Path, files: dict[str, Path], vocabulary: Vocabulary)
             rows += [seizure._replace(onset=Time("", e.onset), duration=e.duration) for e in record.events] or [row]
     else:
         return read_table(path, vocabulary, with_files=False)
-    return Table(path, rows, ())
+    return LabelTable(path, rows, ())
 
 
-def _pair(subject: str, reference: Table, marks: Sequence[Row], detected: Table) -> Pair:
+def _pair(subject: str, reference: LabelTable, marks: Sequence[Row], detected: LabelTable) -> Pair:
     path, rows = detected.path, [*marks, *detected.rows]
     durations = [row.recording_duration for row in rows if row.recording_duration]
     if not durations or min(durations) < 0:
@@ -127,7 +127,7 @@ def _pair(subject: str, reference: Table, marks: Sequence[Row], detected: Table)
         labels = labels_from(table, own, duration, start_time)
         if labels.passed_over:
             warn(
-                f"{table.path}: passed over, as no seizure: {some(map(repr, labels.passed_over))}. See "
+                f"{table.path}: passed over, as no seizure: {short_list(map(repr, labels.passed_over))}. See "
                 "--seizure_labels."
             )
         events.append(checked_events(str(table.path), labels.events, duration))

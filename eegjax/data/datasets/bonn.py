@@ -15,7 +15,7 @@ from eegjax.data.formats.text_signal import BONN_FS, BONN_HOME, parse_signal, re
 from eegjax.data.recording import Recording, Source
 from eegjax.data.store import Dataset
 from eegjax.data.text import decode
-from eegjax.errors import UserError, counted, some, warn
+from eegjax.errors import UserError, count_of, short_list, warn
 from eegjax.files import cache_folder
 from eegjax.progress import SILENT, Progress
 
@@ -62,11 +62,11 @@ def read_bonn(path: Path) -> Dataset:
             refuse_uci_table(name, head)
     missing = [f"{name} ({old.lower()}.zip)" for name, old in FILE_LETTERS.items() if name not in sets]
     if missing:
-        raise UserError(f"{path} lacks Bonn set {some(missing)}. Add the zip or its folder, from {HOME}.")
+        raise UserError(f"{path} lacks Bonn set {short_list(missing)}. Add the zip or its folder, from {HOME}.")
     changed = [name for name in FILE_LETTERS if _checksum(sets[name]) != _SHA256[name]]
     notes = []
     if changed:
-        counts = some(f"{name} ({counted(len(sets[name]), 'record')})" for name in changed)
+        counts = short_list(f"{name} ({count_of(len(sets[name]), 'record')})" for name in changed)
         notes.append(f"Set {counts} differs from the published Bonn data, so scores are not comparable.")
         warn(f"{path}: {notes[0]}")
     records = [

@@ -7,12 +7,12 @@ import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from eegjax.data.channels import channel_names, find_recipes
+from eegjax.data.channels import channel_names, find_derivations
 from eegjax.data.datasets import bonn, chbmit, siena, simulator, sources, tusz
 from eegjax.data.datasets.folder import read_folder
-from eegjax.data.datasets.walking import binary_recordings, find_table, text_recordings, visible_files
+from eegjax.data.datasets.listing import binary_recordings, find_table, text_recordings, visible_files
 from eegjax.data.store import VERSION, Dataset, open_store, plan_stamp, save_store
-from eegjax.errors import DataUnavailableError, UserError, some
+from eegjax.errors import DataUnavailableError, UserError, short_list
 from eegjax.files import cache_folder
 from eegjax.progress import SILENT, Progress
 
@@ -51,7 +51,7 @@ def load_dataset(
             source, kind, montage=wanted, channels=channels, seizure_labels=seizure_labels, need_seizures=need_seizures
         )
         dataset = _cached(kind, plan_stamp(raw), lambda: raw, progress)
-    if channels or (dataset.kind == "chbmit" and all(find_recipes(dataset.channels, wanted))):
+    if channels or (dataset.kind == "chbmit" and all(find_derivations(dataset.channels, wanted))):
         dataset = dataclasses.replace(dataset, records=[record.converted(wanted) for record in dataset.records])
     return dataset
 
@@ -90,7 +90,9 @@ def stored(dataset: Dataset, progress: Progress = SILENT) -> Dataset:
 def with_only(dataset: Dataset, subjects: Sequence[str]) -> Dataset:
     known = sorted({record.subject for record in dataset.records if record.subject})
     if unknown := [subject for subject in subjects if subject not in known]:
-        raise UserError(f"data.subjects names {some(unknown)}, but {dataset.title} has {some(known, 30) or 'none'}.")
+        raise UserError(
+            f"data.subjects names {short_list(unknown)}, but {dataset.title} has {short_list(known, 30) or 'none'}."
+        )
     return dataclasses.replace(dataset, records=[record for record in dataset.records if record.subject in subjects])
 
 

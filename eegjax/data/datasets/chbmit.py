@@ -7,13 +7,13 @@ from pathlib import Path
 
 from eegjax.data.channels import MissingChannelsError
 from eegjax.data.datasets.folder import left_out
-from eegjax.data.datasets.walking import binary_recordings
-from eegjax.data.formats.opening import open_recording
+from eegjax.data.datasets.listing import binary_recordings
+from eegjax.data.formats.signal_files import open_recording
 from eegjax.data.labels.chbmit_summaries import parse_summary
 from eegjax.data.labels.marks import Labels
 from eegjax.data.recording import Source
 from eegjax.data.store import Dataset
-from eegjax.errors import UserError, counted, some
+from eegjax.errors import UserError, count_of, short_list
 
 FS = 256.0
 CASES = tuple(f"chb{number:02d}" for number in range(1, 25))
@@ -31,7 +31,7 @@ def read_chbmit(folder: Path, channels: Sequence[str], cases: Sequence[str] = ()
         file.parent.name for file in binary_recordings(folder) if file.parent.name in CASES
     } - summaries.keys()
     if missing := sorted({*cases} - summaries.keys() if cases else unsummarised):
-        raise UserError(f"{folder} has no summary for {some(missing)}, so the seizures there are unknown.")
+        raise UserError(f"{folder} has no summary for {short_list(missing)}, so the seizures there are unknown.")
     records, notes, found = [], [], 0
     for case in cases or summaries:
         seizures = parse_summary(summaries[case])
@@ -43,8 +43,8 @@ def read_chbmit(folder: Path, channels: Sequence[str], cases: Sequence[str] = ()
         found += len(files)
         if absent := [name for name in seizures if name not in files]:
             held = sum(len(seizures[name]) for name in absent)
-            lacking = f"{counted(len(absent), 'record')} with {counted(held, 'seizure')}"
-            notes.append(f"{case}: {lacking} not on disk ({some(absent, 3)}).")
+            lacking = f"{count_of(len(absent), 'record')} with {count_of(held, 'seizure')}"
+            notes.append(f"{case}: {lacking} not on disk ({short_list(absent, 3)}).")
         for name, file in files.items():
             try:
                 source = open_recording(file, channels, FS).with_labels(
@@ -70,9 +70,9 @@ def with_cases(dataset: Dataset, cases: Sequence[str], *, as_subjects: bool) -> 
     """`as_subjects` parts chb21 from chb01, which is sound only where each subject has a model of its own."""
     records = [record for record in dataset.records if record.name[:5] in cases]
     if not records:
-        raise UserError(f"{dataset.title} has none of data.cases ({some(cases)}).")
+        raise UserError(f"{dataset.title} has none of data.cases ({short_list(cases)}).")
     if as_subjects:
         records = [dataclasses.replace(record, subject=record.name[:5]) for record in records]
     absent = sorted(set(cases) - {record.name[:5] for record in records})
-    notes = [f"Of data.cases, {dataset.title} lacks {some(absent, 24)}."] if absent else []
+    notes = [f"Of data.cases, {dataset.title} lacks {short_list(absent, 24)}."] if absent else []
     return dataclasses.replace(dataset, records=records, notes=[*dataset.notes, *notes])

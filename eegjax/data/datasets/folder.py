@@ -8,21 +8,21 @@ from pathlib import Path, PurePosixPath
 
 import numpy as np
 
-from eegjax.data.channels import MONTAGES, MissingChannelsError, channel_names, find_recipes
+from eegjax.data.channels import MONTAGES, MissingChannelsError, channel_names, find_derivations
+from eegjax.data.datasets.listing import find_recordings, find_table
 from eegjax.data.datasets.subjects import find_subjects, part_of
-from eegjax.data.datasets.walking import find_recordings, find_table
 from eegjax.data.events import Event
 from eegjax.data.formats.mne_formats import MissingExtraError
-from eegjax.data.formats.opening import BrokenLinkError, Opened
+from eegjax.data.formats.signal_files import BrokenLinkError, OpenedFile
 from eegjax.data.labels.marks import Labels
-from eegjax.data.labels.matching import match_rows
-from eegjax.data.labels.tables import Row, Table, labels_from, read_table
+from eegjax.data.labels.row_paths import match_rows
+from eegjax.data.labels.tables import LabelTable, Row, labels_from, read_table
 from eegjax.data.labels.vocabulary import Vocabulary
 from eegjax.data.readers import own_labels, with_overruled
 from eegjax.data.recording import Source
 from eegjax.data.store import Dataset
-from eegjax.data.units import unit_doubt
-from eegjax.errors import UserError, counted, some, warn
+from eegjax.data.units import unit_warning
+from eegjax.errors import UserError, count_of, short_list, warn
 
 _SECONDS_FOR_UNIT = 4
 
@@ -74,7 +74,7 @@ def assemble(
     *,
     channels: str | Sequence[str] | None = None,
     fs: float | None = None,
-    table: Table | None = None,
+    table: LabelTable | None = None,
     rows: Mapping[str, Sequence[Row]] | None = None,
     prefer_bipolar: bool = False,
 ) -> Dataset:
@@ -106,7 +106,7 @@ def assemble(
     fs = fs or collections.Counter(record.fs for record in records).most_common(1)[0][0]
     notes += [*doubts, *_about_labels(records, table, vocabulary), *_about_units(records)]
     if resampled := [record.name for record in records if record.fs != fs]:
-        notes.append(f"Resampled to {fs:g} Hz: {some(resampled)}.")
+        notes.append(f"Resampled to {fs:g} Hz: {short_list(resampled)}.")
     simulated = any(record.simulated for record in records)
     records = [record.converted(fs=fs) for record in records]
     return Dataset(
@@ -116,38 +116,38 @@ def assemble(
 
 def left_out(name: str, error: MissingChannelsError, events: Sequence[Event]) -> str:
     spans = ", ".join(f"{event.onset:g}–{event.offset:g} s" for event in events)
-    held = f"{counted(len(events), 'seizure')} ({spans})" if events else "no seizure"
-    return f"{name} is left out: it lacks {some(error.missing)}. It holds {held}."
+    held = f"{count_of(len(events), 'seizure')} ({spans})" if events else "no seizure"
+    return f"{name} is left out: it lacks {short_list(error.missing)}. It holds {held}."
 
 
-def _opened(files: Mapping[str, Path], text_fs: float | None, notes: list[str]) -> dict[str, Opened]:
+def _opened(files: Mapping[str, Path], text_fs: float | None, notes: list[str]) -> dict[str, OpenedFile]:
     opened, unread = {}, []
     for name, file in files.items():
         try:
-            opened[name] = Opened(file, text_fs)
+            opened[name] = OpenedFile(file, text_fs)
         except (BrokenLinkError, MissingExtraError) as error:
             unread.append(error)
     if not opened:
         raise unread[0]
     if unread:
         notes.append(
-            f"Left out, with any seizures in them: {counted(len(unread), 'recording')}. "
+            f"Left out, with any seizures in them: {count_of(len(unread), 'recording')}. "
             f"{' '.join(map(str, unread[:3]))}"
         )
         warn(notes[-1])
     if any(each.has_eeg for each in opened.values()) and (
         none := [name for name in opened if not opened[name].has_eeg]
     ):
-        notes.append(f"Left out, for lack of any good EEG channel: {some(none)}.")
+        notes.append(f"Left out, for lack of any good EEG channel: {short_list(none)}.")
         opened = {name: each for name, each in opened.items() if each.has_eeg}
     return opened
 
 
-def _shared_channels(files: Sequence[Opened], prefer_bipolar: bool, notes: list[str]) -> tuple[str, ...]:
+def _shared_channels(files: Sequence[OpenedFile], prefer_bipolar: bool, notes: list[str]) -> tuple[str, ...]:
     layouts = collections.Counter(file.eeg for file in files)
 
     def of_all(labels: Sequence[str]) -> tuple[str, ...]:
-        recipes = [find_recipes(layout, labels) for layout in layouts]
+        recipes = [find_derivations(layout, labels) for layout in layouts]
         return tuple(label for label, *ways in zip(labels, *recipes) if all(ways))
 
     shared = max((of_all(layout) for layout, _ in layouts.most_common(20)), key=len)
@@ -162,28 +162,30 @@ def _shared_channels(files: Sequence[Opened], prefer_bipolar: bool, notes: list[
     reasons: dict[str, dict[str, None]] = collections.defaultdict(dict)
     for label, reason in (item for file in files for item in file.left_out.items()):
         reasons[reason][label] = None
-    notes += [f"Channels left out, as {reason}: {some(labels, 40)}." for reason, labels in reasons.items()]
+    notes += [f"Channels left out, as {reason}: {short_list(labels, 40)}." for reason, labels in reasons.items()]
     if bipolar:
         notes.append("The channels are the bipolar pairs that all files can supply.")
         return pairs
-    if lost := sorted({label for layout in layouts for label in layout if not find_recipes(shared, [label])[0]}):
-        notes.append(f"Channels that only some files have are left out: {some(lost, 40)}.")
+    if lost := sorted({label for layout in layouts for label in layout if not find_derivations(shared, [label])[0]}):
+        notes.append(f"Channels that only some files have are left out: {short_list(lost, 40)}.")
     return shared
 
 
-def _table_subjects(table: Table | None, rows: Mapping[str, Sequence[Row]]) -> dict[str, str]:
+def _table_subjects(table: LabelTable | None, rows: Mapping[str, Sequence[Row]]) -> dict[str, str]:
     subjects = {}
     for name, own in rows.items():
         named = {row.subject.casefold(): row.subject for row in reversed(own) if row.subject}
         if table and len(named) > 1:
-            raise UserError(f"{table.path} gives {own[0].file} more than one subject: {some(sorted(named.values()))}.")
+            raise UserError(
+                f"{table.path} gives {own[0].file} more than one subject: {short_list(sorted(named.values()))}."
+            )
         if named:
             subjects[name] = next(iter(named.values()))
     return subjects
 
 
 def _labels(
-    file: Opened, source: Source, vocabulary: Vocabulary, table: Table | None, rows: Sequence[Row] | None
+    file: OpenedFile, source: Source, vocabulary: Vocabulary, table: LabelTable | None, rows: Sequence[Row] | None
 ) -> Labels:
     if table is None or not rows:
         return own_labels(file, source, vocabulary)
@@ -191,18 +193,18 @@ def _labels(
     return with_overruled(labels, file, source, vocabulary, files_too=True)
 
 
-def _about_labels(records: Sequence[Source], table: Table | None, vocabulary: Vocabulary) -> list[str]:
+def _about_labels(records: Sequence[Source], table: LabelTable | None, vocabulary: Vocabulary) -> list[str]:
     notes = []
     if unlabelled := [record.name for record in records if not record.origin]:
         where = f"Not in {table.path.name}, and with" if table else "With"
-        notes.append(f"{where} no labels of their own, so taken as seizure-free: {some(unlabelled)}.")
+        notes.append(f"{where} no labels of their own, so taken as seizure-free: {short_list(unlabelled)}.")
     counts: collections.Counter[str] = collections.Counter()
     for record in records:
         counts.update(record.passed_over)
     if counts:
         # Those that come closest to naming a seizure go first, so that a long list does not hide them.
         texts = sorted(counts, key=lambda text: (not vocabulary.comes_close(text), -counts[text]))
-        listed = some((f"'{text}' ({counts[text]})" for text in texts), 20)
+        listed = short_list((f"'{text}' ({counts[text]})" for text in texts), 20)
         notes.append(f"Passed over, as no seizure: {listed}. --seizure_labels names those that are.")
     return notes
 
@@ -213,6 +215,6 @@ def _about_units(records: Sequence[Source]) -> list[str]:
         start, stop = max(record.stretches(), key=lambda stretch: stretch[1] - stretch[0])
         middle = (start + stop) // 2
         spreads = np.std(record.read(middle, min(stop, middle + round(_SECONDS_FOR_UNIT * record.fs))), 0)
-        if spreads.any() and (doubt := unit_doubt(spreads)):
+        if spreads.any() and (doubt := unit_warning(spreads)):
             names_of[doubt.partition(" looks ")[2]].append(record.name)
-    return [f"{some(names)}: the signal looks {doubt}" for doubt, names in names_of.items()]
+    return [f"{short_list(names)}: the signal looks {doubt}" for doubt, names in names_of.items()]

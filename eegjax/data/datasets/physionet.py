@@ -9,7 +9,7 @@ from pathlib import Path
 
 from eegjax.data.datasets import chbmit, download, siena
 from eegjax.data.text import read_text
-from eegjax.errors import DataUnavailableError, UserError, counted, some
+from eegjax.errors import DataUnavailableError, UserError, count_of, short_list
 from eegjax.progress import Progress
 
 _ROOTS = ("https://physionet-open.s3.amazonaws.com", "https://physionet.org/files")
@@ -33,7 +33,9 @@ class Corpus:
         words = [word.strip().lower().removeprefix(prefix.lower()) for word in text.split(",")]
         cases = tuple(dict.fromkeys(f"{prefix}{word.zfill(2)}" for word in words))
         if unknown := [case for case in cases if case not in self.cases]:
-            raise UserError(f"{self.title} has no case {some(unknown)}. Its cases are {some(self.cases, 24)}.")
+            raise UserError(
+                f"{self.title} has no case {short_list(unknown)}. Its cases are {short_list(self.cases, 24)}."
+            )
         return cases
 
     def download(self, folder: Path, cases: Sequence[str], confirm: Callable[[], bool], progress: Progress) -> None:
@@ -51,7 +53,7 @@ class Corpus:
             download.check_online()
             with concurrent.futures.ThreadPoolExecutor(8) as pool:
                 sizes = list(pool.map(download.size_of, map(self._urls, lacking)))
-            amount = f"{counted(len(lacking), 'file')}, {sum(sizes) / 2**20:,.1f} MiB"
+            amount = f"{count_of(len(lacking), 'file')}, {sum(sizes) / 2**20:,.1f} MiB"
             progress.say(f"{self.title}: {self.terms}\nTo download: {amount}, into {folder}")
             if not confirm():
                 raise UserError("No record was downloaded.")

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from eegjax.data.datasets.folder import assemble
-from eegjax.data.datasets.walking import binary_recordings, visible_files
+from eegjax.data.datasets.listing import binary_recordings, visible_files
 from eegjax.data.labels import siena_lists
 from eegjax.data.labels.vocabulary import Vocabulary
 from eegjax.data.store import Dataset
-from eegjax.errors import UserError, counted, some
+from eegjax.errors import UserError, count_of, short_list
 
 CASES = tuple(f"PN{number:02d}" for number in (0, 1, 3, 5, 6, 7, 9, 10, 11, 12, 13, 14, 16, 17))
 _RECORDS = 41
@@ -29,7 +29,7 @@ def read_siena(
         raise UserError(f"{folder} holds no Seizures-list-PNxx.txt, so it is not a Siena folder.")
     recordings = [file for file in binary_recordings(folder) if not cases or file.name[:4].upper() in cases]
     if missing := sorted({*cases, *(file.name[:4].upper() for file in recordings)} - lists.keys()):
-        raise UserError(f"{folder} has no seizure list for {some(missing)}, so the seizures there are unknown.")
+        raise UserError(f"{folder} has no seizure list for {short_list(missing)}, so the seizures there are unknown.")
     if not recordings:
         raise UserError(f"{folder} holds Siena's lists, but none of its recordings.")
     notes = []
@@ -39,7 +39,8 @@ def read_siena(
             entry.file.upper() for entry in siena_lists.parse_list(lists[case], stems) if entry.file not in stems
         ]:
             notes.append(
-                f"{case}: {counted(len(absent), 'seizure')} in files not on disk ({some(dict.fromkeys(absent))})."
+                f"{case}: {count_of(len(absent), 'seizure')} in files not on disk "
+                f"({short_list(dict.fromkeys(absent))})."
             )
     title = "Siena" if len(recordings) == _RECORDS else f"part of Siena ({len(recordings)} of {_RECORDS} records)"
     dataset = assemble(title, {file.stem: file for file in recordings}, Vocabulary(), channels=channels, fs=fs)

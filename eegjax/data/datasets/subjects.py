@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import PurePosixPath
 
 from eegjax.data import bids
-from eegjax.errors import some
+from eegjax.errors import short_list
 
 PARTS = {
     **dict.fromkeys(("train", "training"), "train"),
@@ -42,7 +42,9 @@ def find_subjects(names: Sequence[str], by_table: Mapping[str, str]) -> tuple[di
             elif folder := _from_folder(path):
                 subjects[name] = folder
                 from_folders.add(folder)
-    notes = [f"Taken as subjects, from the names of folders: {some(sorted(from_folders))}."] if from_folders else []
+    notes = (
+        [f"Taken as subjects, from the names of folders: {short_list(sorted(from_folders))}."] if from_folders else []
+    )
     spelling, doubts = _one_spelling([subject for subject in subjects.values() if subject])
     return {name: subject and spelling[subject] for name, subject in subjects.items()}, notes + doubts
 

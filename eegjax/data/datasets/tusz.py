@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from eegjax.data.datasets.folder import assemble
-from eegjax.data.datasets.walking import binary_recordings
+from eegjax.data.datasets.listing import binary_recordings
 from eegjax.data.labels import tuh
 from eegjax.data.labels.vocabulary import Vocabulary
 from eegjax.data.store import Dataset
-from eegjax.errors import UserError, counted, some
+from eegjax.errors import UserError, count_of, short_list
 
 _NAME = re.compile(r"\w+_s\d{3}_t\d{3}")
 
@@ -31,12 +31,12 @@ def read_tusz(folder: Path, *, channels: str | Sequence[str] | None = None, fs: 
         )
     notes = []
     if unlabelled := [file.stem for file in recordings if file not in labelled]:
-        notes.append(f"Left out, since without a label file their seizures are unknown: {some(unlabelled)}.")
+        notes.append(f"Left out, since without a label file their seizures are unknown: {short_list(unlabelled)}.")
     # With the folder's own name, which may be that of a part, as in edf/train.
     files = {
         f"{folder.resolve().name}/{file.relative_to(folder).with_suffix('').as_posix()}": file for file in labelled
     }
-    title = f"TUSZ ({counted(len(files), 'record')})"
+    title = f"TUSZ ({count_of(len(files), 'record')})"
     dataset = assemble(title, files, Vocabulary(), channels=channels, fs=fs, prefer_bipolar=True)
     return dataclasses.replace(dataset, kind="tusz", notes=[*notes, *dataset.notes])
 

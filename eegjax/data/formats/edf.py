@@ -10,14 +10,14 @@ from pathlib import Path
 
 import numpy as np
 
-from eegjax.data.channels import require_recipes
+from eegjax.data.channels import require_derivations
 from eegjax.data.electrodes import is_placeholder, not_eeg
 from eegjax.data.formats.edf_header import EdfHeader, SignalHeader, decode_field, read_header
 from eegjax.data.formats.signals import Annotation, SignalFile
 from eegjax.data.recording import Source, check_size, file_stamp
 from eegjax.data.resampling import rate_ratio, read_resampled, resampled_length
 from eegjax.data.units import microvolts_in
-from eegjax.errors import UserError, counted, some, warn
+from eegjax.errors import UserError, count_of, short_list, warn
 
 SUFFIXES = (".edf", ".bdf", ".rec")
 SIMULATOR_CODE = "eegjax-simulator"  # the equipment in the headers of simulated files
@@ -48,7 +48,7 @@ def _source(header: EdfHeader, wanted: Sequence[str] | None, fs: float | None) -
     check_size(str(path), len(used), native_fs, header.records * fastest)
     slower = [signal.label for signal in signals if signal.samples_per_record != fastest]
     if slower and fs is None:
-        warn(f"{path} mixes rates. Resampled to {native_fs:g} Hz: {some(slower)}.")
+        warn(f"{path} mixes rates. Resampled to {native_fs:g} Hz: {short_list(slower)}.")
     onsets = _read_annotations(header)[0] if header.discontinuous else []
     runs = _continuous_runs(header, onsets, fastest)
     samples = runs[-1][2] + runs[-1][1] * fastest
@@ -58,7 +58,7 @@ def _source(header: EdfHeader, wanted: Sequence[str] | None, fs: float | None) -
         for (_, count, start), following in itertools.pairwise(runs)
     )
     if gaps:
-        where = f"{counted(len(gaps), 'gap')}, the first at {gaps[0][0]:g} s"
+        where = f"{count_of(len(gaps), 'gap')}, the first at {gaps[0][0]:g} s"
         warn(f"{path} has {where}. Times are kept; gaps are not analysed.")
     read = functools.partial(_read, header, used, _scales(path, signals), runs)
     source = Source(
@@ -81,11 +81,11 @@ def _choose(header: EdfHeader, wanted: Sequence[str] | None) -> list[int]:
     real = real or list(range(len(header.signals)))
     usable = [i for i in real if header.signals[i].calibrated]
     if wanted:
-        recipes = require_recipes(str(header.path), [header.signals[i].label for i in real], wanted)
+        recipes = require_derivations(str(header.path), [header.signals[i].label for i in real], wanted)
         real = sorted({real[index] for recipe in recipes for index, _ in recipe})
     broken = [header.signals[i].label for i in real if i not in usable]
     if broken:
-        problem = f"{header.path}: the header gives no usable physical and digital range for {some(broken)}."
+        problem = f"{header.path}: the header gives no usable physical and digital range for {short_list(broken)}."
         if wanted or not usable:
             raise UserError(problem)
         warn(f"{problem} Left out.")
@@ -99,7 +99,7 @@ def _scales(path: Path, signals: Sequence[SignalHeader]) -> list[float]:
             unknown[signal.unit].append(signal.label)
     for unit, labels in unknown.items():
         verdict = f"the unit '{unit}', which is no voltage. Values are kept" if unit else "no unit. µV is assumed"
-        warn(f"{path}: {some(labels, 4)} has {verdict}.")
+        warn(f"{path}: {short_list(labels, 4)} has {verdict}.")
     return [microvolts_in(signal.unit) or 1.0 for signal in signals]
 
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from eegjax.data import mne_objects
-from eegjax.data.channels import require_recipes
+from eegjax.data.channels import require_derivations
 from eegjax.data.electrodes import is_scalp
 from eegjax.data.formats.signals import SignalFile
 from eegjax.data.recording import Source, check_size, file_stamp
@@ -72,7 +72,7 @@ def open_mne(path: Path) -> SignalFile:
     check_size(str(path), len(raw.ch_names), raw.info["sfreq"], raw.n_times)
 
     def source(wanted: Sequence[str] | None, fs: float | None) -> Source:
-        recipes = require_recipes(str(path), raw.ch_names, wanted or raw.ch_names)
+        recipes = require_derivations(str(path), raw.ch_names, wanted or raw.ch_names)
         used = sorted({index for recipe in recipes for index, _ in recipe})
         return Source(
             name=path.name[: -len(suffix_of(path))],

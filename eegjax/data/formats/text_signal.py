@@ -11,8 +11,8 @@ from eegjax.data.electrodes import is_scalp, not_eeg
 from eegjax.data.formats.signals import SignalFile
 from eegjax.data.recording import Recording, Source
 from eegjax.data.text import SEPARATORS, parse_number, read_text, split_rows
-from eegjax.data.units import microvolts_in, unit_doubt
-from eegjax.errors import UserError, some, warn
+from eegjax.data.units import microvolts_in, unit_warning
+from eegjax.errors import UserError, short_list, warn
 
 SUFFIXES = (".txt", ".csv", ".tsv", ".asc", ".dat")
 BONN_FS = 173.61
@@ -48,7 +48,7 @@ def open_text(path: Path, fs: float | None) -> SignalFile:
     if parsed.fs and abs(parsed.fs / fs - 1) > 0.01:
         warn(f"{path} is read at {fs:g} Hz, but its times suggest {parsed.fs:.4g} Hz.")
     eeg = [place for place, label in enumerate(parsed.labels) if label not in parsed.unwanted]
-    if len(parsed.signal) >= _LEAST_ROWS_TO_JUDGE and (doubt := unit_doubt(parsed.signal[:, eeg].std(0))):
+    if len(parsed.signal) >= _LEAST_ROWS_TO_JUDGE and (doubt := unit_warning(parsed.signal[:, eeg].std(0))):
         warn(f"{path}: {doubt} A heading such as 'C3 (V)' gives the unit.")
     whole = Source.of(Recording(parsed.signal, fs, parsed.labels, name=path.stem))
     return SignalFile(parsed.labels, parsed.unwanted, whole.converted)
@@ -82,7 +82,7 @@ def parse_signal(text: str, name: str) -> TextSignal:
     if not columns:
         raise UserError(f"{name} has no column of signal beside its times.")
     if ignored := [label for i, label in enumerate(labels) if i not in numeric and not _TIME.fullmatch(label)]:
-        warn(f"{name}: left out, for lack of numbers: {some(ignored)}.")
+        warn(f"{name}: left out, for lack of numbers: {short_list(ignored)}.")
     names, unit_of = [labels[i] for i in columns], {labels[i]: units[i] for i in columns}
     unwanted = dict.fromkeys(not_eeg(names, unit_of), "not EEG")
     if len(unwanted) == len(names):

@@ -6,7 +6,7 @@ from pathlib import Path
 from eegjax.data.events import Event
 from eegjax.data.labels.marks import Labels
 from eegjax.data.text import parse_seconds, read_text
-from eegjax.errors import UserError, some
+from eegjax.errors import UserError, short_list
 
 _LINE = re.compile(r"\s*(File Name|Number of Seizures in File|Seizure\s*\d*\s*(?:Start|End) Time)\s*:(.*)", re.I)
 
@@ -33,7 +33,7 @@ def parse_summary(path: Path) -> dict[str, list[Event]]:
     for name, block in blocks.items():
         if not block["count"] == [len(block["start"])] == [len(block["end"])]:
             raise UserError(
-                f"{path}: {name} declares {some(f'{n:g}' for n in block['count']) or 'no number of'} seizures, "
+                f"{path}: {name} declares {short_list(f'{n:g}' for n in block['count']) or 'no number of'} seizures, "
                 f"and lists {len(block['start'])} starts and {len(block['end'])} ends."
             )
     return {name: [Event(a, b - a) for a, b in zip(block["start"], block["end"])] for name, block in blocks.items()}

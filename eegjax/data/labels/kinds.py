@@ -7,7 +7,7 @@ from typing import NamedTuple
 from eegjax.data.labels.headings import Column
 from eegjax.data.labels.sheets import Sheet
 from eegjax.data.labels.vocabulary import Meaning, Vocabulary, tokens
-from eegjax.errors import UserError, some
+from eegjax.errors import UserError, short_list
 
 EMPTY = ("", "n/a", "na", "nan", "-")
 _YES, _NO = ("1", "1.0", "true", "yes", "y"), ("0", "0.0", "false", "no", "n")
@@ -107,7 +107,8 @@ def _unread(sheet: Sheet, read: Mapping[Column, list[Kind]]) -> tuple[str, ...]:
         texts = sorted({text for text, _ in kinds if re.search(r"[^\W\d_]", text)})
         if texts and column.role in ("unknown", "remark"):
             notes.append(
-                f"{sheet.path.name}: every row is taken as a seizure. If '{column.heading}' ({some(texts, 4)}) says "
+                f"{sheet.path.name}: every row is taken as a seizure. "
+                f"If '{column.heading}' ({short_list(texts, 4)}) says "
                 "which rows are, name those texts with --seizure_labels."
             )
     return tuple(notes)

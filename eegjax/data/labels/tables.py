@@ -12,7 +12,7 @@ from eegjax.data.labels.marks import Labels, Mark, seizures_of
 from eegjax.data.labels.sheets import Sheet, read_sheet
 from eegjax.data.labels.times import DAY, Time, in_seconds, parse_time
 from eegjax.data.labels.vocabulary import Meaning, Vocabulary, tokens
-from eegjax.errors import UserError, some, warn
+from eegjax.errors import UserError, short_list, warn
 
 _NOT_TIMED = (Meaning.BACKGROUND, Meaning.OTHER)
 
@@ -31,7 +31,7 @@ class Row(NamedTuple):
     date: str | None = None  # SzCORE's `dateTime`
 
 
-class Table(NamedTuple):
+class LabelTable(NamedTuple):
     path: Path
     rows: list[Row]
     notes: tuple[str, ...]
@@ -45,7 +45,9 @@ class _Span(NamedTuple):
     duration: Column | None
 
 
-def read_table(path: Path, vocabulary: Vocabulary, *, with_files: bool = True, levels: Levels | None = None) -> Table:
+def read_table(
+    path: Path, vocabulary: Vocabulary, *, with_files: bool = True, levels: Levels | None = None
+) -> LabelTable:
     sheet = read_sheet(path, with_files=with_files)
     spans, kinds = _spans(sheet), kinds_of(sheet, vocabulary, levels or {})
     single = {role: _only(sheet, role) for role in ("file", "folder", "subject", "total", "recording start", "date")}
@@ -71,10 +73,10 @@ def read_table(path: Path, vocabulary: Vocabulary, *, with_files: bool = True, l
         rows += marked or [row]
     for note in kinds.notes:
         warn(note)
-    return Table(path, rows, kinds.notes)
+    return LabelTable(path, rows, kinds.notes)
 
 
-def labels_from(table: Table, rows: Sequence[Row], duration: float, start_time: str | None) -> Labels:
+def labels_from(table: LabelTable, rows: Sequence[Row], duration: float, start_time: str | None) -> Labels:
     """The seizures in one recording's `rows`. Times by the clock need its `duration` and `start_time`."""
     timed = [row for row in rows if row.onset]
     times = [time for row in timed for time in (row.onset, row.offset) if time]
@@ -89,7 +91,7 @@ def labels_from(table: Table, rows: Sequence[Row], duration: float, start_time: 
         _check_length(f"{table.path}, line {row.line}", row, at[row.onset], length)
         marks.append(Mark(at[row.onset], length, row.text, row.meaning))
     lines = sorted({row.line for row in timed if row.meaning and row.meaning.is_seizure})
-    origin = table.path.name + (f", line{'s' if len(lines) > 1 else ''} {some(lines)}" if lines else "")
+    origin = table.path.name + (f", line{'s' if len(lines) > 1 else ''} {short_list(lines)}" if lines else "")
     if reading:
         origin += f", read as {reading}"
     if any(

@@ -1,1 +1,1 @@
-"""Convolutions, recurrent cells, normalisation and fixed descriptors, with their fast forms."""
+"""Layers and fixed signal descriptors that several models share, in ordinary Flax and JAX."""

@@ -1,31 +1,31 @@
-"""Fixed descriptions of each channel of a window, for `SpectralDeepSet`. Signals are z-scored, as (signal, time)."""
+"""The fixed descriptors of `SpectralDeepSet`. Each takes z-scored signals of shape `(signal, time)`."""
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 SHORTEST_WINDOW = 64
-_KNEE_HZ = 4.0  # bands are evenly spaced well below this, and logarithmically above
+_KNEE_HZ = 4.0  # Bands are evenly spaced well below this frequency, and logarithmically above it.
 _FRAME = 32
 _FRAME_BINS = (1, 2, 3, 5, 7, 10, 14)
 _LAGS = (1, 3, 9)
 _COUPLING_BANDS = ((0.5, 4), (4, 8), (8, 14), (14, 30), (30, 55))
-_TINY = 1e-9  # keeps roots and quotients finite on a flat channel
+_TINY = 1e-9  # This keeps roots and quotients finite on a flat channel.
 
 
 def tapered_transform(z: Array) -> Array:
-    """The Fourier transform under a Tukey window whose flat top covers half of the signal."""
+    """Returns the Fourier transform under a Tukey window whose flat top covers half of the signal."""
     from_edge = 0.5 - np.abs(np.linspace(-0.5, 0.5, z.shape[-1]))
     return jnp.fft.rfft(z * np.sin(np.pi / 2 * np.minimum(4 * from_edge, 1), dtype=np.float32) ** 2)
 
 
 def band_spacing(fs: float, bands: int) -> float:
-    """The distance between bands in log(frequency + knee). They run from 0 Hz to Nyquist."""
+    """Returns the distance between bands in log(frequency + knee). The bands run from 0 Hz to Nyquist."""
     return float(np.log1p(fs / 2 / _KNEE_HZ) / (bands - 1))
 
 
 def log_spectrum(transform: Array, frequencies: np.ndarray, fs: float, bands: int) -> Array:
-    """The log of the mean power under triangular filters, none of which is narrower than a bin."""
+    """Returns the log of the mean power under triangular filters, none of which is narrower than one bin."""
     spacing = band_spacing(fs, bands)
     centers = _KNEE_HZ * np.expm1(spacing * np.arange(bands))
     widths = np.maximum(spacing * (centers + _KNEE_HZ), frequencies[1])
@@ -35,7 +35,7 @@ def log_spectrum(transform: Array, frequencies: np.ndarray, fs: float, bands: in
 
 
 def waveform(z: Array) -> Array:
-    """Size, asymmetry and spikiness of the signal, and of its first and second differences at three lags."""
+    """Describes the size, asymmetry and spikiness of a signal, and of its first two differences at three lags."""
     series = [z]
     for lag in _LAGS:
         slope = z[..., lag:] - z[..., :-lag]
@@ -48,6 +48,7 @@ def waveform(z: Array) -> Array:
 
 
 def _moments(v: Array) -> Array:
+    """Returns the means of the second, third and fourth powers, and of the absolute value."""
     # XLA's CPU code multiplies and sums in one pass only where nothing else needs the product.
     squares = v * v
     return (
@@ -57,7 +58,7 @@ def _moments(v: Array) -> Array:
 
 
 def bursts(z: Array) -> Array:
-    """How unevenly the power at seven frequencies is spread over short frames, and how long it lasts."""
+    """Describes how unevenly the power at seven frequencies is spread over short frames, and how long it lasts."""
     half = _FRAME // 2
     halves = z[:, : z.shape[-1] // half * half].reshape(-1, half)
     waves = np.exp(2j * np.pi * np.outer(_FRAME_BINS, np.arange(_FRAME)) / _FRAME) * np.hanning(_FRAME + 1)[:-1]
@@ -74,9 +75,9 @@ def bursts(z: Array) -> Array:
 
 
 def coupling(transform: Array, frequencies: np.ndarray, present: Array) -> Array:
-    """Each channel's mean and highest absolute correlation with the others that are present, in five bands.
+    """Returns each channel's mean and highest absolute correlation with the other channels, in five bands.
 
-    `transform` is (batch, channel, frequency) here.
+    Here `transform` has the shape `(batch, channel, frequency)`. Channels that are not `present` do not count.
     """
     others = jnp.maximum(present.sum(-2) - 1, 1)
     apart = 1 - jnp.eye(transform.shape[-2])

@@ -1,4 +1,4 @@
-"""Fixed descriptions of the rhythm in each two seconds of a signal, for `RhythmDeepSet`."""
+"""The fixed descriptors of `RhythmDeepSet`. They describe the rhythm in overlapping frames of two seconds."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -6,17 +6,17 @@ from jax import Array, lax
 
 from eegjax.errors import UserError
 
-# What every amplifier passes, and muscle and mains do not fill.
+# Every amplifier passes this range, and neither muscle nor mains hum dominates it.
 LOWEST_HZ, HIGHEST_HZ = 1.0, 24.0
 FREQUENCIES = np.arange(LOWEST_HZ, HIGHEST_HZ + 0.25, 0.5)
 BANDS = 20
-_KNEE_HZ = 4.0  # bands are evenly spaced well below this, and logarithmically above
-_PERIODS = ((0.07, 0.14), (0.14, 0.3), (0.3, 0.7))  # seconds: alpha, theta, delta
+_KNEE_HZ = 4.0  # Bands are evenly spaced well below this frequency, and logarithmically above it.
+_PERIODS = ((0.07, 0.14), (0.14, 0.3), (0.3, 0.7))  # the periods of alpha, theta and delta rhythms, in seconds
 _TINY = 1e-6
 
 
 def seconds_of(x: Array, fs: float) -> Array:
-    """The differences of (signal, time), which hold no offset or drift, as (signal, second, sample)."""
+    """Differences `(signal, time)` to remove offset and drift, and reshapes it to `(signal, second, sample)`."""
     rate = round(fs)
     if rate < 2.2 * HIGHEST_HZ or x.shape[-1] < 4 * rate:
         raise UserError(f"The model needs windows of 4 s or more, at {2.2 * HIGHEST_HZ:.0f} Hz or more.")
@@ -26,10 +26,10 @@ def seconds_of(x: Array, fs: float) -> Array:
 
 
 def transform(seconds: Array, fs: float) -> tuple[Array, Array]:
-    """Real and imaginary parts at `FREQUENCIES` in Hann frames of 2 s, one a second: (signal, frame, frequency)."""
+    """Returns the real and imaginary parts at `FREQUENCIES` of 2 s Hann frames, as `(signal, frame, frequency)`."""
     size = 2 * seconds.shape[-1]
     waves = np.exp(2j * np.pi * np.outer(np.arange(size), FREQUENCIES) / fs) * np.hanning(size + 1)[:-1, None]
-    # Undoes the differencing, and gives µV.
+    # This undoes the differencing, and scales the result to µV.
     waves = waves / (2 * np.sin(np.pi * FREQUENCIES / fs)) * 4 / size
     # Each second is multiplied once, as a frame's first half and as its second.
     taps = np.concatenate(np.split(np.concatenate([waves.real, waves.imag], 1), 2), 1, dtype=np.float32)
@@ -39,9 +39,10 @@ def transform(seconds: Array, fs: float) -> tuple[Array, Array]:
 
 
 def unsteadiness(real: Array, imaginary: Array) -> Array:
-    """The log share of the strong frequencies that keeps no exact beat, as (signal, 1, 2).
+    """Returns the log of the fraction of power that keeps no exact beat, as an array `(signal, 1, 2)`.
 
-    A machine's tone turns by the same angle from any frame to the one two on. No rhythm of a brain does.
+    The phase of a machine's tone advances by the same angle between any two frames. The phase of a brain's rhythm does
+    not.
     """
     (a, b), (c, d) = ((part[:, 2:], part[:, :-2]) for part in (real, imaginary))
     steady = jnp.sum(a * b + c * d, 1) ** 2 + jnp.sum(c * b - a * d, 1) ** 2
@@ -52,7 +53,7 @@ def unsteadiness(real: Array, imaginary: Array) -> Array:
 
 
 def band_filters() -> np.ndarray:
-    """Triangles, as (frequency, band)."""
+    """Returns triangular filters, as an array `(frequency, band)`."""
     places = np.log(FREQUENCIES + _KNEE_HZ)
     centers, spacing = np.linspace(places[0], places[-1], BANDS, retstep=True)
     filters = np.maximum(1 - np.abs(places[:, None] - centers) / np.maximum(spacing, 0.5 / np.exp(centers)), 0)
@@ -60,7 +61,7 @@ def band_filters() -> np.ndarray:
 
 
 def regularity(spectrum: Array) -> Array:
-    """How peaked a spectrum is, how well the signal repeats at three ranges of period, and how like the next frame."""
+    """Describes how peaked each frame's spectrum is, how periodic the frame is, and how like a later frame."""
     found = []
     for weighted in (
         spectrum * np.sqrt(FREQUENCIES, dtype=np.float32),
@@ -73,14 +74,14 @@ def regularity(spectrum: Array) -> Array:
             waves = np.cos(2 * np.pi * np.outer(FREQUENCIES, np.linspace(shortest, longest, 16)), dtype=np.float32)
             found.append(jnp.matmul(share, waves, precision="highest").max(-1))
         unit = share * lax.rsqrt(concentration + _TINY)[..., None]
-        # Two frames on, since the next one overlaps.
+        # Each frame is compared with the one two further on, since the next one overlaps it.
         likeness = jnp.sum(unit[:, 2:] * unit[:, :-2], -1)
         found.append(jnp.pad(likeness, ((0, 0), (1, 1)), mode="edge"))
     return jnp.stack(found, -1)
 
 
 def shape(seconds: Array) -> Array:
-    """Asymmetry and spikiness of the slopes in each frame, and how its two halves differ in power."""
+    """Describes the asymmetry and spikiness of the slopes in each frame, and how its two halves differ in power."""
     squares = seconds * seconds
     by_second = jnp.stack(
         [squares.mean(-1), (squares * seconds).mean(-1), (squares * squares).mean(-1), jnp.abs(seconds).mean(-1)]

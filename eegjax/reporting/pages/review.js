@@ -130,7 +130,15 @@ function drawTraces() {
     line(pen, COLORS.grid, [x(start + second), 0], [x(start + second), bottom]);
     if (second % 2 === 0) label(pen, clock(start + second), x(start + second), bottom + 10, "center");
   }
-  data.channels.forEach((name, index) => label(pen, name, left - 8, row * (index + 0.8), "right", COLORS.trace));
+  // The channels that carried the selected event are drawn in the event's colour.
+  const selected = items[view.item];
+  const colorOf = (name) => (selected?.channels?.includes(name) ? COLORS.detected : COLORS.trace);
+  data.channels.forEach((name, index) => label(pen, name, left - 8, row * (index + 0.8), "right", colorOf(name)));
+  if (selected?.estimatedOnset >= start && selected.estimatedOnset < start + data.pageSeconds) {
+    pen.setLineDash([4, 3]);
+    line(pen, COLORS.detected, [x(selected.estimatedOnset), 0], [x(selected.estimatedOnset), bottom]);
+    pen.setLineDash([]);
+  }
   if (!page) {
     const reason = items.length ? "This page holds the signal around the events only." : "No event was detected.";
     label(pen, reason, (left + right) / 2, bottom / 2, "center");
@@ -138,7 +146,7 @@ function drawTraces() {
   }
   pen.lineWidth = 0.8;
   signalOf(page).forEach((samples, index) => {
-    pen.strokeStyle = COLORS.trace;
+    pen.strokeStyle = colorOf(data.channels[index]);
     pen.beginPath();
     samples.forEach((value, at) => pen.lineTo(x(start + at / data.fs), row * (index + 0.8 + value / microvolts)));
     pen.stroke();
@@ -173,6 +181,9 @@ function draw(message = "") {
   for (const id of ["accept", "reject", "onset", "offset"]) element(id).disabled = !item;
   for (const edge of ["onset", "offset"]) element(edge).value = item ? item[edge] : "";
   element("place").textContent = `${view.page * data.pageSeconds} s from the start`;
+  element("carriers").textContent = item?.channels?.length ? `Carried by ${item.channels.join(", ")} (in red).` : "";
+  element("estimate").hidden = !(item?.estimatedOnset < item?.onset);
+  element("estimate").textContent = `Estimated onset: ${item?.estimatedOnset} s`;
   element("message").textContent = message;
   drawList();
   drawTimeline();
@@ -245,6 +256,7 @@ const actions = {
   reject: () => decide("rejected"),
   larger: () => rescale(-1),
   smaller: () => rescale(1),
+  estimate: () => turnTo(Math.floor(items[view.item].estimatedOnset / data.pageSeconds)),
   save,
 };
 const keys = {

@@ -1,0 +1,1 @@
+"""Code that only files from older releases need. It imports nothing else of eegjax."""

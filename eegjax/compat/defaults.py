@@ -1,0 +1,54 @@
+"""Config defaults that have changed. A run that began under the old defaults resumes under them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+# For each config and key: the default of the release that wrote run folders of version 1, and today's.
+_CHANGED_SINCE_VERSION_1: dict[str, dict[str, tuple[Any, Any]]] = {
+    "hussein_lstm": {
+        "augment.function": (None, "eegjax.experiments.hussein_lstm.rolled"),
+        "augment.flip": (False, True),
+        "augment.noise_share": (0.5, 0.2),
+        "scaling.gain": (1, 4),
+    },
+    "birjandtalab_mlp": {"data.cases": ([], [f"chb{number:02d}" for number in range(1, 24)])},
+}
+
+# The same for run folders of version 2.
+_CHANGED_SINCE_VERSION_2: dict[str, dict[str, tuple[Any, Any]]] = {}
+_CHANGED_IN_ALL_CONFIGS = {"train.weight_decay": (None, 0), "train.init_from": ("pretrained-v1", "pretrained")}
+
+
+def upgrade_metadata(metadata: dict[str, Any]) -> dict[str, Any]:
+    """Rewrites the values in a run's config.json that have another meaning today."""
+    train = metadata.get("config", {}).get("train", {})
+    # Before version 3, a weight decay of 0 left the optimiser's own default in force, as None does today.
+    if metadata["version"] < 3 and train.get("weight_decay") == 0:
+        train["weight_decay"] = None
+    if metadata["version"] < 3 and train.get("init_from") == "pretrained":
+        train["init_from"] = "pretrained-v1"
+    return metadata
+
+
+def earlier_defaults(
+    metadata: Mapping[str, Any], stored: Mapping[str, Any], current: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Returns the keys on which a stored run and today's config differ only because a default has changed.
+
+    Args:
+        metadata: The content of the run's config.json.
+        stored: The run's config, flattened.
+        current: The config that is to resume the run, flattened.
+
+    Returns:
+        The value that the run began with, for each such key.
+    """
+    changed = {}
+    if metadata["version"] == 1:
+        changed.update(_CHANGED_SINCE_VERSION_1.get(stored["name"], {}))
+    if metadata["version"] < 3:
+        changed.update(_CHANGED_SINCE_VERSION_2.get(stored["name"], {}))
+        changed.update(_CHANGED_IN_ALL_CONFIGS)
+    return {
+        key: then for key, (then, now) in changed.items() if stored.get(key, then) == then and current.get(key) == now
+    }

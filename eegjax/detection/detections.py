@@ -1,0 +1,146 @@
+"""Running a whole recording through a stream, and collecting its alarms as events."""
+
+import concurrent.futures
+import dataclasses
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+
+from eegjax.data.events import Event
+from eegjax.data.recording import Source
+from eegjax.detection.stream import SeizureProbability, Stream, StreamSettings, Update
+from eegjax.errors import UserError
+from eegjax.evaluation.alarms import Span, Trace
+
+_UPDATES_BEFORE_JOINING = 8
+# An onset is traced back for as long as the probability stays above this fraction of the threshold.
+_ONSET_FRACTION = 0.5
+_MAX_LOOK_BACK_SECONDS = 60
+
+
+class TooShortError(UserError):
+    """A recording holds no whole window."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Detections:
+    """A detector's decisions on one recording, and the seizures that they add up to.
+
+    Attributes:
+        times: The end of each decision's window, in seconds from the start of the recording.
+        probabilities: The probability of a seizure at each decision.
+        smoothed: The mean of the latest probabilities, which is compared with the threshold.
+        allowed: Whether an alarm was possible at each decision.
+        events: The seizures. Each runs from the rise of its alarm to the fall, as a live system would report it.
+        estimated_onsets: For each event, an estimate of when the seizure began, from the decisions before its alarm.
+        confidences: The highest smoothed probability in each event.
+        event_channels: For each event, the channels that carried it. It is empty if the model needs all its channels at
+            once.
+        channels: The channels that the model ran on.
+        threshold: The threshold that was used.
+        duration: The length of the recording in seconds.
+    """
+
+    times: np.ndarray
+    probabilities: np.ndarray
+    smoothed: np.ndarray
+    allowed: np.ndarray
+    events: tuple[Event, ...]
+    estimated_onsets: tuple[float, ...]
+    confidences: tuple[float, ...]
+    event_channels: tuple[tuple[str, ...], ...]
+    channels: tuple[str, ...]
+    threshold: float
+    duration: float
+
+
+def scan(
+    probability: SeizureProbability, settings: StreamSettings, source: Source, wanted: Sequence[str]
+) -> Detections:
+    """Runs a model over the channels `wanted`, which are derived from those of `source`. No window spans a gap."""
+    hop = settings.hop / settings.fs
+    updates = []
+    for start, stop in source.stretches():
+        stream = Stream(probability, settings, fs=source.fs, available=source.channels, wanted=wanted)
+        update = _push_all(stream, source.chunks(start, stop))
+        can_alarm = (update.allowed.sum() - 1) * hop >= settings.alarm.least_duration - 1e-9
+        updates.append(update._replace(times=update.times + start / source.fs, allowed=update.allowed & can_alarm))
+    whole = _join(updates)
+    if not len(whole.times):
+        longest = max(stop - start for start, stop in source.stretches()) / source.fs
+        raise TooShortError(
+            f"{source.name} is too short: {longest:.3g} s, and the model needs {settings.length / settings.fs:.3g} s."
+        )
+
+    threshold = settings.alarm.threshold
+    trace = Trace(whole.times, whole.smoothed, whole.allowed)
+    spans = trace.spans(source, settings.alarm, hop)
+    peaks = [whole.smoothed_by_output[span.first : span.stop].max(axis=0) for span in spans]
+    has_output_per_channel = whole.smoothed_by_output.shape[1] == len(wanted)
+    return Detections(
+        times=whole.times,
+        probabilities=whole.probabilities,
+        smoothed=whole.smoothed,
+        allowed=whole.allowed,
+        events=tuple(span.event for span in spans),
+        estimated_onsets=estimate_onsets(
+            trace, spans, threshold=threshold, hop=hop, window=settings.length / settings.fs
+        ),
+        confidences=tuple(float(peak.max()) for peak in peaks),
+        event_channels=tuple(
+            tuple(label for label, value in zip(wanted, peak) if value >= threshold) if has_output_per_channel else ()
+            for peak in peaks
+        ),
+        channels=tuple(wanted),
+        threshold=threshold,
+        duration=source.duration,
+    )
+
+
+def estimate_onsets(
+    trace: Trace, spans: Sequence[Span], *, threshold: float, hop: float, window: float
+) -> tuple[float, ...]:
+    """Estimates when each event's seizure began, by looking back from its alarm to where the probability started to
+    rise.
+
+    The look back stops at a gap, and at the previous event.
+    """
+    onsets = []
+    previous_offset = 0.0
+    for span in spans:
+        earliest = max(previous_offset, span.event.onset - _MAX_LOOK_BACK_SECONDS)
+        first = span.first
+        while first > 0:
+            is_adjacent = trace.times[first] - trace.times[first - 1] < 1.5 * hop
+            is_raised = trace.smoothed[first - 1] >= _ONSET_FRACTION * threshold
+            if not (is_adjacent and is_raised and trace.times[first - 1] > earliest):
+                break
+            first -= 1
+        # A decision's time is the end of its window, and the seizure had to fill that window to raise it.
+        onsets.append(float(min(max(trace.times[first] - window, previous_offset), span.event.onset)))
+        previous_offset = span.event.offset
+    return tuple(onsets)
+
+
+def _push_all(stream: Stream, chunks: Iterable[np.ndarray]) -> Update:
+    """Pushes all chunks into a stream, closes it, and returns all its decisions."""
+    updates: list[Update] = []
+    for chunk in _read_ahead(iter(chunks)):
+        updates.append(stream.push(chunk))
+        # Many small arrays that stay alive among the large ones would fragment the heap.
+        if len(updates) > _UPDATES_BEFORE_JOINING:
+            updates = [_join(updates)]
+    return _join([*updates, stream.close()])
+
+
+def _read_ahead(chunks: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
+    """Yields the chunks, and reads each next one in a thread while the model runs."""
+    with concurrent.futures.ThreadPoolExecutor(1) as reader:
+        pending = reader.submit(next, chunks, None)
+        while (chunk := pending.result()) is not None:
+            pending = reader.submit(next, chunks, None)
+            yield chunk
+
+
+def _join(updates: list[Update]) -> Update:
+    return Update(*map(np.concatenate, zip(*updates)))

@@ -1,0 +1,150 @@
+"""A run's event scores, and the thresholds that keep a budget of false alarms."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from eegjax.data.recording import Source
+from eegjax.evaluation.alarms import AlarmRules
+from eegjax.evaluation.events import EventCounts, count_events, event_scores, pooled_scores
+from eegjax.evaluation.fold_results import FoldResult
+from eegjax.tasks.splits import Fold
+
+# These are evenly spaced in log odds, since a confident model's useful thresholds lie between 0.9 and 1.
+THRESHOLDS = np.round(1 / (1 + np.exp(-np.arange(-3, 7.1, 0.25))), 5).tolist()
+_CURVE_SCORES = ("sensitivity", "false_alarms_per_day", "median_delay", "background_in_alarm")
+
+# The name of a fold, and "test" or "validation".
+_FoldSide = tuple[str, str]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class EventSettings:
+    """How a run turns decisions into events. Most fields are keys of the config's `detection` section."""
+
+    hop: float  # seconds between decisions
+    hysteresis: float = 0.0
+    least_duration: float = 0.0
+    merge: float = 0.0
+    false_alarms_per_day: float | None = None  # the budget; None leaves each model's own threshold
+    alarm_share: float | None = None
+    chronological: bool = False  # whether the folds are in time order
+
+    def rules(self, threshold: float) -> AlarmRules:
+        return AlarmRules(
+            threshold=threshold, hysteresis=self.hysteresis, least_duration=self.least_duration, merge=self.merge
+        )
+
+
+class ThresholdChoice(NamedTuple):
+    threshold: float
+    note: str | None = None
+
+
+class RunEvents:
+    """Scores the decisions that each fold's model made on whole recordings."""
+
+    def __init__(
+        self,
+        records: Sequence[Source],
+        folds: Sequence[Fold],
+        results: Mapping[str, FoldResult],
+        settings: EventSettings,
+    ):
+        self._records = records
+        self._all_folds = folds
+        self._results = results
+        self._settings = settings
+        self.tested_folds = [fold for fold in folds if results[fold.name].has_traces("test")]
+        self._counts = functools.cache(self._count)
+
+    @functools.cached_property
+    def choices(self) -> dict[str, ThresholdChoice]:
+        """Each model's threshold for the budget, if there is one. A fold's own test recordings have no say in it."""
+        if self._settings.false_alarms_per_day is None:
+            return {}
+        choices = {}
+        for fold in self._all_folds:
+            result = self._results[fold.name]
+            if "threshold" not in result.metadata:
+                continue
+            sides = [(other.name, "test") for other in self.tested_folds if self._may_inform(other, fold)]
+            if result.has_traces("validation"):
+                sides.append((fold.name, "validation"))
+            choices[fold.name] = self._threshold_for_budget(sides, fallback=result.metadata["threshold"])
+        return choices
+
+    @property
+    def thresholds(self) -> dict[str, float]:
+        """The threshold of each fold's model."""
+        fitted = {name: result.metadata.get("threshold") for name, result in self._results.items()}
+        chosen = {name: choice.threshold for name, choice in self.choices.items()}
+        return {name: value for name, value in (fitted | chosen).items() if value is not None}
+
+    def scores(self) -> dict[str, Any]:
+        """Returns the scores at each fold's threshold, and a curve of pooled scores over all thresholds."""
+        thresholds = self.thresholds
+        counts = [each for fold in self.tested_folds for each in self._counts(fold.name, "test", thresholds[fold.name])]
+        test_sides = [(fold.name, "test") for fold in self.tested_folds]
+        points = [self._pooled_scores(test_sides, threshold) for threshold in THRESHOLDS]
+        curve = {name: [point[name] for point in points] for name in _CURVE_SCORES}
+        return {**event_scores(counts), "thresholds": thresholds, "curve": {"threshold": THRESHOLDS, **curve}}
+
+    def _may_inform(self, other: Fold, fold: Fold) -> bool:
+        """Returns whether the test recordings of `other` may help to choose the threshold of `fold`."""
+        is_in_future = self._settings.chronological and other.subject == fold.subject and other.number > fold.number
+        shares_records = np.isin(other.test_records, fold.test_records).any()
+        return not is_in_future and not shares_records
+
+    def _threshold_for_budget(self, sides: Sequence[_FoldSide], fallback: float) -> ThresholdChoice:
+        """Lowers the threshold until the budget is exceeded.
+
+        The search starts at the top, because on short recordings a very low threshold has few false alarms too.
+        """
+        budget = self._settings.false_alarms_per_day
+        alarm_share = self._settings.alarm_share
+        assert budget is not None
+        if not sides:
+            return ThresholdChoice(
+                fallback, "No other fold or validation data could set the threshold, so it is not for the budget"
+            )
+        chosen = None
+        for threshold in reversed(THRESHOLDS):
+            scores = self._pooled_scores(sides, threshold)
+            too_long_in_alarm = alarm_share is not None and scores["background_in_alarm"] > 100 * alarm_share
+            if scores["false_alarms_per_day"] > budget or too_long_in_alarm:
+                break
+            chosen = threshold
+        if chosen is None:
+            return ThresholdChoice(
+                THRESHOLDS[-1], "No threshold keeps the budget of false alarms, so the highest is taken"
+            )
+        false_alarms_allowed = budget * scores["hours"] / 24
+        if false_alarms_allowed < 1:
+            note = "There are too few hours to measure the budget of false alarms, so the threshold was not lowered"
+            return ThresholdChoice(max(chosen, fallback), note)
+        return ThresholdChoice(chosen)
+
+    def _pooled_scores(self, sides: Sequence[_FoldSide], threshold: float) -> dict[str, Any]:
+        return pooled_scores([counts for fold, side in sides for counts in self._counts(fold, side, threshold)])
+
+    def _count(self, fold: str, side: str, threshold: float) -> list[EventCounts]:
+        """Counts the hits and false alarms in each recording on one side of a fold."""
+        counts = []
+        for index, trace in self._results[fold].traces(side).items():
+            record = self._records[index]
+            spans = trace.spans(record, self._settings.rules(threshold), self._settings.hop)
+            counts.append(
+                count_events(
+                    subject=record.subject or record.source or "all",
+                    reference=record.events,
+                    hypothesis=[span.event for span in spans],
+                    duration=record.duration,
+                    gaps=record.gaps,
+                    source=record.source,
+                )
+            )
+        return counts

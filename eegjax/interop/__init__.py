@@ -1,0 +1,1 @@
+"""Bridges to other tools: a scikit-learn estimator, and a config's folds as arrays."""

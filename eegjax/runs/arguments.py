@@ -1,0 +1,128 @@
+"""Binding a class or function to its arguments from a config, after checking them against its signature."""
+
+import dataclasses
+import functools
+import inspect
+import re
+import typing
+from collections.abc import Mapping
+from types import UnionType
+from typing import Any, NamedTuple
+
+import numpy as np
+from ml_collections import ConfigDict
+
+from eegjax.components import Component, frozen, parameters_of
+from eegjax.config.keys import ARGUMENTS_OF, KEYS
+from eegjax.config.suggestions import key_suggestion
+from eegjax.errors import UserError, suggestion
+from eegjax.usercode.fingerprints import is_library_name
+from eegjax.usercode.imports import import_object
+from eegjax.usercode.names import is_json_value, name_of
+from eegjax.usercode.snapshots import Code
+
+
+class Contract(NamedTuple):
+    """How eegjax calls one kind of component, such as a loss."""
+
+    leading: tuple[str, ...] = ()  # the arguments that are passed by position
+    supplied: tuple[str, ...] = ()  # values passed if it has such parameters; a config cannot set these
+    defaults: tuple[str, ...] = ()  # values passed only if it has neither a default nor a key for them
+    built_in: Mapping[str, Any] = {}  # the built-in choices, by their short names
+
+
+class Bound(NamedTuple):
+    """A component, and what a run folder stores about it."""
+
+    component: Component
+    name: str  # its import path, or else a description
+    code: Code | None  # None for a class or function of a library whose version the run records
+
+
+def arguments_of(config: ConfigDict, key: str) -> dict[str, Any]:
+    """Returns the config's arguments for the class or function that `key` names."""
+    section = ARGUMENTS_OF[key]
+    values = config[section].to_dict()
+    return {name: value for name, value in values.items() if f"{section}.{name}" not in KEYS}
+
+
+def find_target(key: str, value: Any, built_in: Mapping[str, Any]) -> Any:
+    """Returns the object that a config value stands for: a built-in name, an import path, or the object itself."""
+    if not isinstance(value, str):
+        return value
+    if value in built_in:
+        return built_in[value]
+    if built_in and not re.search("[.:]", value):
+        raise UserError(
+            f"{key} is '{value}'. Choose from {', '.join(built_in)}, or give an import path: "
+            f"package.module.name or file.py:name.{suggestion(value, built_in)}"
+        )
+    return import_object(value)
+
+
+def bind(key: str, value: Any, target: Any, arguments: Mapping[str, Any], contract: Contract) -> Bound:
+    """Checks `arguments` against the signature of `target`, which the config names as `value`, and binds them to it."""
+    name = value if isinstance(value, str) else name_of(value)
+    label = f"{key} ({name})"
+    if not callable(target):
+        raise UserError(f"{label} must be a function or a class, not {type(target).__name__}.")
+    _check_signature(key, label, target, arguments, contract)
+    # An argument that JSON cannot hold, such as a function, is stored as part of the code.
+    objects = {argument: item for argument, item in arguments.items() if not is_json_value(item)}
+    rest = {argument: item for argument, item in arguments.items() if argument not in objects}
+    if key in ("model.module", "features.function"):
+        rest = {argument: frozen(item) for argument, item in rest.items()}
+    if objects:
+        target = functools.partial(target, **objects)
+    code = None if is_library_name(target) else Code.of(name, target)
+    # A fingerprint cannot see everything that code depends on, so the user's own code is always compiled anew.
+    identity = object() if code else (target, frozen(rest))
+    return Bound(Component(target=target, arguments=rest, label=label, identity=identity), name, code)
+
+
+def as_factory(module: Any) -> Any:
+    """Turns an instance of a dataclass, such as a Linen module, into its class with those fields filled in."""
+    if isinstance(module, type) or not dataclasses.is_dataclass(module):
+        return module
+    fields = [field.name for field in dataclasses.fields(module) if field.name not in ("parent", "name")]
+    kind: Any = type(module)
+    return functools.partial(kind, **{name: getattr(module, name) for name in fields})
+
+
+def _check_signature(key: str, label: str, target: Any, given: Mapping[str, Any], contract: Contract) -> None:
+    """Refuses arguments that `target` does not take, and required parameters that nothing supplies."""
+    section, parameters = ARGUMENTS_OF[key], list(parameters_of(target).values())
+    positional = [item for item in parameters if item.kind < item.VAR_POSITIONAL]
+    if len(positional) < len(contract.leading) and not any(item.kind is item.VAR_POSITIONAL for item in parameters):
+        takes = ", ".join(item.name for item in parameters)
+        raise UserError(f"{label} must take ({', '.join(contract.leading)}), but it takes ({takes}).")
+    hidden = {item.name for item in positional[: len(contract.leading)]} | set(contract.supplied)
+    if key == "model.module":
+        hidden |= {"parent", "name"}
+    variadic = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
+    free = {item.name: item for item in parameters if item.name not in hidden and item.kind not in variadic}
+    takes_any = any(item.kind is item.VAR_KEYWORD for item in parameters)
+    for name, value in given.items():
+        if name in hidden or not (name in free or takes_any):
+            hint = suggestion(name, free) or key_suggestion(f"{section}.{name}", KEYS)
+            raise UserError(
+                f"There is no config key {section}.{name}: {label} takes {', '.join(free) or 'no arguments'}.{hint}"
+            )
+        if name in free:
+            _check_type(f"{section}.{name}", value, free[name].annotation)
+    for name, parameter in free.items():
+        if parameter.default is parameter.empty and name not in given and name not in contract.defaults:
+            known = ", ".join([*contract.supplied, *contract.defaults])
+            raise UserError(
+                f"{label} needs a value for {section}.{name}."
+                + (f" What it can ask for by name is {known}." if known else "")
+            )
+
+
+def _check_type(key: str, value: Any, annotation: Any) -> None:
+    """Checks a value against an annotation, if that is a plain type or a union of plain types."""
+    kinds = typing.get_args(annotation) if isinstance(annotation, UnionType) else (annotation,)
+    if is_json_value(value) and all(kind in (int, float, bool, str, type(None)) for kind in kinds):
+        accepted = (*kinds, int) if float in kinds or bool in kinds else kinds
+        if not isinstance(value.item() if isinstance(value, np.generic) else value, accepted):
+            raise UserError(f"{key} must be {getattr(annotation, '__name__', annotation)}, not '{value}'.")

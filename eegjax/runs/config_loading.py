@@ -1,0 +1,61 @@
+"""Loading a config by its name, with the defaults that suit the data that it names."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ml_collections import ConfigDict
+
+from eegjax.compat.defaults import earlier_defaults
+from eegjax.config.comparison import flatten
+from eegjax.config.loading import read_config
+from eegjax.config.overrides import apply_overrides
+from eegjax.config.validation import editable
+from eegjax.errors import warn
+from eegjax.run_folder import VERSION, RunFolder
+
+
+def load_config(name: str | Path, overrides: Mapping[str, Any] | None = None) -> ConfigDict:
+    """Loads a built-in config or a config file.
+
+    Args:
+        name: A built-in name such as "ullah_p1dcnn", or the path of a file with a `get_config` function. Either may end
+            in a variant, as in "ullah_p1dcnn:paper".
+        overrides: New values by dotted key. A value may also be text, as it would be written in a flag.
+
+    Returns:
+        An `ml_collections.ConfigDict` for `run`, `sweep`, `folds` or `Classifier`.
+
+    Raises:
+        UserError: If the config, the variant or a key does not exist, or a value has the wrong type.
+
+    Example:
+        >>> config = load_config("ullah_p1dcnn", {"train.steps": 100})
+        >>> config.train.steps, config.model.variant
+        (100, 'M5')
+    """
+    return read_config(str(name), overrides or {}, _is_continuous)
+
+
+def with_stored_defaults(config: ConfigDict, folder: RunFolder) -> ConfigDict:
+    """Returns `config` with the defaults of the release that began the run in `folder`, so that it can resume."""
+    if RunFolder.version_of(folder.path) == VERSION:
+        return config
+    metadata = folder.metadata()
+    earlier = earlier_defaults(metadata, stored=flatten(metadata["config"]), current=flatten(config))
+    if not earlier:
+        return config
+    values = ", ".join(f"{key}={value}" for key, value in earlier.items())
+    warn(
+        f"{folder.path} goes on with the defaults that it began with: {values}. For today's, choose another --workdir."
+    )
+    config = editable(config)
+    apply_overrides(config, earlier)
+    return config
+
+
+def _is_continuous(config: ConfigDict) -> bool:
+    from eegjax.data.datasets.catalog import is_continuous
+
+    first_source = next((entry.partition("::")[0] for entry in config.data.get("sources", ())), None)
+    return is_continuous(config.data.dataset, config.data.path or first_source)

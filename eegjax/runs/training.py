@@ -1,0 +1,187 @@
+"""Training the folds of planned runs: from a fold to the trainer's job, and from its weights to a trained model."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from eegjax.config.comparison import differing_keys, flatten
+from eegjax.detection.trained_model import TrainedModel
+from eegjax.evaluation.validation import Validator
+from eegjax.progress import SILENT, Progress
+from eegjax.runs.packaging import package_model
+from eegjax.runs.plan import RunPlan
+from eegjax.tasks.batches import window_weights
+from eegjax.tasks.copies import sample_digest
+from eegjax.tasks.groups import subject_numbers
+from eegjax.tasks.splits import Fold
+from eegjax.tasks.windows import WindowTable
+from eegjax.training.checkpoints import Checkpoints
+from eegjax.training.folds import Callback, FoldData, FoldJob
+from eegjax.training.memory import signal_budget
+from eegjax.training.signal import TrainingSignal, feature_batches, fit_scaling, load_signal
+from eegjax.training.trainer import Trainer
+
+# These keys are not compiled into the training program.
+_RUNTIME_KEYS = ("seed", "split.", "eval.", "detection.", "data.classes", "train.steps", "train.learning_rate")
+
+_Scaling = tuple[np.ndarray, np.ndarray]
+
+
+class TrainedFold(NamedTuple):
+    """A fold with its model, or with the reason why it has none."""
+
+    plan: RunPlan
+    fold: Fold
+    model: TrainedModel | None
+    failure: str | None = None
+
+
+def train_folds(
+    folds: Mapping[RunPlan, Sequence[Fold]],
+    *,
+    checkpoints: Mapping[RunPlan, Checkpoints] | None = None,
+    callbacks: Mapping[RunPlan, Sequence[Callback]] | None = None,
+    progress: Progress = SILENT,
+) -> Iterator[TrainedFold]:
+    """Trains the given folds of each plan, and yields them as they finish. The plans must `can_train_together`."""
+    folds = {plan: own_folds for plan, own_folds in folds.items() if own_folds}
+    if not folds:
+        return
+    first = next(iter(folds))
+    train = first.config.train
+    signal = load_signal(
+        first.task,
+        first.spec.pipeline,
+        tables=[_windows_to_load(plan, own_folds) for plan, own_folds in folds.items()],
+        augmented=bool(first.spec.augmentations),
+        budget=signal_budget(jax.local_devices()[0]) if train.memory_gb is None else train.memory_gb * 1e9,
+    )
+
+    jobs: dict[FoldJob, tuple[RunPlan, Fold]] = {}
+    for plan, own_folds in folds.items():
+        scaling_of = _scaling_function(plan, signal)
+        for fold in own_folds:
+            job = FoldJob(
+                name=fold.name,
+                number=fold.number,
+                num_windows=len(plan.task.windows_of(fold.train)),
+                load=functools.partial(_fold_data, plan, fold, signal, scaling_of),
+                schedule=plan.schedule,
+                seed=plan.config.seed,
+                validation=plan.validation,
+                checkpoints=checkpoints[plan] if checkpoints else None,
+                callbacks=callbacks[plan] if callbacks else (),
+            )
+            jobs[job] = (plan, fold)
+
+    trainer = Trainer(
+        spec=dataclasses.replace(first.spec, precomputed=signal.precomputed),
+        steps_per_call=train.steps_per_call,
+        folds_per_device=train.folds_per_device,
+        progress=progress,
+    )
+    digest_of = functools.cache(lambda index: sample_digest(first.task.dataset.records[index]))
+    for finished in trainer.train(signal.signal, list(jobs)):
+        plan, fold = jobs[finished.job]
+        weights, history = finished.finish()
+        model = None if finished.failure else package_model(plan, fold, weights, history, digest_of)
+        yield TrainedFold(plan, fold, model, finished.failure)
+
+
+def can_train_together(one: RunPlan, other: RunPlan) -> bool:
+    """Returns whether two runs have the same compiled program and the same signal, and so can share the devices."""
+
+    def signal_and_settings(plan: RunPlan) -> tuple[Any, ...]:
+        dataset = plan.task.dataset
+        train = plan.config.train
+        pipeline = plan.spec.pipeline
+        return (
+            (dataset.fingerprint, dataset.channels, [record.name for record in dataset.records], plan.task.sizes),
+            (pipeline.num_classes, pipeline.num_subjects, plan.config.scaling.method, train.init_from),
+            (train.steps_per_call, train.folds_per_device, train.memory_gb, plan.validation),
+            {key: code.fingerprint for key, code in plan.components.code.items()},
+        )
+
+    # Specs with the user's own components never compare equal. For those, the keys that differ decide.
+    keys = differing_keys(flatten(one.config), flatten(other.config))
+    same_program = one.spec == other.spec or all(key.startswith(_RUNTIME_KEYS) for key in keys)
+    return same_program and signal_and_settings(one) == signal_and_settings(other)
+
+
+def _windows_to_load(plan: RunPlan, folds: Sequence[Fold]) -> WindowTable:
+    """Returns the training windows of `folds`, or all windows if the scaling is fitted on all."""
+    task = plan.task
+    if plan.config.scaling.fit_on == "all":
+        return task.windows
+    return task.windows.take(task.windows_of(np.concatenate([fold.train for fold in folds])))
+
+
+def _scaling_function(plan: RunPlan, signal: TrainingSignal) -> Callable[[Fold], _Scaling]:
+    """Returns a function that gives a fold its shift and scale."""
+    task = plan.task
+    settings = plan.config.scaling
+
+    def fit_on(windows: WindowTable) -> _Scaling:
+        shift, scale = fit_scaling(
+            settings.method, feature_batches(signal, plan.spec.pipeline, signal.starts_of(windows))
+        )
+        return shift, np.asarray(scale / settings.gain, np.float32)
+
+    fit_on_all = functools.cache(lambda: fit_on(task.windows))
+
+    def scaling_of(fold: Fold) -> _Scaling:
+        if plan.fine_tuning:
+            # The pretrained weights suit only the scaling that they were trained with.
+            weights = plan.fine_tuning.first_model(fold).network.weights
+            return weights["shift"], weights["scale"]
+        if settings.fit_on == "all":
+            return fit_on_all()
+        return fit_on(task.windows.take(task.windows_of(fold.train)))
+
+    return scaling_of
+
+
+def _fold_data(plan: RunPlan, fold: Fold, signal: TrainingSignal, scaling_of: Callable[[Fold], _Scaling]) -> FoldData:
+    task = plan.task
+    pipeline = plan.spec.pipeline
+    windows = task.windows.take(task.windows_of(fold.train))
+    shift, scale = scaling_of(fold)
+    validator = None
+    if len(fold.validation):
+        validator = Validator(
+            plan.scorer, pipeline, fold.validation, seed=plan.config.seed, balance=plan.config.train.balance
+        )
+    return FoldData(
+        starts=signal.starts_of(windows),
+        labels=windows.label,
+        shift=shift,
+        scale=scale,
+        subjects=subject_numbers(task, "")[windows.record] if pipeline.num_subjects else None,
+        draw_weights=_draw_weights(plan, windows),
+        load_pretrained=functools.partial(plan.fine_tuning.variables, fold) if plan.fine_tuning else None,
+        validate=validator,
+    )
+
+
+def _draw_weights(plan: RunPlan, windows: WindowTable) -> np.ndarray | None:
+    """Returns each window's relative chance to be drawn, or None if all are drawn equally often."""
+    train = plan.config.train
+    records = plan.task.dataset.records
+    record_weights = None if plan.record_weights is None else plan.record_weights[windows.record]
+    if len(plan.source_weights) < 2 and not train.balance_subjects:
+        return record_weights
+    source_names = list(plan.source_weights)
+    sources = np.array([source_names.index(record.source) if len(source_names) > 1 else 0 for record in records])
+    _, subjects = np.unique([record.subject or record.name for record in records], return_inverse=True)
+    weights = window_weights(
+        windows.label,
+        sources=sources[windows.record],
+        source_weights=np.array(list(plan.source_weights.values())),
+        subjects=subjects[windows.record] if train.balance_subjects else None,
+        by_class=train.balance,
+    )
+    return weights if record_weights is None else weights * record_weights

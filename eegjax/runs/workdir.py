@@ -1,0 +1,122 @@
+"""Opening a work directory: locking it, and checking that any run already in it has the same config, data and code."""
+
+import contextlib
+import dataclasses
+import datetime
+import importlib.metadata
+import itertools
+import platform
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+
+import eegjax
+from eegjax.config.comparison import as_json_values, differing_keys, flatten
+from eegjax.errors import FolderTakenError, short_list, warn
+from eegjax.files import refuse_foreign, to_json_types, write_json
+from eegjax.launch import job_queue
+from eegjax.launch.locks import locked, locked_shards
+from eegjax.launch.shards import Shard
+from eegjax.run_folder import RunFolder
+from eegjax.runs.plan import RunPlan
+
+# A trained model needs the code of these components to run.
+_KEYS_LOADED_WITH_MODEL = ("model.module", "features.function")
+_RECORDED_LIBRARIES = ("jax", "jaxlib", "flax", "optax", "numpy")
+
+
+def new_workdir(name: str) -> Path:
+    """Makes a new folder under runs/, named after `name` and the time."""
+    stem = f"{name.replace('/', '_')}-{datetime.datetime.now():%Y%m%d-%H%M%S}"
+    for attempt in itertools.count(1):
+        path = Path("runs") / (stem if attempt == 1 else f"{stem}-{attempt}")
+        with contextlib.suppress(FileExistsError):
+            path.mkdir(parents=True)
+            break
+    return path
+
+
+@contextlib.contextmanager
+def lock_workdir(workdir: Path, marker: str, shard: Shard, *, to_submit: bool = False) -> Iterator[None]:
+    """Locks a work directory for one shard.
+
+    Args:
+        workdir: A folder that is new, empty, or holds the file `marker`.
+        marker: "config.json" for a run, or "sweep.json" for a sweep.
+        shard: The shard that is going to write.
+        to_submit: Whether the caller only submits Slurm jobs, which it may do while earlier ones are active.
+    """
+    refuse_foreign(workdir, marker)
+    with locked(workdir, shard.lock):
+        if shard.is_whole and set(locked_shards(workdir)) - {shard.index}:
+            raise FolderTakenError(f"Shards are writing to {workdir}. Wait for them, or choose another --workdir.")
+        if not to_submit and (jobs := job_queue.active(workdir)):
+            raise FolderTakenError(f"The Slurm jobs {short_list(jobs)} are writing to {workdir}. Wait, or cancel them.")
+        yield
+
+
+def register_run(folder: RunFolder, plan: RunPlan) -> None:
+    """Writes a new run's config.json and copies its code. If the folder has a run, checks that it is this one."""
+    metadata = to_json_types(_metadata(plan))
+    if (folder.path / "config.json").exists():
+        stored = folder.metadata()
+        _check_same_run(folder.path, stored, metadata)
+        # Setting train.final adds a fold to a run that may already have begun.
+        if set(metadata["folds"]) - set(stored.get("folds", metadata["folds"])):
+            write_json(folder.path / "config.json", {**stored, "folds": metadata["folds"]})
+    else:
+        folder.write("config.json", metadata)
+
+    for key, code in plan.components.code.items():
+        section, _, name = key.partition(".")
+        copy = folder.path / "code" / (section if name in ("module", "function") else name)
+        is_loadable = code.copy_to(copy, to_load=key in _KEYS_LOADED_WITH_MODEL)
+        if not is_loadable and code.has_file:
+            warn(
+                f"{code.name} cannot be loaded from a copy of its code, so this run's models will need the "
+                "original. If its file was edited since it was imported, this run trains the code as imported."
+            )
+
+
+def _metadata(plan: RunPlan) -> dict[str, Any]:
+    """Returns the content of config.json."""
+    dataset = plan.task.dataset
+    versions = {name: importlib.metadata.version(name) for name in _RECORDED_LIBRARIES}
+    data = {name: getattr(dataset, name) for name in ("title", "kind", "simulated", "fingerprint", "fs", "channels")}
+    return {
+        "config": as_json_values(plan.config),
+        "data": {**data, "records": len(plan.task.used)},
+        "folds": [fold.name for fold in plan.folds],
+        "code": {key: dataclasses.asdict(code) for key, code in plan.components.code.items()},
+        "first_model": plan.fine_tuning and plan.fine_tuning.fingerprint,
+        "versions": {"eegjax": eegjax.__version__, "python": platform.python_version(), **versions},
+        "devices": [device.device_kind for device in jax.devices()],
+    }
+
+
+def _check_same_run(workdir: Path, stored: Mapping[str, Any], current: Mapping[str, Any]) -> None:
+    there = flatten(stored["config"])
+    here = flatten(current["config"])
+    keys = differing_keys(there, here)
+    changes = []
+    if stored["data"]["fingerprint"] != current["data"]["fingerprint"]:
+        changes.append(f"the data is {_data_name(stored['data'])} there and {_data_name(current['data'])} here")
+    changes += [f"{key} is {there.get(key)} there and {here.get(key)} here" for key in keys]
+    if stored.get("first_model") != current["first_model"] and "train.init_from" not in keys:
+        changes.append("the model in train.init_from has changed")
+    for key, code in current["code"].items():
+        if "code" not in stored:
+            warn(f"{workdir} has no fingerprint of {code['name']}. If that has changed, choose another --workdir.")
+            continue
+        before = stored["code"].get(key)
+        if before and before["fingerprint"] != code["fingerprint"] and key not in keys:
+            or_python = f", or Python has ({before['python']} then)" if before["python"] != code["python"] else ""
+            changes.append(f"the code of {key} ({code['name']}) has changed since{or_python}")
+    if changes:
+        raise FolderTakenError(f"{workdir} holds another run: {short_list(changes)}. Choose another --workdir.")
+
+
+def _data_name(data: Mapping[str, Any]) -> str:
+    return f"{data['title']} ({data['fingerprint'][:12]})"

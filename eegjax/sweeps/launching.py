@@ -1,0 +1,73 @@
+"""Starting a run or a sweep where the user asked for it: in this process, as one shard, or on Slurm."""
+
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+
+from eegjax.launch.shards import Shard
+from eegjax.launch.slurm import Slurm, require_slurm
+from eegjax.progress import Progress
+from eegjax.reporting.results import runs_of_sweep
+from eegjax.runs.workdir import lock_workdir, new_workdir
+from eegjax.sweeps.cluster import submit_points
+from eegjax.sweeps.points import Point, register_points
+from eegjax.sweeps.sweep import run_points
+
+
+def submit_run(point: Point, workdir: Path | None, slurm: Slurm, progress: Progress) -> tuple[Path, list[str]]:
+    """Submits a single run to Slurm. Returns its folder and the IDs of its jobs."""
+    require_slurm()
+    workdir = workdir or new_workdir(f"{point.config.name}-{point.config.recipe}")
+    with lock_workdir(workdir, "config.json", Shard(), to_submit=True):
+        return workdir, submit_points([point], workdir, slurm, progress)
+
+
+def write_sweep_report(workdir: Path, failures: Mapping[str, str] | None = None) -> None:
+    from eegjax.reporting.page import write_comparison
+
+    write_comparison({**runs_of_sweep(workdir), **(failures or {})}, workdir)
+
+
+def start_sweep(
+    points: Sequence[Point],
+    workdir: Path,
+    where: Shard | Slurm,
+    progress: Progress,
+    *,
+    wanted: Sequence[Point] | None = None,
+    write_report: Callable[..., object] = write_sweep_report,
+) -> dict[str, str]:
+    """Runs or submits the points of a sweep.
+
+    Args:
+        points: All points, which sweep.json lists.
+        workdir: The sweep's folder.
+        where: This process's shard, or the resources to submit with.
+        progress: Receives messages and progress.
+        wanted: The points to run now. By default, all of them.
+        write_report: Is called with the folder once all wanted points have ended.
+
+    Returns:
+        The reason for each point that failed in this process, by the point's name.
+    """
+    wanted = points if wanted is None else wanted
+    if isinstance(where, Slurm):
+        require_slurm()
+        with lock_workdir(workdir, "sweep.json", Shard(), to_submit=True):
+            register_points(workdir, points)
+            submit_points(wanted, workdir, where, progress, write_report)
+        return {}
+    with lock_workdir(workdir, "sweep.json", where):
+        register_points(workdir, points)
+        failures = run_points(wanted, workdir, where, progress)
+        if have_ended(wanted, workdir, failures):
+            write_report(workdir, failures)
+    return failures
+
+
+def is_finished(workdir: Path) -> bool:
+    return (workdir / "metrics.json").exists()
+
+
+def have_ended(points: Sequence[Point], workdir: Path, failures: Mapping[str, str]) -> bool:
+    """Returns whether every point has either finished or failed."""
+    return all(point.name in failures or is_finished(workdir / point.folder) for point in points)

@@ -1,0 +1,79 @@
+"""Abdelhameed and Bayoumi (2021): Table 2, Figs. 10 and 11, and its tests."""
+
+import numpy as np
+from ml_collections import ConfigDict
+
+from eegjax.evaluation.metrics import METRICS
+from eegjax.evaluation.statistics import kruskal_wallis
+from eegjax.reporting.canvas import Picture, drawing
+from eegjax.reporting.table import Table, number
+from eegjax.sweeps.papers.items import NOT_RUN, WITH_VALIDATION, Item, Outcomes, Shown, if_run, training_curves
+
+_METRICS = ("accuracy", "sensitivity", "specificity", "precision", "f_measure")
+_MODELS = {
+    "DCAE + MLP": (True, "mlp"),
+    "DCAE + Bi-LSTM": (True, "bilstm"),
+    "DCNN + MLP": (False, "mlp"),
+    "DCNN + Bi-LSTM": (False, "bilstm"),
+}
+_SECONDS = (1, 2, 4)
+# The paper's p for each metric, against the two plain CNNs at 4 s.
+_TESTS = {"DCAE + Bi-LSTM": (0.0005, 0.02, 0.025, 0.005, 0.001), "DCAE + MLP": (0.003, 0.011, 0.083, 0.019, 0.002)}
+
+
+def items(config: ConfigDict) -> list[Item]:
+    runs = {
+        (seconds, name): {"window.length": seconds, "model.decoder": decoder, "model.head": head}
+        for seconds in _SECONDS
+        for name, (decoder, head) in _MODELS.items()
+    }
+    return [
+        Item("table2", "Table 2: four models at three lengths", runs, _table),
+        Item("fig10", "Fig. 10: the same as bars", runs, _bars),
+        Item("fig11", "Fig. 11: training", WITH_VALIDATION, if_run(training_curves)),
+        Item("tests", "Kruskal–Wallis tests", {label: keys for label, keys in runs.items() if label[0] == 4}, _tests),
+    ]
+
+
+def _table(outcomes: Outcomes) -> list[Shown]:
+    header = ["model", "seconds", *(cell for metric in _METRICS for cell in (METRICS[metric], "paper"))]
+    rows = [
+        [name, str(seconds), *(cell for metric in _METRICS for cell in (each.cell(metric), each.paper(metric)))]
+        for (seconds, name), each in outcomes.items()
+    ]
+    return [Table("By window", header, rows)]
+
+
+def _bars(outcomes: Outcomes) -> list[Shown]:
+    runs = [each.run for each in outcomes.values() if each.run]
+    if not runs:
+        return []
+    title = f"Bars are ours ({runs[0].metrics['data']}), and crosses the paper's on CHB-MIT"
+    with drawing(picture := Picture(), title, (9, 7.5), len(_SECONDS), 1, sharex=True) as panels:
+        for axes, seconds in zip(panels, _SECONDS):
+            for place, name in enumerate(_MODELS):
+                each, at = outcomes[seconds, name], np.arange(len(_METRICS)) + 0.2 * (place - 1.5)
+                ours = [[each.scores()[part][m] if each.run else None for m in _METRICS] for part in ("mean", "sd")]
+                mean, sd = np.array(ours, float)
+                axes.bar(at, mean, 0.18, yerr=np.nan_to_num(sd), color=f"C{place}", label=name)
+                axes.plot(at, [float(each.paper(metric)) for metric in _METRICS], "kx")
+            axes.set(ylabel=f"{seconds} s, %", ylim=(0, 104))
+            axes.set_xticks(range(len(_METRICS)), [METRICS[metric] for metric in _METRICS])
+        panels[0].legend(ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1))
+    return [picture.png]
+
+
+def _tests(outcomes: Outcomes) -> list[Shown]:
+    rows = []
+    for name, published in _TESTS.items():
+        compared, row = [outcomes[4, each] for each in (name, "DCNN + MLP", "DCNN + Bi-LSTM")], [name]
+        for metric, theirs in zip(_METRICS, published):
+            ours = NOT_RUN
+            if all(each.run for each in compared):
+                samples = [[fold[metric] for fold in each.scores()["each"].values()] for each in compared]
+                test = kruskal_wallis([[value for value in sample if value is not None] for sample in samples])
+                ours = number(test[1], 4) if test else "too few folds"
+            row += [ours, f"{theirs:g}"]
+        rows.append(row)
+    header = ["against both plain CNNs", *(cell for metric in _METRICS for cell in (METRICS[metric], "paper"))]
+    return [Table("p at 4 s", header, rows, "Folds share training data, so p is optimistic.")]

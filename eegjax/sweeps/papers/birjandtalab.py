@@ -1,0 +1,73 @@
+"""Birjandtalab et al. (2017): Figs. 2 and 4, and Table III."""
+
+import numpy as np
+from ml_collections import ConfigDict
+
+from eegjax.evaluation.metrics import METRICS
+from eegjax.interop.arrays import folds
+from eegjax.preprocessing import EEG_BANDS, band_power
+from eegjax.reporting import sweep_figures
+from eegjax.reporting.canvas import Picture, drawing
+from eegjax.reporting.sweep_figures import PlotPoint
+from eegjax.reporting.table import Table
+from eegjax.sweeps.papers.items import ONE_RUN, Item, Outcome, Outcomes, Shown, if_run
+
+_METRICS = ("f_measure", "precision", "sensitivity")
+
+
+def items(config: ConfigDict) -> list[Item]:
+    depths = {depth: {"model.depth": depth} for depth in (1, 2, 3)}
+    return [
+        Item("table3", "Table III: beside an SVM and 3-NN", ONE_RUN, _methods),
+        Item("fig2", "Fig. 2: the features of a window", ONE_RUN, if_run(_features)),
+        Item("fig4", "Fig. 4: hidden layers", depths, _depths),
+    ]
+
+
+def _methods(outcomes: Outcomes) -> list[Shown]:
+    one, methods = outcomes[""], {"SVM": "svm", "3-NN": "knn", "MLP": "window"}
+    header = ["method", *(cell for metric in _METRICS for cell in (METRICS[metric], "paper"))]
+    rows = [
+        [name, *(cell for metric in _METRICS for cell in (one.cell(metric, key), one.paper(metric, key)))]
+        for name, key in methods.items()
+    ]
+    note = "The paper cites its SVM and 3-NN to other works. Ours get the MLP's features and folds."
+    return [Table("Means over patients", header, rows, note)]
+
+
+def _depths(outcomes: Outcomes) -> list[Shown]:
+    header = ["hidden layers", *(cell for metric in _METRICS for cell in (METRICS[metric], "paper"))]
+    rows = [
+        [str(depth), *(cell for metric in _METRICS for cell in (each.cell(metric), each.paper(metric)))]
+        for depth, each in outcomes.items()
+    ]
+    shown: list[Shown] = [Table("Means over patients", header, rows, "The paper gives the other depths as bars alone.")]
+    if runs := {depth: each.run for depth, each in outcomes.items() if each.run}:
+        points = [
+            PlotPoint(str(depth), METRICS[metric], run.scores["mean"][metric], (np.nan, np.nan))
+            for depth, run in runs.items()
+            for metric in _METRICS
+        ]
+        title = f"Means over patients, % ({next(iter(runs.values())).metrics['data']})"
+        shown.append(sweep_figures.curves(title, points, "hidden layers", ""))
+    return shown
+
+
+def _features(outcome: Outcome) -> list[Shown]:
+    assert outcome.run
+    fold = next(folds(outcome.config))
+    rows = np.array([np.argmax(fold.train.y == label) for label in (0, 1)])
+    arguments = {
+        name: value for name, value in outcome.config.features.items() if name in ("segment_seconds", "window")
+    }
+    shares = np.asarray(band_power(fold.train.read(rows), fold.fs, **arguments))
+    title = f"Fraction of each channel's power in five bands ({outcome.run.metrics['data']})"
+    with drawing(picture := Picture(), title, (9, 5.5), 2, 1, sharex=True) as panels:
+        for axes, row, share in zip(panels, rows, shares):
+            axes.figure.colorbar(axes.imshow(share, aspect="auto", vmin=0, vmax=1))
+            axes.set_title(
+                f"{fold.train.records[row]} at {fold.train.starts[row]:g} s: {fold.classes[fold.train.y[row]]}"
+            )
+            axes.set_yticks(range(len(EEG_BANDS)), [f"{low:g}–{high:g} Hz" for low, high in EEG_BANDS])
+            axes.set_xticks(range(len(fold.channels)), fold.channels, rotation=90)
+    return [picture.png]

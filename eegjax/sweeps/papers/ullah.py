@@ -1,0 +1,135 @@
+"""Ullah et al. (2018): Tables 3 to 8, Fig. 3, and what could give the vote its three points."""
+
+import functools
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from ml_collections import ConfigDict
+
+from eegjax.reporting.canvas import Picture, drawing
+from eegjax.reporting.table import MISSING, Table, number
+from eegjax.sweeps.papers import ullah_vote
+from eegjax.sweeps.papers.items import NOT_RUN, ONE_RUN, Item, Outcome, Outcomes, Shown, if_run
+
+_MODELS = [f"M{number}" for number in range(1, 9)]
+# Table 3, in percent: M1 to M8 under scheme 1, and under scheme 2.
+_TABLE_3 = {
+    "sensitivity": ((96, 96, 96, 96, 95, 96, 96, 97), (95, 97, 95, 96, 96, 96, 95, 97)),
+    "specificity": ((98, 98, 97, 98, 98, 97, 98, 96), (97, 97, 98, 98, 97, 97, 98, 97)),
+    "g_mean": ((97, 97, 97, 97, 97, 97, 97, 96), (96, 97, 96, 97, 96, 97, 96, 97)),
+    "f_measure": ((95, 96, 95, 96, 96, 96, 96, 95), (96, 97, 96, 97, 96, 97, 96, 97)),
+}
+_TABLE_4 = {
+    "window": (96.5, 97.2, 96.7, 94.7, 97.8, 96.7, 95.5, 96.2, 96, 93.8),
+    "vote": (99, 100, 99, 97, 100, 100, 100, 98, 99, 99),
+}
+_TABLE_5 = ((234, 5, 1), (23, 217, 0), (0, 5, 115))
+# Accuracy by window and by vote; in Table 6 also sensitivity and specificity.
+_TABLE_6 = {"AB-CD": (98.2, 99.8, 98, 99), "AB-CDE": (98.1, 99.95, 98, 98)}
+_TABLE_7 = {
+    "A-E": (99.9, 100), "B-E": (99, 99.6), "AB-E": (98.8, 99.7),
+    "C-E": (98.1, 98.5), "D-E": (97.4, 99.3), "CD-E": (98.8, 99.7),
+}  # fmt: skip
+_GROUPINGS = ("AB-CD-E", *_TABLE_6, *_TABLE_7, "BCD-E", "BC-E", "BD-E", "AC-E", "ABCD-E", "ABC-E", "ACD-E")
+_COLUMNS = (("accuracy", "window"), ("accuracy", "vote"), ("sensitivity", "window"), ("specificity", "window"))
+
+
+def items(config: ConfigDict) -> list[Item]:
+    def problems(names: Sequence[str]) -> dict[str, dict[str, str]]:
+        return {name: {"data.classes": name} for name in names}
+
+    models = {
+        (scheme, model): {"model.variant": model, "options.scheme": scheme, "options.table_dropout": True}
+        for scheme in (1, 2)
+        for model in _MODELS
+    }
+    return [
+        Item("table4", "Table 4: the folds of AB-CD-E", ONE_RUN, _folds),
+        Item("table5", "Table 5: confusion", ONE_RUN, _confusion),
+        Item("fig3", "Fig. 3: activations", ONE_RUN, if_run(_activations)),
+        Item("table3", "Table 3: eight models under two schemes", models, _models),
+        Item(
+            "table6", "Table 6: normal against epileptic", problems(list(_TABLE_6)), functools.partial(_two, _TABLE_6)
+        ),
+        Item(
+            "table7", "Table 7: seizure against the rest", problems(list(_TABLE_7)), functools.partial(_two, _TABLE_7)
+        ),
+        Item("table8", "Table 8: sixteen groupings", problems(_GROUPINGS), _groupings),
+        ullah_vote.ITEM,
+    ]
+
+
+def _models(outcomes: Outcomes) -> list[Shown]:
+    rows = []
+    for (scheme, model), each in outcomes.items():
+        row = [model, str(scheme)]
+        for level in ("window", "vote"):
+            row += [each.cell(level=level), each.paper(level=level)]
+        for metric, theirs in _TABLE_3.items():
+            row += [each.cell(metric, "window"), str(theirs[scheme - 1][_MODELS.index(model)])]
+        rows.append(row)
+    names = ("by window", "by vote", "sensitivity", "specificity", "G-mean", "F-measure")
+    header = ["model", "scheme", *(cell for name in names for cell in (name, "paper"))]
+    note = "The paper gives 96.45 as the mean by window under scheme 1, and its entries average 96.15."
+    return [Table("AB-CD-E", header, rows, note)]
+
+
+def _folds(outcomes: Outcomes) -> list[Shown]:
+    one, rows = outcomes[""], []
+    for level, theirs in _TABLE_4.items():
+        each = one.scores(level).get("each", {}) if one.run else {}
+        ours = [number(each[str(fold)]["accuracy"]) if str(fold) in each else MISSING for fold in range(len(theirs))]
+        rows.append([f"ours by {level}", *ours, one.cell(level=level)])
+        rows.append([f"the paper's by {level}", *(f"{value:g}" for value in theirs), number(float(np.mean(theirs)))])
+    note = "The paper's folds are not ours. Its votes are all whole percentages, though a fold has 200 pieces."
+    return [Table("Accuracy", ["fold", *map(str, range(1, 11)), "mean"], rows, note)]
+
+
+def _confusion(outcomes: Outcomes) -> list[Shown]:
+    one, classes = outcomes[""], ("AB", "CD", "E")
+    ours = [[NOT_RUN] * 3] * 3
+    if one.run and tuple(one.run.metrics["classes"]) == classes:
+        ours = [
+            [number(count / one.run.metrics["folds"]) for count in row] for row in one.scores("window")["confusion"]
+        ]
+    rows = [[f"true {name}", *mine, *map(str, theirs)] for name, mine, theirs in zip(classes, ours, _TABLE_5)]
+    note = "The paper's counts make an accuracy of 94.3, where its Table 4 has 96.1."
+    return [
+        Table("Windows in a mean fold", ["predicted:", *classes, *(f"paper {each}" for each in classes)], rows, note)
+    ]
+
+
+def _two(published: Mapping[str, tuple[float, ...]], outcomes: Outcomes) -> list[Shown]:
+    columns = _COLUMNS[: len(next(iter(published.values())))]
+    header = ["classes", *(cell for metric, level in columns for cell in (f"{metric} by {level}", "paper"))]
+    rows = [
+        [
+            name,
+            *(cell for column, value in zip(columns, published[name]) for cell in (each.cell(*column), f"{value:g}")),
+        ]
+        for name, each in outcomes.items()
+    ]
+    return [Table("Means over folds", header, rows)]
+
+
+def _groupings(outcomes: Outcomes) -> list[Shown]:
+    earlier = {name: f"{values[1]:g}" for name, values in {**_TABLE_6, **_TABLE_7}.items()}
+    rows = [[name, each.cell(), each.paper(), earlier.get(name, MISSING)] for name, each in outcomes.items()]
+    note = "The paper's Table 8 differs from its Tables 6 and 7 in six of the eight groupings that they share."
+    return [Table("Accuracy by vote", ["classes", "ours", "the paper's Table 8", "its Table 6 or 7"], rows, note)]
+
+
+def _activations(outcome: Outcome) -> list[Shown]:
+    assert outcome.run
+    fold, detector = next(outcome.tested())
+    row = int(np.argmax(fold.test.y == outcome.run.metrics["positive"]))
+    layers = detector.activations(fold.test.read(np.array([row])))
+    blocks = [name for name in layers if name.startswith("ConvBlock") and "/" not in name]
+    title = f"A test window of {fold.test.records[row]}, and each block's output ({outcome.run.metrics['data']})"
+    with drawing(picture := Picture(), title, (9, 7), 1 + len(blocks), 1) as (top, *panels):
+        top.plot(np.asarray(layers["input"][0]), linewidth=0.8)
+        top.set(ylabel="input", xlim=(0, layers["input"].shape[1]))
+        for place, (axes, name) in enumerate(zip(panels, blocks), 1):
+            axes.figure.colorbar(axes.imshow(np.asarray(layers[name][0]).T, aspect="auto", interpolation="nearest"))
+            axes.set(ylabel=f"filter of block {place}", xlabel="step")
+    return [picture.png]

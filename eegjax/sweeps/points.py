@@ -1,0 +1,111 @@
+"""The points of a sweep, and the file sweep.json that lists them."""
+
+import itertools
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ml_collections import ConfigDict
+
+from eegjax.config.comparison import differing_keys, flatten
+from eegjax.config.loading import config_module
+from eegjax.config.overrides import apply_overrides
+from eegjax.config.validation import editable, resolve
+from eegjax.errors import UserError, short_list, warn
+from eegjax.files import write_json
+from eegjax.progress import Progress
+from eegjax.run_folder import SWEEP_FORMAT, SWEEP_VERSION, RunFolder, point_folders
+from eegjax.runs.config_loading import load_config, with_stored_defaults
+
+AUDIT = "audit"
+Grid = Mapping[str, Sequence[Any]]
+_MAX_POINTS = 10_000
+
+
+class Point(NamedTuple):
+    """One run of a sweep."""
+
+    name: str
+    folder: str  # "" for a run that is not part of a sweep
+    config: ConfigDict
+    loaded_from: tuple[str, Mapping[str, Any]] | None = None  # the arguments with which `load_config` gives `config`
+
+
+def make_point(name: str, folder: str, config: str | ConfigDict, overrides: Mapping[str, Any]) -> Point:
+    """Returns a point with the config, given by name or as an object, after applying `overrides`."""
+    if isinstance(config, str):
+        return Point(name, folder, load_config(config, overrides), (config, dict(overrides)))
+    own = editable(config)
+    apply_overrides(own, overrides)
+    return Point(name, folder, own)
+
+
+def sweep_points(
+    config: str | ConfigDict, overrides: Mapping[str, Any], sweep: str | None, grid: Grid, progress: Progress
+) -> list[Point]:
+    """Returns the points of the config's named `sweep`, if one is given, crossed with `grid`.
+
+    Each config is checked.
+    """
+    from eegjax.runs.components import load_components
+
+    settings = []
+    for named_grid in _named_grids(config, overrides, sweep, has_grid=bool(grid), progress=progress):
+        axes = {**named_grid, **grid}
+        combinations = itertools.islice(itertools.product(*axes.values()), _MAX_POINTS + 1)
+        settings += [dict(zip(axes, values)) for values in combinations]
+    if len(settings) > _MAX_POINTS:
+        raise UserError(f"The grid has more than {_MAX_POINTS:,} points. Make it smaller.")
+    if both := sorted(set(grid) & set(overrides)):
+        warn(f"{short_list(both)} is given both as one value and in the grid. The grid's values are used.")
+
+    points: dict[str, Point] = {}
+    for setting in settings:
+        varying = [key for key in setting if any(other.get(key) != setting[key] for other in settings)] or list(setting)
+        name = ", ".join(f"{key}={setting[key]}" for key in varying)
+        short_name = "_".join(f"{key.rpartition('.')[2]}={setting[key]}" for key in varying)
+        safe_name = re.sub(r"[^\w.=-]+", "_", short_name)
+        point = make_point(name, f"{len(points):03d}-{safe_name[:80]}", config, {**overrides, **setting})
+        load_components(resolve(point.config))
+        points.setdefault(name, point)
+    return list(points.values())
+
+
+def _named_grids(
+    config: str | ConfigDict, overrides: Mapping[str, Any], sweep: str | None, *, has_grid: bool, progress: Progress
+) -> Sequence[Grid]:
+    """Returns the grids that make up a named sweep. Without a name, it returns one empty grid."""
+    from eegjax.sweeps.audit import audit_grids
+
+    named = getattr(config_module(config)[0], "SWEEPS", {}) if isinstance(config, str) else {}
+    if sweep not in (None, AUDIT, *named) or not (sweep or has_grid):
+        problem = f"There is no sweep '{sweep}'." if sweep else "There is nothing to sweep."
+        raise UserError(
+            f"{problem} Give --grid KEY=A,B or --seeds, or --sweep with one of {', '.join([*named, AUDIT])}."
+        )
+    if sweep == AUDIT:
+        return audit_grids(make_point("", "", config, overrides).config, progress)
+    grids = named.get(sweep, {})
+    grids = [grids] if isinstance(grids, Mapping) else grids
+    # An override narrows a named sweep to one value of its key.
+    return [{key: values for key, values in grid.items() if key not in overrides} for grid in grids]
+
+
+def register_points(workdir: Path, points: Sequence[Point]) -> None:
+    """Writes a new sweep's sweep.json. If the folder has a sweep already, checks that it is this one."""
+    if not (workdir / "sweep.json").exists():
+        listed = [{"name": point.name, "folder": point.folder} for point in points]
+        write_json(workdir / "sweep.json", {"format": SWEEP_FORMAT, "version": SWEEP_VERSION, "points": listed})
+    stored = point_folders(workdir)
+    if list(stored) != [point.name for point in points]:
+        changed = sorted({*stored} ^ {point.name for point in points}) or ["their order"]
+        raise UserError(f"{workdir} holds a sweep that differs in {short_list(changed, 4)}. Choose another --workdir.")
+    for point in points:
+        if (stored[point.name] / "config.json").exists():
+            folder = RunFolder(stored[point.name])
+            there, here = folder.metadata()["config"], resolve(with_stored_defaults(point.config, folder))
+            if keys := differing_keys(flatten(there), flatten(here)):
+                raise UserError(
+                    f"{workdir} holds a sweep that differs in {short_list(keys)}. Choose another --workdir."
+                )

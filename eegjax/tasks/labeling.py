@@ -1,0 +1,197 @@
+"""The rules that give each window its class. The config key `labels.function` chooses one, or names the user's own."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+
+from eegjax.components import Component
+from eegjax.data.labels.vocabulary import names_seizure
+from eegjax.data.recording import Source
+from eegjax.data.store import Dataset
+from eegjax.errors import UserError, short_list
+from eegjax.tasks.forecasting import Forecast, preictal
+
+UNLABELLED = -1
+BACKGROUND = "background"
+SEIZURE = "seizure"
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Labeler:
+    """The classes of a task, and the function that assigns them."""
+
+    classes: tuple[str, ...]
+    positive: int  # the class that sensitivity and precision refer to
+    # Maps a record, window starts and a window length, in samples, to class indices or UNLABELLED.
+    label: Callable[[Source, np.ndarray, int], np.ndarray]
+    marks_seizures: bool = False  # whether class 0 is background and every other class lies inside a seizure
+    forecast: Forecast | None = None  # set if the positive class is the time before a seizure
+
+    @property
+    def has_background(self) -> bool:
+        """Whether class 0 is the plentiful time in which nothing happens."""
+        return self.classes[0] in (BACKGROUND, "interictal")
+
+    @property
+    def alarm_classes(self) -> tuple[int, ...]:
+        """The classes whose summed probability raises a detector's alarm."""
+        return tuple(range(1, len(self.classes))) if self.marks_seizures else (self.positive,)
+
+
+def seizure(
+    record: Source, starts: np.ndarray, length: float, ictal_share: float = 1.0, margin: float = 0.0
+) -> np.ndarray:
+    """Labels windows as "seizure" or "background". Data with one label for each record keeps those labels."""
+    labels = label_seizures(record, _in_samples(starts, record), round(length * record.fs), ictal_share, margin)
+    return np.array([BACKGROUND, SEIZURE, None])[labels]
+
+
+def event_types(
+    record: Source, starts: np.ndarray, length: float, ictal_share: float = 1.0, margin: float = 0.0
+) -> np.ndarray:
+    """Labels each ictal window with the type of the seizure that fills most of it, and others as "background"."""
+    names = seizure(record, starts, length, ictal_share, margin)
+    ictal = np.flatnonzero(names == SEIZURE)
+    if len(ictal):
+        types = np.array([event.label or record.label or SEIZURE for event in record.events], object)
+        names[ictal] = types[main_seizure(record, _in_samples(starts[ictal], record), round(length * record.fs))]
+    return names
+
+
+BUILT_IN = {"seizure": seizure, "event_types": event_types, "preictal": preictal}
+# A label function gets these values if it has parameters of these names.
+OFFERED = ("ictal_share", "margin", "records")
+
+
+def label_seizures(record: Source, starts: np.ndarray, length: int, ictal_share: float, margin: float) -> np.ndarray:
+    """Labels windows whose starts and length are given in samples.
+
+    A window gets 1 if at least the fraction `ictal_share` of it lies in seizures, and 0 if no seizure is within
+    `margin` seconds of it. Any other window is `UNLABELLED`.
+    """
+    overlaps = _overlaps(record, starts, length)
+    is_ictal = np.maximum(overlaps, 0).sum(axis=1) >= ictal_share * length
+    is_near_seizure = (overlaps > -margin * record.fs).any(axis=1)
+    return np.where(is_ictal, 1, np.where(is_near_seizure, UNLABELLED, 0))
+
+
+def main_seizure(record: Source, starts: np.ndarray, length: int) -> np.ndarray:
+    """Returns, for each window, the index of the record's seizure that overlaps it most."""
+    return _overlaps(record, starts, length).argmax(axis=1)
+
+
+def seizure_labeler(ictal_share: float = 1.0, margin: float = 0.0) -> Labeler:
+    """Returns the default labeler of continuous recordings."""
+    label = functools.partial(label_seizures, ictal_share=ictal_share, margin=margin)
+    return Labeler(classes=(BACKGROUND, SEIZURE), positive=1, label=label, marks_seizures=True)
+
+
+def record_labeler(classes: Mapping[str, Sequence[str]], positive: int, ictal_share: float | None = 1.0) -> Labeler:
+    """Returns the default labeler of data with one label for each record.
+
+    Args:
+        classes: The record labels that make up each class, by the name of the class.
+        positive: The index of the positive class.
+        ictal_share: In a record that also has seizures, the label is taken to describe those. A window gets it only if
+            this fraction of the window lies in one. With None, every window gets it.
+    """
+    class_of = {label: index for index, labels in enumerate(classes.values()) for label in labels}
+
+    def label(record: Source, starts: np.ndarray, length: int) -> np.ndarray:
+        labels = np.full(len(starts), class_of.get(record.label or "", UNLABELLED))
+        if record.events and ictal_share is not None:
+            labels[label_seizures(record, starts, length, ictal_share, margin=0) != 1] = UNLABELLED
+        return labels
+
+    return Labeler(classes=tuple(classes), positive=positive, label=label)
+
+
+def function_labeler(
+    function: Component, dataset: Dataset, length: int, *, ictal_share: float, margin: float
+) -> Labeler:
+    """Returns a labeler that calls a label function.
+
+    The classes are the names that it gives to segments of `length`.
+    """
+    # Siena's files all have the date of their year's first day, so they cannot be placed on one clock.
+    records = () if dataset.kind == "siena" else dataset.records
+    names_of = functools.partial(_call, function, ictal_share=ictal_share, margin=margin, records=records)
+
+    found: set[str | None] = set()
+    for record in dataset.records:
+        found.update(names_of(record, window_starts(record, length, stride=length), length))
+    marks_seizures = function.target is event_types and BACKGROUND in found
+    if function.target is event_types:
+        # A short seizure may lie across the edges of the segments, and still needs its class.
+        for record in dataset.records:
+            onsets = _in_samples(np.array([event.onset for event in record.events]), record)
+            found.update(names_of(record, onsets[onsets + length <= record.samples], length))
+    classes = order_classes([name for name in found if name is not None])
+    if len(classes) < 2:
+        given = f"only '{classes[0]}'" if classes else "no class"
+        raise UserError(
+            f"{function.label} gives {given} on {dataset.title}, and a classifier needs two. "
+            "Check the events and the arguments under labels."
+        )
+    class_of: dict[str | None, int] = {name: index for index, name in enumerate(classes)}
+
+    def label(record: Source, starts: np.ndarray, length: int) -> np.ndarray:
+        return np.array([class_of.get(name, UNLABELLED) for name in names_of(record, starts, length)], int)
+
+    forecast = Forecast(records=records, **function.arguments) if function.target is preictal else None
+    return Labeler(
+        classes=classes, positive=len(classes) - 1, label=label, marks_seizures=marks_seizures, forecast=forecast
+    )
+
+
+def order_classes(names: Sequence[str]) -> tuple[str, ...]:
+    """Sorts class names so that the background comes first, and the positive class last.
+
+    The positive class is one that names a seizure. If none does, it is the highest number or the last in the alphabet.
+    """
+
+    def rank(name: str) -> tuple[bool, bool, float, str]:
+        is_number = name.removeprefix("-").replace(".", "", 1).isdecimal()
+        return name not in (BACKGROUND, "interictal"), names_seizure(name), float(name) if is_number else 0.0, name
+
+    return tuple(sorted(names, key=rank))
+
+
+def window_starts(record: Source, length: int, stride: int) -> np.ndarray:
+    """Returns the first sample of each window on a regular grid. No window spans a gap in the record."""
+    return np.concatenate([np.arange(start, stop - length + 1, stride) for start, stop in record.stretches()])
+
+
+def _call(function: Component, record: Source, starts: np.ndarray, length: int, **offered: object) -> list[str | None]:
+    """Calls a label function with times in seconds, and checks what it returns."""
+    if not len(starts):
+        return []
+    contract = "map (record, starts, length) to a class name or None for each window"
+    with function.expected_to(contract):
+        returned = function(record, starts / record.fs, length / record.fs, **offered)
+    if isinstance(returned, str) or not np.iterable(returned):
+        raise UserError(f"{function.label} must {contract}, but it returned {returned!r} for {record.name}.")
+    names = returned.tolist() if hasattr(returned, "tolist") else list(returned)
+    if len(names) != len(starts):
+        raise UserError(
+            f"{function.label} returned {len(names)} labels for the {len(starts)} windows of {record.name}."
+        )
+    wrong = [name for name in names if name == "" or not isinstance(name, str | int | np.integer | np.bool_ | None)]
+    if wrong:
+        raise UserError(
+            f"{function.label} must {contract}, but it returned {short_list(map(repr, wrong), 1)} for {record.name}."
+        )
+    return [None if name is None else str(name) for name in names]
+
+
+def _overlaps(record: Source, starts: np.ndarray, length: int) -> np.ndarray:
+    """Returns the samples that each window has in common with each seizure. A negative value is their distance."""
+    onsets = _in_samples(np.array([event.onset for event in record.events]), record)
+    offsets = _in_samples(np.array([event.offset for event in record.events]), record)
+    return np.minimum(starts[:, None] + length, offsets) - np.maximum(starts[:, None], onsets)
+
+
+def _in_samples(seconds: np.ndarray, record: Source) -> np.ndarray:
+    return np.round(np.asarray(seconds) * record.fs).astype(int)
