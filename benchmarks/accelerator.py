@@ -69,7 +69,7 @@ def train(config: str, setting: str, folds: int) -> dict[str, Any]:
     from eegjax.data.datasets import simulator
     from eegjax.data.store import save_store
     from eegjax.runs.plan import make_plan
-    from eegjax.runs.training import fit_folds
+    from eegjax.runs.training import train_folds
 
     with tempfile.TemporaryDirectory() as folder:
         save_store(Path(folder, "bonn.h5"), simulator.simulated_bonn(records=max(folds, 8)))
@@ -77,11 +77,11 @@ def train(config: str, setting: str, folds: int) -> dict[str, Any]:
         keys = {**data, **_KEYS, "train.steps_per_call": _STEPS_IN_CALL, **_SETTINGS[setting]}
         plan = make_plan(eegjax.load_config(config, keys))
         entries: list[dict[str, Any]] = []
-        list(fit_folds(plan, plan.folds, observers=[entries.append]))
+        list(train_folds({plan: plan.folds}, callbacks={plan: [entries.append]}))
         times = []
         for steps in (_STEPS, 6 * _STEPS):
             plan, started = make_plan(eegjax.load_config(config, {**keys, "train.steps": steps})), time.perf_counter()
-            list(fit_folds(plan, plan.folds))
+            list(train_folds({plan: plan.folds}))
             times.append(time.perf_counter() - started)
     losses = [entry["loss"] for entry in sorted(entries, key=lambda entry: (entry["fold"], entry["step"]))]
     pace = 5 * _STEPS * folds / max(times[1] - times[0], 1e-3)

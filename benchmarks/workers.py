@@ -17,7 +17,7 @@ from benchmarks.measure import timed
 from eegjax.progress import Progress
 
 
-def program_of(case: Case) -> Any:
+def spec_of(case: Case) -> Any:
     from eegjax import models, preprocessing
     from eegjax.components import Component
     from eegjax.training.pipeline import Pipeline
@@ -63,15 +63,17 @@ def jax_worker(case: Case) -> None:
     import jax
 
     from eegjax.tasks.batches import BatchSampler
-    from eegjax.training.folds import Course, FoldData, Job
+    from eegjax.training.folds import FoldData, FoldJob
     from eegjax.training.schedules import Schedule
     from eegjax.training.signal import fit_scaling
     from eegjax.training.trainer import Trainer
 
-    program, (windows, labels), devices = program_of(case), _data(case), jax.local_devices()
-    weights = jax.jit(program.first_state)(jax.random.PRNGKey(0), 0.0, 1.0, 1e-3).weights
+    spec = spec_of(case)
+    windows, labels = _data(case)
+    devices = jax.local_devices()
+    weights = jax.jit(spec.init)(jax.random.PRNGKey(0), 0.0, 1.0, 1e-3).weights
     batches = [jax.device_put((weights, windows[: case.inference_batch]), device) for device in devices]
-    forward = jax.jit(program.pipeline.probabilities)
+    forward = jax.jit(spec.pipeline.probabilities)
     started = time.perf_counter()
 
     class Pausing(Progress):
@@ -83,9 +85,12 @@ def jax_worker(case: Case) -> None:
                 )
 
     data = FoldData(np.arange(WINDOWS) * case.shape[1], labels, *fit_scaling("none", iter([])))
-    course = Course(schedule=Schedule(steps=10**8, batches=BatchSampler(size=case.shape[0])))
-    jobs = [Job(str(i), i, WINDOWS, lambda: data, course) for i in range(len(devices))]
-    trainer = Trainer(program=program, steps_per_call=case.steps, progress=Pausing())
+    schedule = Schedule(steps=10**8, batches=BatchSampler(size=case.shape[0]))
+    jobs = [
+        FoldJob(name=str(i), number=i, num_windows=WINDOWS, load=lambda: data, schedule=schedule)
+        for i in range(len(devices))
+    ]
+    trainer = Trainer(spec=spec, steps_per_call=case.steps, progress=Pausing())
     list(trainer.train(windows.reshape(-1, case.shape[2]), jobs))
 
 
@@ -142,8 +147,8 @@ def twin_difference(case: Case) -> float:
 
     from benchmarks import torch_twins
 
-    program, random = program_of(case), np.random.default_rng(0)
-    variables = jax.jit(program.pipeline.init)(jax.random.PRNGKey(0))
+    spec, random = spec_of(case), np.random.default_rng(0)
+    variables = jax.jit(spec.pipeline.init)(jax.random.PRNGKey(0))
     variables = jax.tree.map(lambda leaf: np.array(leaf + random.normal(0, 0.02, leaf.shape), np.float32), variables)
     # Where the twins are meant to differ, pick weights at which they must agree.
     for name, layer in variables["params"].items():
@@ -153,7 +158,7 @@ def twin_difference(case: Case) -> float:
             layer["bias"][100:200] = 50  # a reset gate that is always open
     x = _data(case)[0][:4]
     with jax.default_matmul_precision("highest"):
-        ours = jax.jit(lambda v, x: program.pipeline.apply(v, program.pipeline.features(x))[0])(variables, x)
+        ours = jax.jit(lambda v, x: spec.pipeline.apply(v, spec.pipeline.features(x))[0])(variables, x)
     twin = getattr(torch_twins, case.module)().eval()
     twin.load(variables["params"], variables.get("batch_stats"))
     pairs = zip((ours.logits, ours.reconstruction), twin(torch.tensor(x)))

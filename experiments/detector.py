@@ -15,6 +15,7 @@ def get_config(variant: str = "default") -> ConfigDict:
     config.data.dataset = "chbmit"
     config.data.fs = 64
     config.data.missing_channels = "flat"
+    config.data.all_electrodes = True
     config.data.ictal_share = 0.75
     config.data.background_hours = 4
     config.window.unit = "seconds"

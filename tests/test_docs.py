@@ -61,7 +61,8 @@ def test_the_guide_to_extending_runs(command, tmp_path, monkeypatch):
             code, out, errors = command(*words)
             assert code == 0, errors
             printed += out
-    assert float(re.search(r"auc +([\d.]+)", printed)[1]) > 95 and Path("mine.jax").exists()
+    assert float(re.search(r"auc +([\d.]+)", printed)[1]) > 95
+    assert Path("mine.jax").exists()
 
 
 if __name__ == "__main__":

@@ -44,7 +44,9 @@ def test_a_stored_run_reports_and_detects(command, tmp_path):
     folder = shutil.copytree(V1 / "run", tmp_path / "run")
     code, out, _ = command("report", folder)
     score = json.loads((folder / "metrics.json").read_text())["headline"]["mean"]
-    assert code == 0 and f"by window: {score:.1f}" in out and "SIMULATED" in (folder / "report.html").read_text("utf-8")
+    assert code == 0
+    assert f"by window: {score:.1f}" in out
+    assert "SIMULATED" in (folder / "report.html").read_text("utf-8")
     assert eegjax.load_detector(folder).channels == ("C3", "C4")
 
 

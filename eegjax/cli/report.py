@@ -11,7 +11,7 @@ from eegjax.launch.devices import set_up_jax
 from eegjax.reporting.comparison import at_chance, comparison_table
 from eegjax.reporting.results import runs_of_sweep
 from eegjax.reporting.run_tables import RunReport
-from eegjax.reporting.sweep_tables import Settings
+from eegjax.reporting.sweep_tables import SweepReport
 from eegjax.sweeps.papers import MARKER
 
 
@@ -48,7 +48,7 @@ def show_comparison(runs: Mapping[str, RunReport | str], out: Path) -> int:
     same = [column for column in (1, 2, 3) if len({row[column] for row in table.rows}) == 1]
     header, *rows = ([cell for i, cell in enumerate(row) if i not in same] for row in (table.header, *table.rows))
     show(table._replace(title="; ".join([table.title, *(table.rows[0][i] for i in same)]), header=header, rows=rows))
-    for further in Settings(runs).tables().values():
+    for further in SweepReport(runs).tables().values():
         show(further)
     say(f"\nReport: {out / 'report.html'}, with its tables as .csv, .md and .tex beside it")
     return 0 if all(map(_has_succeeded, runs.values())) else FAILED

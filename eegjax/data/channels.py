@@ -19,7 +19,7 @@ MONTAGES = {
     "chbmit23": (*_BIPOLAR_18, "P7-T7", *_BASAL, "T8-P8"),
 }
 
-# A channel as a signed sum of a recording's channels: (index, sign) for each.
+# A derivation gives a channel as a signed sum of a recording's channels. It lists the index and sign of each.
 Derivation = tuple[tuple[int, int], ...]
 
 
@@ -33,7 +33,7 @@ class MissingChannelsError(UserError):
 
 
 def channel_names(channels: str | Sequence[str]) -> tuple[str, ...]:
-    """Labels from a list, comma-separated text, or the name of a montage."""
+    """Returns channel labels from a list, from comma-separated text, or from the name of a montage."""
     words = channels.split(",") if isinstance(channels, str) else channels
     names = tuple(name for word in words for name in MONTAGES.get(word.strip().lower(), [word.strip()]))
     if not names:
@@ -42,44 +42,45 @@ def channel_names(channels: str | Sequence[str]) -> tuple[str, ...]:
 
 
 def find_derivations(available: Sequence[str], wanted: Sequence[str]) -> list[Derivation | None]:
-    """How to get each wanted channel, or None where there is no way. Of duplicates, the first is used."""
+    """Returns the derivation of each wanted channel, or None if there is none. Of equal labels, the first is used."""
     pairs = [electrodes(label) for label in available]
     links = collections.defaultdict(list)
     for index, (active, reference) in enumerate(pairs):
         if not is_placeholder(available[index]):
             links[active].append((reference, index, 1))
             links[reference].append((active, index, -1))
-    recipes: list[Derivation | None] = []
+    derivations: list[Derivation | None] = []
     for label in wanted:
         active, reference = electrodes(label)
         same = [index for index, name in enumerate(available) if name == label]
         same += [index for index, pair in enumerate(pairs) if pair == (active, reference)]
         if reference in COMMON_REFERENCES:
             same += [i for i, pair in enumerate(pairs) if pair[0] == active and pair[1] in COMMON_REFERENCES]
-        recipes.append(((same[0], 1),) if same else _shortest_path(links, active, reference))
-    return recipes
+        derivations.append(((same[0], 1),) if same else _shortest_path(links, active, reference))
+    return derivations
 
 
 def require_derivations(owner: str, available: Sequence[str], wanted: Sequence[str]) -> list[Derivation]:
-    recipes = find_derivations(available, wanted)
-    missing = [label for label, recipe in zip(wanted, recipes) if not recipe]
+    """Returns the derivation of each wanted channel, or raises an error that names the missing ones."""
+    derivations = find_derivations(available, wanted)
+    missing = [label for label, derivation in zip(wanted, derivations) if not derivation]
     if missing:
         raise MissingChannelsError(owner, missing, available)
-    return [recipe for recipe in recipes if recipe]
+    return [derivation for derivation in derivations if derivation]
 
 
-def combine(signal: np.ndarray, recipes: Sequence[Derivation]) -> np.ndarray:
-    """Follows `recipes` on the last axis of `signal`."""
-    if list(recipes) == [((index, 1),) for index in range(signal.shape[-1])]:
+def combine(signal: np.ndarray, derivations: Sequence[Derivation]) -> np.ndarray:
+    """Computes the derived channels from the last axis of `signal`."""
+    if list(derivations) == [((index, 1),) for index in range(signal.shape[-1])]:
         return signal
-    if all(len(recipe) == 1 for recipe in recipes):
-        indices, signs = zip(*(recipe[0] for recipe in recipes))
+    if all(len(derivation) == 1 for derivation in derivations):
+        indices, signs = zip(*(derivation[0] for derivation in derivations))
         return signal.take(indices, -1) * np.array(signs, signal.dtype)
-    return np.stack([sum(sign * signal[..., index] for index, sign in recipe) for recipe in recipes], -1)
+    return np.stack([sum(sign * signal[..., index] for index, sign in derivation) for derivation in derivations], -1)
 
 
 def _shortest_path(links: dict[str, list[tuple[str, int, int]]], start: str, goal: str) -> Derivation | None:
-    """Voltages add along a chain of electrodes: (A − B) + (B − C) = A − C."""
+    """Finds the shortest chain of channels between two electrodes. Voltages add along it: (A − B) + (B − C) = A − C."""
     paths: dict[str, Derivation] = {start: ()}
     queue = collections.deque([start])
     while queue and goal not in paths:

@@ -1,4 +1,4 @@
-"""Equal stretches of signal that come as one array, or as MNE's `Epochs`."""
+"""Epochs: stretches of signal of equal length, given as one array or as MNE's `Epochs`."""
 
 from typing import Any, NamedTuple
 
@@ -20,6 +20,7 @@ class Epochs(NamedTuple):
 
 
 def as_epochs(given: Any, *, channels_first: bool = False) -> Epochs:
+    """Converts an array or `mne.Epochs` to µV in the layout `(n, time, channel)`, and checks the values."""
     # scikit-learn splits what is not an array into a list of its items.
     parts = list(given) if isinstance(given, list | tuple) else [given]
     if parts and all(hasattr(part, "get_data") and hasattr(part, "events") for part in parts):
@@ -30,8 +31,8 @@ def as_epochs(given: Any, *, channels_first: bool = False) -> Epochs:
         raise UserError(
             f"X is NaN or infinite in epoch {np.argwhere(~np.isfinite(epochs.x))[0, 0]}. Repair or drop it."
         )
-    if doubt := unit_warning(epochs.x[:: max(1, len(epochs.x) // _CHECKED_FOR_UNIT)].std(1).ravel()):
-        warn(f"X: {doubt}")
+    if warning := unit_warning(epochs.x[:: max(1, len(epochs.x) // _CHECKED_FOR_UNIT)].std(1).ravel()):
+        warn(f"X: {warning}")
     return epochs
 
 

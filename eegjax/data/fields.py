@@ -1,4 +1,7 @@
-"""The fields of a recording as people give them, checked and brought into one form."""
+"""Checking the fields of a recording as users give them, and converting each to one type.
+
+In each function, `owner` is the name of the recording, for error messages.
+"""
 
 import datetime
 import math
@@ -8,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from eegjax.data.events import END_SLACK
+from eegjax.data.events import END_SLACK, Event
 from eegjax.errors import UserError, count_of
 
 Pairs = tuple[tuple[float, float], ...]
 
 
 def text(owner: str, field: str, value: Any) -> str | None:
-    """A name as text, or None for no name. 1, 1.0 and "1" are the same subject."""
+    """Converts a name to text, or to None if it is empty. So 1, 1.0 and "1" are the same subject."""
     value = value.item() if isinstance(value, np.generic | np.ndarray) and np.ndim(value) == 0 else value
     if isinstance(value, bytes):
         value = value.decode(errors="replace")
@@ -37,8 +40,8 @@ def number(owner: str, field: str, value: Any) -> float:
     raise UserError(f"{owner}: {field} must be a number, not {value!r}.")
 
 
-def moment(owner: str, value: Any) -> str | None:
-    """A date and time as "2020-01-31 08:00:00", which sorts as text. One with a time zone is given in UTC."""
+def start_time(owner: str, value: Any) -> str | None:
+    """Converts a date and time to text such as "2020-01-31 08:00:00". One with a time zone is converted to UTC."""
     if value is None or (isinstance(value, str) and not value.strip()):
         return None
     try:
@@ -57,6 +60,7 @@ def channel_labels(owner: str, value: Any) -> tuple[str, ...]:
 
 
 def signal(owner: str, value: Any, channels: int) -> np.ndarray:
+    """Converts samples to a float32 array `(time, channel)`. Masked values become NaN."""
     try:
         if np.iscomplexobj(value):
             raise TypeError("it is complex")
@@ -73,7 +77,7 @@ def signal(owner: str, value: Any, channels: int) -> np.ndarray:
 
 
 def pairs(owner: str, field: str, value: Any) -> Pairs:
-    """Rows of two numbers."""
+    """Converts rows of two numbers to pairs of floats."""
     form = "(onset, duration)" if field == "events" else "(start, stop)"
     try:
         rows = [] if value is None else list(value)
@@ -84,8 +88,20 @@ def pairs(owner: str, field: str, value: Any) -> Pairs:
     raise UserError(f"{owner}: {field} must be a list of {form} in seconds, such as [(70, 110)].")
 
 
+def events(owner: str, value: Any) -> list[Event]:
+    """Converts events, pairs `(onset, duration)` or triples with a label to events."""
+    rows = list(value) if np.iterable(value) and not isinstance(value, str) else value
+    if not isinstance(rows, list):
+        return [Event(*pair) for pair in pairs(owner, "events", rows)]
+    labels = [getattr(row, "label", None) for row in rows]
+    for index, row in enumerate(rows):
+        if isinstance(row, tuple | list) and len(row) == 3 and isinstance(row[2], str):
+            rows[index], labels[index] = row[:2], row[2]
+    return [Event(onset, duration, label) for (onset, duration), label in zip(pairs(owner, "events", rows), labels)]
+
+
 def gaps(owner: str, value: Any, duration: float) -> Pairs:
-    """In order, with overlapping ones joined."""
+    """Checks that gaps lie in the recording, sorts them, and merges those that overlap."""
     joined: list[tuple[float, float]] = []
     for start, stop in sorted(pairs(owner, "gaps", value)):
         if not (0 <= start <= stop <= duration + END_SLACK and start <= duration):
@@ -102,7 +118,7 @@ def gaps(owner: str, value: Any, duration: float) -> Pairs:
 
 
 def with_empty_gaps(samples: np.ndarray, spans: Sequence[tuple[float, float]], fs: float) -> np.ndarray:
-    """Zeros in place of the NaN with which people mark a gap."""
+    """Sets each gap to zero if it holds NaN, which is how people often mark a gap."""
     for start, stop in spans:
         inside = slice(round(start * fs), round(stop * fs))
         if not np.isfinite(samples[inside]).all():

@@ -1,9 +1,9 @@
-"""One recording with its seizures, from whichever of its files marks them; and a store from recordings in memory."""
+"""The functions `read_recording` and `write_store`, and the search for a recording's own labels."""
 
 import contextlib
 import dataclasses
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from eegjax.data import bids
@@ -15,7 +15,7 @@ from eegjax.data.labels.szcore import is_unreviewed_detection
 from eegjax.data.labels.tables import labels_from, read_table
 from eegjax.data.labels.vocabulary import Vocabulary
 from eegjax.data.recording import Recording, Source
-from eegjax.data.store import Dataset, save_store
+from eegjax.data.store import save_from_iterable
 from eegjax.errors import UserError, count_of, short_list, warn
 
 
@@ -26,11 +26,22 @@ def read_recording(
     *,
     seizure_labels: str | Sequence[str] = (),
 ) -> Recording:
-    """Reads an EDF, BDF or text file, or with MNE installed one of its formats, into µV.
+    """Reads one recording, with the seizures that are marked for it.
 
-    `channels` are labels or a montage; bipolar pairs are derived where need be. The signal is resampled
-    to `fs`. A text file has no rate of its own, so there `fs` states it. Seizures come from a label file
-    beside the recording, or else from its annotations. `seizure_labels` are further texts that mark one.
+    Seizures come from a label file beside the recording, such as `X_events.tsv`, or else from its annotations.
+
+    Args:
+        path: An EDF, BDF or text file. With MNE installed, it may also be in one of MNE's formats.
+        channels: The labels to read, or a montage such as "bipolar18". Bipolar pairs are derived if need be. By
+            default, all EEG channels are read.
+        fs: The rate in Hz to resample to. For a text file, which states no rate, this is the file's rate.
+        seizure_labels: Further texts that mark a seizure. They may hold * as a wildcard.
+
+    Returns:
+        The recording, in µV.
+
+    Raises:
+        UserError: If the file or its labels cannot be read, or a channel cannot be derived.
     """
     opened = OpenedFile(Path(path).expanduser(), fs)
     source = opened.source(channels, fs)
@@ -45,53 +56,89 @@ def read_recording(
 def write_store(
     path: str | Path, recordings: Iterable[Recording], title: str = "own recordings", overwrite: bool = False
 ) -> None:
-    """Writes recordings as a store that any config trains on. All take the first one's channels and rate."""
-    sources = [Source.of(recording) for recording in recordings]
-    sources = [source.converted(sources[0].channels, sources[0].fs) for source in sources]
-    if sources and (others := not_eeg(sources[0].channels)):
-        warn(f"These channels do not look like EEG, and are stored all the same: {short_list(others)}.")
-    save_store(Path(path).expanduser(), Dataset("other", title, sources), overwrite)
+    """Writes recordings as a store, which any config can train on through `data.path`.
+
+    Only one recording is held at a time, so a generator may yield more than fits in memory. While it writes, the folder
+    needs twice the store's size. A failure leaves no store.
+
+    Args:
+        path: The .h5 file to write.
+        recordings: The recordings, each with its own name. All are converted to the first one's channels and rate.
+        title: The name of the data set in reports.
+        overwrite: Whether to replace a store that holds other data.
+
+    Raises:
+        UserError: If a recording lacks a channel or repeats a name, or if `path` holds other data.
+
+    Example:
+        >>> import eegjax
+        >>> nights = (eegjax.Recording(np.zeros((640, 1)), 64, ["C3"], name=f"night{n}") for n in range(3))
+        >>> write_store("nights.h5", nights)
+        >>> [record.name for record in eegjax.open_store("nights.h5").records]
+        ['night0', 'night1', 'night2']
+    """
+    save_from_iterable(Path(path).expanduser(), _like_the_first(recordings), title, overwrite)
+
+
+def _like_the_first(recordings: Iterable[Recording]) -> Iterator[Source]:
+    """Yields each recording with the channels and rate of the first."""
+    channels = None
+    fs = None
+    for recording in recordings:
+        if not isinstance(recording, Recording):
+            raise UserError(f"write_store takes eegjax.Recording objects, not {type(recording).__name__}.")
+        if channels is None:
+            channels = recording.channels
+            fs = recording.fs
+            if others := not_eeg(channels):
+                warn(f"These channels do not look like EEG, and are stored all the same: {short_list(others)}.")
+        yield Source.of(recording).converted(channels, fs)
+        del recording  # This frees its samples before the next recording is made.
 
 
 def own_labels(opened: OpenedFile, source: Source, vocabulary: Vocabulary) -> Labels:
-    """From a label file beside the recording, or else from its annotations."""
-    labels = _beside(opened.path, source, vocabulary)
+    """Returns the labels from a file beside the recording, or else from its annotations."""
+    labels = _labels_beside(opened.path, source, vocabulary)
     if labels is None:
         annotations = opened.annotations()
         origin = "its annotations" if annotations else ""
         return seizures_of(str(opened.path), annotated(annotations, vocabulary), source.duration, origin)
     for note in labels.notes:
         warn(note)
-    return with_overruled(labels, opened, source, vocabulary, files_too=False)
+    return note_overruled_seizures(labels, opened, source, vocabulary, files_too=False)
 
 
-def with_overruled(
+def note_overruled_seizures(
     labels: Labels, opened: OpenedFile, source: Source, vocabulary: Vocabulary, *, files_too: bool
 ) -> Labels:
-    """Adds a note if the labels that `labels` outrank have a seizure that it lacks."""
+    """Adds a note if the recording's annotations, or with `files_too` its label file, have a seizure that `labels`
+    lack.
+    """
     others = Labels()
     with warnings.catch_warnings(action="ignore"), contextlib.suppress(UserError):
         marks = annotated(opened.annotations(), vocabulary)
-        others = (files_too and _beside(opened.path, source, vocabulary)) or seizures_of(
-            "", marks, source.duration, "its annotations"
-        )
-    lacking = [
+        from_file = _labels_beside(opened.path, source, vocabulary) if files_too else None
+        others = from_file or seizures_of("", marks, source.duration, "its annotations")
+    missing = [
         other
         for other in others.events
-        if not any(e.onset < other.offset and other.onset < e.offset for e in labels.events)
+        if not any(event.onset < other.offset and other.onset < event.offset for event in labels.events)
     ]
-    if not lacking:
+    if not missing:
         return labels
     note = (
         f"{opened.path.name} takes its labels from {labels.origin.partition(',')[0]}, which lacks "
-        f"{count_of(len(lacking), 'seizure')} of {others.origin} (the first at {lacking[0].onset:g} s)."
+        f"{count_of(len(missing), 'seizure')} of {others.origin} (the first at {missing[0].onset:g} s)."
     )
     warn(note)
     return labels._replace(notes=(*labels.notes, note))
 
 
 def events_file(recording: Path) -> Path | None:
-    """BIDS pairs `X_eeg.edf` with `X_events.tsv`, which may also lie in a folder above."""
+    """Returns a recording's events file, if it has one.
+
+    BIDS pairs `X_eeg.edf` with `X_events.tsv`, also in a folder above.
+    """
     stem = without_suffix(recording).name
     names = [f"{each}_events.tsv".lower() for each in (stem.removesuffix("_eeg").removesuffix("_ieeg"), stem)]
     beside = {file.name.lower(): file for file in recording.parent.glob("*_[eE][vV][eE][nN][tT][sS].[tT][sS][vV]")}
@@ -107,7 +154,8 @@ def is_detection(recording: Path) -> bool:
     return file is not None and is_unreviewed_detection(file, stem=file.with_name(without_suffix(recording).name))
 
 
-def _beside(recording: Path, source: Source, vocabulary: Vocabulary) -> Labels | None:
+def _labels_beside(recording: Path, source: Source, vocabulary: Vocabulary) -> Labels | None:
+    """Reads the first of these that exists: an events file, a TUH label file, a Siena list, a CHB-MIT summary."""
     if file := events_file(recording):
         check_link(file)
         table = read_table(file, vocabulary, with_files=False, levels=bids.levels(recording))

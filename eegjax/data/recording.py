@@ -1,4 +1,4 @@
-"""A recording in memory, and one that is read a stretch at a time."""
+"""A recording in memory, and a recording on disk that is read one stretch at a time."""
 
 import dataclasses
 import functools
@@ -21,15 +21,31 @@ MAX_FS = 100_000.0
 MAX_SECONDS = 90 * 86_400
 _MAX_BYTES_IN_MEMORY = 16 * 2**30
 _VALUES_IN_CHUNK = 2**20
-_READERS_REVISION = 2  # raise it when a file would give other samples, so that cached stores are prepared again
+_READERS_REVISION = 2  # Raise this when a file would be read differently, so that cached stores are prepared again.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Recording:
-    """A signal of shape (time, channel) in µV, with its seizures.
+    """An EEG recording in memory, with its seizures.
 
-    `gaps` are (start, stop) seconds in which nothing was recorded; the signal is zero there. `label`
-    is for data that has one class a record in place of events, such as Bonn's sets.
+    Attributes:
+        signal: Samples in µV, of shape `(time, channel)`. They are stored as float32.
+        fs: The sampling rate in Hz.
+        channels: The label of each channel, such as "Fp1" or "C3-P3".
+        events: The seizures, as `Event`s or as pairs `(onset, duration)` in seconds. Overlapping ones are merged.
+        name: A name that is unique within a data set.
+        subject: The person who was recorded. A split by subject needs it.
+        label: The class of the whole recording, for data such as Bonn's that has no events.
+        gaps: Pairs `(start, stop)` in seconds, between which nothing was recorded. No window spans a gap.
+        start_time: The date and time of the first sample, such as "2020-01-31 08:00:00".
+
+    Raises:
+        UserError: If the signal does not fit the channels, or an event or gap lies outside the recording.
+
+    Example:
+        >>> recording = Recording(np.zeros((2560, 2)), fs=256, channels=["C3", "C4"], events=[(2, 5)])
+        >>> recording.duration, recording.events
+        (10.0, (Event(onset=2.0, duration=5.0),))
     """
 
     signal: np.ndarray
@@ -43,38 +59,52 @@ class Recording:
     start_time: str | None = None
 
     def __post_init__(self) -> None:
-        def settle(field: str, value: Any) -> None:
+        def set_field(field: str, value: Any) -> None:
             object.__setattr__(self, field, value)
 
         name = fields.text("A recording", "name", self.name)
         if name is None:
             raise UserError("A recording's name must not be empty.")
-        settle("name", name)
-        settle("subject", fields.text(name, "subject", self.subject))
-        settle("label", fields.text(name, "label", self.label))
-        settle("start_time", fields.moment(name, self.start_time))
-        settle("fs", fields.number(name, "fs", self.fs))
-        settle("channels", fields.channel_labels(name, self.channels))
-        settle("signal", fields.signal(name, self.signal, len(self.channels)))
+        set_field("name", name)
+        set_field("subject", fields.text(name, "subject", self.subject))
+        set_field("label", fields.text(name, "label", self.label))
+        set_field("start_time", fields.start_time(name, self.start_time))
+        set_field("fs", fields.number(name, "fs", self.fs))
+        set_field("channels", fields.channel_labels(name, self.channels))
+        set_field("signal", fields.signal(name, self.signal, len(self.channels)))
         check_size(name, len(self.channels), self.fs, len(self.signal))
-        settle("events", checked_events(name, fields.pairs(name, "events", self.events), self.duration))
-        settle("gaps", fields.gaps(name, self.gaps, self.duration))
-        settle("signal", fields.with_empty_gaps(self.signal, self.gaps, self.fs))
+        set_field("events", checked_events(name, fields.events(name, self.events), self.duration))
+        set_field("gaps", fields.gaps(name, self.gaps, self.duration))
+        set_field("signal", fields.with_empty_gaps(self.signal, self.gaps, self.fs))
         try:
             check_finite(name, self.signal, self.channels, self.fs, 0)
         except UserError as error:
-            # Only a warning, since the channel may never be used. Whatever reads it refuses it.
+            # This is only a warning, since the channel may never be used. Any code that reads it raises an error.
             warn(str(error))
 
     @property
     def duration(self) -> float:
+        """The length in seconds."""
         return len(self.signal) / self.fs
 
     @classmethod
     def from_mne(
         cls, raw: Any, name: str = "recording", subject: str | None = None, *, seizure_labels: str | Sequence[str] = ()
     ) -> "Recording":
-        """The good EEG channels of an MNE `Raw`, in µV, with the annotations that name a seizure."""
+        """Converts an MNE recording.
+
+        Args:
+            raw: An `mne.io.Raw`. Its EEG channels that are not marked bad are taken, in µV.
+            name: The name of the recording.
+            subject: The person who was recorded.
+            seizure_labels: Further annotation texts that mark a seizure. They may hold * as a wildcard.
+
+        Returns:
+            The recording, with a seizure for each annotation that names one.
+
+        Raises:
+            UserError: If there is no good EEG channel, or the starts and ends of seizures do not pair up.
+        """
         channels, fs = mne_objects.good_eeg_channels(raw, name), raw.info["sfreq"]
         marks = annotated(mne_objects.annotations_of(raw), Vocabulary.of(seizure_labels))
         labels = seizures_of(name, marks, raw.n_times / fs, "its annotations")
@@ -86,7 +116,11 @@ class Recording:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Source:
-    """A recording that stays on disk. `read(start, stop)` gives those samples as (time, channel)."""
+    """A recording that stays on disk. The records of `open_store` are of this type.
+
+    It has the attributes of a `Recording`, except `signal`. `read(start, stop)` returns the samples from `start` up to
+    `stop`, in µV, as an array `(time, channel)`.
+    """
 
     name: str
     fs: float
@@ -100,13 +134,15 @@ class Source:
     start_time: str | None = None
     simulated: bool = False
     stamp: str = ""  # changes when the file behind the source does
-    origin: str = ""  # of its labels
-    passed_over: Mapping[str, int] = dataclasses.field(default_factory=dict)  # texts not taken for seizures
-    part: str | None = None  # "train", "dev" or "eval", where the data comes with a split
-    source: str = ""  # the data set that it is from, where several are joined
+    origin: str = ""  # where its labels came from
+    # how often each text was not taken for a seizure
+    passed_over: Mapping[str, int] = dataclasses.field(default_factory=dict)
+    part: str | None = None  # "train", "dev" or "eval", if the data comes with a split
+    source: str = ""  # the name of its data set, if several are joined
 
     @classmethod
     def of(cls, recording: Recording) -> "Source":
+        """Wraps a recording that is in memory."""
         return cls(
             name=recording.name,
             fs=recording.fs,
@@ -125,13 +161,16 @@ class Source:
         return self.samples / self.fs
 
     def converted(self, channels: str | Sequence[str] | None = None, fs: float | None = None) -> "Source":
-        """The same recording with other channels, at another rate, or both."""
+        """Returns the same recording with other channels, at another rate, or both.
+
+        Samples are converted as they are read.
+        """
         source = self
         if channels is not None:
             names = channel_names(channels)
-            recipes = require_derivations(self.name, self.channels, names)
+            derivations = require_derivations(self.name, self.channels, names)
             source = dataclasses.replace(
-                self, channels=names, read=lambda start, stop: combine(self.read(start, stop), recipes)
+                self, channels=names, read=lambda start, stop: combine(self.read(start, stop), derivations)
             )
         if fs is not None and fs != self.fs:
             check_size(self.name, len(source.channels), fs, self.duration * fs)
@@ -147,12 +186,12 @@ class Source:
         return dataclasses.replace(self, events=events, origin=labels.origin, passed_over=labels.passed_over)
 
     def stretches(self) -> list[tuple[int, int]]:
-        """The (start, stop) samples between the gaps."""
+        """Returns the (start, stop) samples of each stretch between the gaps."""
         edges = [0, *(round(time * self.fs) for gap in self.gaps for time in gap), self.samples]
         return list(zip(edges[::2], edges[1::2]))
 
     def chunks(self, start: int = 0, stop: int | None = None) -> Iterator[np.ndarray]:
-        """The signal in pieces of bounded size, each checked to be finite."""
+        """Yields the signal in chunks of bounded size, and checks that each is finite."""
         stop = self.samples if stop is None else stop
         step = max(1, _VALUES_IN_CHUNK // len(self.channels))
         for first in range(start, stop, step):
@@ -161,6 +200,14 @@ class Source:
             yield chunk
 
     def load(self) -> Recording:
+        """Reads the whole recording into memory.
+
+        Returns:
+            The `Recording`.
+
+        Raises:
+            UserError: If it would take more than 16 GiB, or holds a sample that is not finite.
+        """
         size = 4 * self.samples * len(self.channels)
         if size > _MAX_BYTES_IN_MEMORY:
             raise UserError(
@@ -172,12 +219,12 @@ class Source:
         for chunk in self.chunks():
             signal[filled : filled + len(chunk)] = chunk
             filled += len(chunk)
-        about = {name: getattr(self, name) for name in ("name", "subject", "label", "gaps", "start_time")}
-        return Recording(signal, self.fs, self.channels, self.events, **about)
+        metadata = {name: getattr(self, name) for name in ("name", "subject", "label", "gaps", "start_time")}
+        return Recording(signal, self.fs, self.channels, self.events, **metadata)
 
 
 def file_stamp(path: Path) -> str:
-    """Changes when the file does, or the way in which files are read."""
+    """Returns text that changes when the file changes, or when the way of reading files does."""
     status = path.stat()
     return f"{_READERS_REVISION} {path.resolve()} {status.st_size} {status.st_mtime_ns}"
 

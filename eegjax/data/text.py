@@ -1,4 +1,4 @@
-"""Text as people save it: any encoding, separator, decimal mark and way to write a time."""
+"""Reading text as people save it: in any encoding, with any separator, decimal mark and way to write a time."""
 
 import codecs
 import csv
@@ -29,7 +29,7 @@ def read_text(path: Path, limit: int = MAX_BYTES) -> str:
 
 
 def decode(data: bytes, name: str) -> str:
-    """The text in `data`, with plain newlines and without a byte-order mark."""
+    """Decodes the bytes of the file `name`, and returns text with plain newlines and no byte-order mark."""
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise UserError(f"{name} is a workbook or an archive, not text. Give it its own suffix, or save it as CSV.")
     encoding = next((encoding for mark, encoding in _BOMS if data.startswith(mark)), "utf-8")
@@ -49,7 +49,10 @@ def decode(data: bytes, name: str) -> str:
 
 
 def split_rows(text: str, separator: str, name: str, *, comments: bool = False) -> list[tuple[int, list[str]]]:
-    """The line number and trimmed cells of each row that holds anything. `comments` keeps those that start with #."""
+    """Returns the line number and trimmed cells of each row that is not empty.
+
+    `comments` keeps rows that start with #.
+    """
     if separator == " ":
         rows = [(number, line.split()) for number, line in enumerate(text.split("\n"), 1)]
     else:
@@ -64,17 +67,17 @@ def split_rows(text: str, separator: str, name: str, *, comments: bool = False) 
 
 
 def parse_number(text: str) -> float:
-    """A number with a decimal point or comma. Raises ValueError for anything else."""
+    """Parses a number with a decimal point or comma. Raises ValueError for anything else."""
     if "_" in text:
         raise ValueError(text)
-    # Thousands marks, only where they cannot be the decimal mark.
+    # A thousands mark is removed only where it cannot be the decimal mark.
     if grouped := _GROUPED.fullmatch(text):
         text = text.replace(grouped[1] or grouped[2], "")
     return float(text.replace(",", ".").replace("−", "-"))
 
 
 def parse_seconds(text: str) -> float:
-    """Seconds from "75.5", "75,5", "75.5 s", "1:15.5" or "0:01:15.5"."""
+    """Parses "75.5", "75,5", "75.5 s", "1:15.5" or "0:01:15.5" as seconds."""
     clock = _CLOCK.fullmatch(text)
     if clock:
         return 3600 * int(clock[1] or 0) + 60 * int(clock[2]) + parse_number(clock[3])

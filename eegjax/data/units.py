@@ -1,4 +1,4 @@
-"""Units of voltage as files spell them, and as a signal's size betrays them."""
+"""Units of voltage, as files spell them and as the size of a signal reveals them."""
 
 import numpy as np
 
@@ -10,22 +10,22 @@ _MICROVOLTS = {
     for prefix in prefixes
     for volt in ("v", "volt", "volts")
 }
-# EEG has an sd of 2 to 500 µV. Signal that was scaled to an sd of 1 is let pass.
-_MOST_AS_VOLTS, _MOST_AS_MILLIVOLTS = 1e-3, 0.2
+# EEG has an sd of 2 to 500 µV. The limits lie well below that, so that a z-scored signal gives no warning.
+_MAX_SD_IN_VOLTS, _MAX_SD_IN_MILLIVOLTS = 1e-3, 0.2
 
 
-def unit_warning(spreads: np.ndarray) -> str | None:
-    """What to tell of a signal whose channels or stretches have these sds, if it cannot be in µV."""
-    moving = spreads[spreads > 0]
-    if not len(moving):
+def unit_warning(sds: np.ndarray) -> str | None:
+    """Returns a warning if a signal whose channels or stretches have these sds cannot be in µV."""
+    not_flat = sds[sds > 0]
+    if not len(not_flat):
         return "the signal is flat."
-    typical = float(np.median(moving))
-    if typical >= _MOST_AS_MILLIVOLTS:
+    typical = float(np.median(not_flat))
+    if typical >= _MAX_SD_IN_MILLIVOLTS:
         return None
-    unit, factor = ("volts", "1e6") if typical < _MOST_AS_VOLTS else ("millivolts", "1000")
+    unit, factor = ("volts", "1e6") if typical < _MAX_SD_IN_VOLTS else ("millivolts", "1000")
     return f"an sd of {typical:.1g} looks like {unit}, and µV are expected. If so, multiply the signal by {factor}."
 
 
 def microvolts_in(unit: str) -> float | None:
-    """How many µV one `unit` is, or None if it is no voltage."""
+    """Returns the µV in one `unit`, or None if it is not a voltage."""
     return _MICROVOLTS.get(unit.strip().lower())

@@ -11,7 +11,7 @@ import matplotlib
 from matplotlib.figure import Figure
 
 _STYLE: Any = {
-    "text.parse_math": False,  # a "$" in a name is text
+    "text.parse_math": False,  # A "$" in a name is text, and does not begin a formula.
     "font.size": 9,
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -21,11 +21,14 @@ _STYLE: Any = {
 
 
 class Picture:
+    """Receives the PNG of a `drawing` when its block ends."""
+
     png = b""
 
 
 @contextlib.contextmanager
 def drawing(picture: Picture, title: str, size: tuple[float, float], *grid: int, **options: Any) -> Iterator[Any]:
+    """Yields the axes of a new figure with `grid` rows and columns, and stores the finished figure in `picture`."""
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = Figure(size, layout="constrained")

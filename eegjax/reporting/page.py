@@ -17,7 +17,7 @@ from eegjax.files import atomic, read_arrays, write_text
 from eegjax.reporting import figures
 from eegjax.reporting.comparison import comparison_table
 from eegjax.reporting.run_tables import RunReport
-from eegjax.reporting.sweep_tables import Settings
+from eegjax.reporting.sweep_tables import SweepReport
 from eegjax.reporting.table import Table
 from eegjax.reporting.templates import render
 from eegjax.run_folder import RunFolder
@@ -54,7 +54,7 @@ def write_report(path: Path, out: Path | None = None) -> Path:
 
 def write_comparison(runs: Mapping[str, RunReport | str], out: Path) -> None:
     """Writes the runs' tables as a page with figures, and as CSV, Markdown and LaTeX."""
-    finished, settings = {name: run for name, run in runs.items() if isinstance(run, RunReport)}, Settings(runs)
+    finished, settings = {name: run for name, run in runs.items() if isinstance(run, RunReport)}, SweepReport(runs)
     links = {name: link_to(run.path, out) for name, run in finished.items()}
     tables = {"comparison": comparison_table(runs)._replace(links=links), **settings.tables()}
     for name, table in tables.items():

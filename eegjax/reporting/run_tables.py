@@ -88,7 +88,8 @@ class RunReport:
         if not self.scored:
             return "No fold finished, so there is no score."
         headline = self.metrics["headline"]
-        text = f"{self.metric_name} by {headline['level']}: {mean_sd(headline['mean'], headline['sd'])} on {self.metrics['data']}"
+        score = mean_sd(headline["mean"], headline["sd"])
+        text = f"{self.metric_name} by {headline['level']}: {score} on {self.metrics['data']}"
         if headline["interval"][0] is not None:
             low, high = map(number, headline["interval"])
             text += f" (95% interval {low} to {high}, resampled by {headline['resampled_by']})"

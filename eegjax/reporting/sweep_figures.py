@@ -24,33 +24,37 @@ def is_number(text: str) -> bool:
 
 
 def curves(title: str, points: Sequence[PlotPoint], x_name: str, y_name: str, marks: Sequence[PlotPoint] = ()) -> bytes:
-    """A line with its 95% band for each `y`, or points with bars if `x` is no number. `marks` are a paper's."""
-    xs, ys = _values([each.x for each in (*points, *marks)]), _values([each.y for each in (*points, *marks)])
+    """Draws a line with its 95% band for each `y`, or points with bars if `x` is not numeric.
+
+    `marks` are a paper's values.
+    """
+    xs = _values([point.x for point in (*points, *marks)])
+    ys = _values([point.y for point in (*points, *marks)])
     numeric = all(map(is_number, xs))
-    at = {x: float(x) if numeric else place for place, x in enumerate(xs)}
+    position = {x: float(x) if numeric else index for index, x in enumerate(xs)}
     with drawing(picture := Picture(), title, (7, 3.8), 1, 1) as (axes,):
-        for place, y in enumerate(ys):
-            line = sorted((at[each.x], each.score, *each.interval) for each in points if each.y == y)
+        for index, y in enumerate(ys):
+            line = sorted((position[point.x], point.score, *point.interval) for point in points if point.y == y)
             x, score, low, high = np.array(line, float).reshape(-1, 4).T
-            color, label = f"C{place}", f"{y_name}={y}" if y_name else y or "ours"
+            color, label = f"C{index}", f"{y_name}={y}" if y_name else y or "ours"
             if numeric:
                 axes.fill_between(x, low, high, color=color, alpha=0.15, linewidth=0)
             else:
-                x = x + 0.1 * (place - (len(ys) - 1) / 2)
+                x = x + 0.1 * (index - (len(ys) - 1) / 2)
                 axes.vlines(x, low, high, color=color)
             axes.plot(x, score, "o-" if numeric else "o", color=color, markersize=4, label=label)
-            if own := [(at[each.x], each.score) for each in marks if each.y == y]:
+            if own := [(position[point.x], point.score) for point in marks if point.y == y]:
                 axes.plot(*zip(*own), "x", color=color, markersize=8, label=f"the paper's {y}".strip())
-        steps = np.diff(list(at.values()))
-        if numeric and min(at.values()) > 0 and len(steps) > 1 and steps.max() >= 3 * steps.min():
+        steps = np.diff(list(position.values()))
+        if numeric and min(position.values()) > 0 and len(steps) > 1 and steps.max() >= 3 * steps.min():
             axes.set_xscale("log")
             axes.minorticks_off()
             axes.xaxis.set_major_formatter(lambda value, _: f"{value:g}")
         if len(xs) <= 16 or not numeric:
-            axes.set_xticks(list(at.values()), xs, rotation=0 if sum(map(len, xs)) < 60 else 60)
+            axes.set_xticks(list(position.values()), xs, rotation=0 if sum(map(len, xs)) < 60 else 60)
         axes.set(
             xlabel=x_name,
-            ylabel="score and 95% interval" if any(np.isfinite(each.interval[0]) for each in points) else "score",
+            ylabel="score and 95% interval" if any(np.isfinite(point.interval[0]) for point in points) else "score",
         )
         axes.grid(alpha=0.25)
         if len(ys) > 1 or marks:
@@ -59,10 +63,10 @@ def curves(title: str, points: Sequence[PlotPoint], x_name: str, y_name: str, ma
 
 
 def heat_map(title: str, points: Sequence[PlotPoint], x_name: str, y_name: str) -> bytes:
-    xs, ys = _values([each.x for each in points]), _values([each.y for each in points])
+    xs, ys = _values([point.x for point in points]), _values([point.y for point in points])
     grid = np.full((len(ys), len(xs)), np.nan)
-    for each in points:
-        grid[ys.index(each.y), xs.index(each.x)] = each.score
+    for point in points:
+        grid[ys.index(point.y), xs.index(point.x)] = point.score
     size = (min(14, max(6, 3 + 0.6 * len(xs))), min(14, 1.8 + 0.35 * len(ys)))
     with drawing(picture := Picture(), title, size, 1, 1) as (axes,):
         image = axes.imshow(grid, aspect="auto")
@@ -78,4 +82,5 @@ def heat_map(title: str, points: Sequence[PlotPoint], x_name: str, y_name: str) 
 
 
 def _values(texts: Sequence[str]) -> list[str]:
+    """Returns the distinct values of an axis: sorted if they are numbers, and otherwise in the order given."""
     return sorted(set(texts), key=float) if all(map(is_number, texts)) else list(dict.fromkeys(texts))

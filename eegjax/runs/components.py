@@ -64,6 +64,11 @@ class Components:
         """The records of the user's own code, by key."""
         return {key: bound.code for key, bound in self.bound.items() if bound.code}
 
+    def accept_own_changes(self) -> None:
+        """Notes that the user's code has run. Whatever it did to itself, such as filling a cache, is no edit."""
+        for code in self.code.values():
+            code.accept_own_changes()
+
 
 def load_components(config: ConfigDict) -> Components:
     """Imports and checks all components of a config. This needs no data."""

@@ -114,6 +114,7 @@ def plan_for(
     scorer.check_own_metrics()
 
     fine_tuning = FineTuning(config.train.init_from, spec, task, partition.folds) if config.train.init_from else None
+    components.accept_own_changes()
     scores_events = _can_score_events(config, task)
     idle_keys = {
         **replaced_keys(given, config),

@@ -82,6 +82,7 @@ def train(runs: Sequence[Run], progress: Progress, callback: Callback | None = N
     with contextlib.ExitStack() as stack:
         callbacks = {}
         for plan, folder in folders.items():
+            stack.callback(plan.components.accept_own_changes)
             logs = open_logs(
                 folder.path, plan.spec.loss_names, plan.validation, tensorboard=plan.config.train.tensorboard
             )
@@ -110,6 +111,7 @@ def test(run: Run, progress: Progress) -> None:
         write_arrays(folder.result_path(fold.name), *tester.test(fold, model))
     if folds:
         progress.update("Testing", len(folds), len(folds))
+        plan.components.accept_own_changes()
 
 
 def score(plan: RunPlan, folder: RunFolder) -> None:
@@ -138,6 +140,7 @@ def score(plan: RunPlan, folder: RunFolder) -> None:
     write_arrays(folder.path / "examples.npz", *summary.examples())
     folder.write("metrics.json", {**metrics, "parameters": plan.parameters, "notes": [*plan.notes, *metrics["notes"]]})
     shutil.rmtree(folder.path / "checkpoints", ignore_errors=True)
+    plan.components.accept_own_changes()
 
 
 def report(folder: RunFolder) -> None:

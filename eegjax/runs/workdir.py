@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import datetime
+import hashlib
 import importlib.metadata
 import itertools
 import platform
@@ -11,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 import eegjax
 from eegjax.config.comparison import as_json_values, differing_keys, flatten
@@ -21,6 +23,7 @@ from eegjax.launch.locks import locked, locked_shards
 from eegjax.launch.shards import Shard
 from eegjax.run_folder import RunFolder
 from eegjax.runs.plan import RunPlan
+from eegjax.tasks.windows import Task
 
 # A trained model needs the code of these components to run.
 _KEYS_LOADED_WITH_MODEL = ("model.module", "features.function")
@@ -90,10 +93,17 @@ def _metadata(plan: RunPlan) -> dict[str, Any]:
         "data": {**data, "records": len(plan.task.used)},
         "folds": [fold.name for fold in plan.folds],
         "code": {key: dataclasses.asdict(code) for key, code in plan.components.code.items()},
+        "labels": _label_digest(plan.task),
         "first_model": plan.fine_tuning and plan.fine_tuning.fingerprint,
         "versions": {"eegjax": eegjax.__version__, "python": platform.python_version(), **versions},
         "devices": [device.device_kind for device in jax.devices()],
     }
+
+
+def _label_digest(task: Task) -> str:
+    """Hashes the labels. A label function may depend on things that the data's fingerprint does not cover."""
+    table = np.stack(task.segments).astype("<i8")
+    return hashlib.sha256(repr(task.classes).encode() + table.tobytes()).hexdigest()
 
 
 def _check_same_run(workdir: Path, stored: Mapping[str, Any], current: Mapping[str, Any]) -> None:
@@ -114,6 +124,8 @@ def _check_same_run(workdir: Path, stored: Mapping[str, Any], current: Mapping[s
         if before and before["fingerprint"] != code["fingerprint"] and key not in keys:
             or_python = f", or Python has ({before['python']} then)" if before["python"] != code["python"] else ""
             changes.append(f"the code of {key} ({code['name']}) has changed since{or_python}")
+    if not changes and stored.get("labels", current["labels"]) != current["labels"]:
+        changes.append("the windows have other labels now")
     if changes:
         raise FolderTakenError(f"{workdir} holds another run: {short_list(changes)}. Choose another --workdir.")
 

@@ -10,7 +10,7 @@ from eegjax.components import Component
 from eegjax.data.labels.vocabulary import names_seizure
 from eegjax.data.recording import Source
 from eegjax.data.store import Dataset
-from eegjax.errors import UserError, short_list
+from eegjax.errors import UserError, short_list, warn
 from eegjax.tasks.forecasting import Forecast, preictal
 
 UNLABELLED = -1
@@ -129,6 +129,8 @@ def function_labeler(
             onsets = _in_samples(np.array([event.onset for event in record.events]), record)
             found.update(names_of(record, onsets[onsets + length <= record.samples], length))
     classes = order_classes([name for name in found if name is not None])
+    if len({name.casefold() for name in classes}) < len(classes):
+        warn(f"Some classes differ only in case, and are taken as different classes: {short_list(classes, 20)}.")
     if len(classes) < 2:
         given = f"only '{classes[0]}'" if classes else "no class"
         raise UserError(

@@ -1,6 +1,6 @@
-"""The source of one class or function, with all that it refers to, as a module of its own.
+"""Extracting the source of one class or function, with all that it refers to, as a module of its own.
 
-A script or a notebook cannot be imported to get at its model, since that would run its training again.
+A model that is defined in a script or notebook cannot be imported, since that would run the training again.
 """
 
 import ast
@@ -20,39 +20,42 @@ from eegjax.usercode.fingerprints import all_code, closure_of
 from eegjax.usercode.names import home_of, is_own_module, public_name
 
 ENTRY = "PART"
-_MOST_ARRAY_VALUES = 100_000
+_MAX_ARRAY_VALUES = 100_000
 
 
 class NoSourceError(Exception):
     """Something that the code refers to cannot be written as source."""
 
 
-def excerpt(value: Any) -> str:
-    """A module that defines `value` under the name `ENTRY`. It may not be equal: compare fingerprints."""
+def extract_source(value: Any) -> str:
+    """Returns a module that defines `value` under the name `ENTRY`. Compare fingerprints to check that it is equal."""
     writer = _Writer(_inlined_modules(value))
     writer.bind(ENTRY, value)
-    heading = "# The definitions that this run used, excerpted by eegjax.\nimport functools as _functools\n"
+    heading = "# The definitions that this run used, extracted by eegjax.\nimport functools as _functools\n"
     return "\n".join([heading, *writer.statements]) + "\n"
 
 
 def functions_of(value: Any) -> list[FunctionType]:
-    """The user's own functions that make up a class or function."""
+    """Returns the user's own functions that make up a class or function."""
     members = vars(value).values() if isinstance(value, type) else [value]
-    plain = [inspect.unwrap(member) for member in members if callable(member) or hasattr(member, "__wrapped__")]
+    unwrapped = [inspect.unwrap(member) for member in members if callable(member) or hasattr(member, "__wrapped__")]
     written = [
-        each for each in plain if isinstance(each, FunctionType) and is_own_module(each.__globals__.get("__name__"))
+        each for each in unwrapped if isinstance(each, FunctionType) and is_own_module(each.__globals__.get("__name__"))
     ]
-    # What a dataclass generates has no source.
+    # The methods that a dataclass generates have no source.
     return [each for each in written if "__create_fn__" not in each.__code__.co_qualname]
 
 
 def _inlined_modules(value: Any) -> set[str]:
+    """Returns the modules whose definitions are copied. Anything from another module is imported."""
     while isinstance(value, functools.partial):
         value = value.func
     return {"__main__", getattr(value, "__module__", None) or "__main__"}
 
 
 class _Writer:
+    """Collects the statements that rebuild objects, each after those that it depends on."""
+
     def __init__(self, inlined: set[str]):
         self.statements: list[str] = []
         self._inlined = inlined
@@ -60,16 +63,18 @@ class _Writer:
         self._defined: dict[int, str] = {}
 
     def bind(self, name: str, value: Any) -> None:
+        """Adds statements that make `name` refer to a copy of `value`."""
         if name in self._bound:
             return
         self._bound[name] = value
         if id(value) in self._defined and self._defined[id(value)] == name:
-            return  # its definition is being written, and refers to itself
+            return  # Its definition is being written, and refers to itself.
         expression = self._expression(value)
         if expression != name:
             self.statements.append(f"{name} = {expression}")
 
     def _expression(self, value: Any) -> str:
+        """Returns an expression for a copy of `value`, and adds any definitions that it needs."""
         if type(value) is float and not math.isfinite(value):
             return f"float('{value}')"
         if value is None or type(value) in (bool, int, float, complex, str, bytes, range, slice):
@@ -101,19 +106,20 @@ class _Writer:
         return f"{function}({', '.join([*map(self._expression, values), *named])})"
 
     def _array(self, value: Any) -> str:
-        if np.size(value) > _MOST_ARRAY_VALUES:
+        if np.size(value) > _MAX_ARRAY_VALUES:
             raise NoSourceError("a large array")
         library = np if isinstance(value, np.ndarray | np.generic) else sys.modules["jax.numpy"]
         return self._call(f"{self._expression(library)}.array", [value.tolist(), str(value.dtype)], {})
 
     def _instance(self, value: Any) -> str:
-        """Such as the parsed flags of a script."""
+        """Rebuilds an object from its attributes, such as the parsed flags of a script."""
         if not hasattr(value, "__dict__"):
             raise NoSourceError(type(value).__name__)
         kind, state = self._expression(type(value)), self._expression(vars(value))
         return f"(lambda new: (vars(new).update({state}), new)[1])(object.__new__({kind}))"
 
     def _define(self, value: Any) -> str:
+        """Adds the source of a class or function, after the globals that it uses. Returns its name in the module."""
         if id(value) in self._defined:
             return self._defined[id(value)]
         functions = functions_of(value)
@@ -128,7 +134,7 @@ class _Writer:
         for used in dict.fromkeys(each.id for each in ast.walk(node) if isinstance(each, ast.Name)):
             if used in scope and used not in enclosed and (used in bodies or used in _outside_bodies(node)):
                 self.bind(used, scope[used])
-        # Inside a function, so that what the original took from an enclosing one is enclosed here too.
+        # A definition with a closure is wrapped in a function, so that the copy has the same closure.
         lines = [f"{each} = {self._expression(held)}" for each, held in enclosed.items() if held is not value]
         if isinstance(node, ast.Lambda):
             text = f"_lambda = ({text})"
@@ -140,7 +146,7 @@ class _Writer:
 
 
 def _outside_bodies(node: ast.AST) -> set[str]:
-    """The names that are read when a definition is run: in decorators, bases, defaults and fields."""
+    """Returns the names that are read when a definition is run: in decorators, bases, defaults and fields."""
     if isinstance(node, ast.Name):
         return {node.id}
     body = getattr(node, "body", []) if isinstance(node, ast.FunctionDef) else []
@@ -148,7 +154,10 @@ def _outside_bodies(node: ast.AST) -> set[str]:
 
 
 def _source(value: Any, function: FunctionType) -> tuple[str, ast.AST]:
-    """A definition's text, found through one of its functions, since a notebook's classes name no file."""
+    """Returns a definition's text and syntax tree.
+
+    It is found through a function, since a notebook's classes have no file.
+    """
     code = function.__code__
     linecache.checkcache(code.co_filename)
     lines = linecache.getlines(code.co_filename)

@@ -1,7 +1,9 @@
-"""A hash of what a class or function does: its code, and the code and values that it refers to.
+"""A fingerprint is a hash of a class or function's bytecode, and of all code and values that it refers to.
 
-It is taken from live objects, so it serves for a notebook too. Comments, line numbers, file names and
-unrelated definitions do not count. It compares only within one minor version of Python.
+It is taken from live objects, so it works in a notebook too. Comments, line numbers, file names and unrelated
+definitions do not count. Fingerprints can be compared only within one minor version of Python.
+
+Stored runs hold these hashes. A change to what is hashed would keep them from resuming.
 """
 
 import bisect
@@ -22,7 +24,7 @@ from eegjax.usercode.loader import OwnFile, own_files, text_of
 from eegjax.usercode.names import LIBRARIES, home_of, is_own_module, public_name
 
 PYTHON = "{}.{}".format(*sys.version_info)
-_DEEPEST = 100
+_MAX_DEPTH = 100
 # The compiler emits these, or not, depending on what stands around a definition.
 _INCIDENTAL_OPERATIONS = {"NOP", "RESUME", "PUSH_NULL", "PRECALL", "EXTENDED_ARG"}
 _CLASS_BOOKKEEPING = {
@@ -39,18 +41,19 @@ class Fingerprint(NamedTuple):
 
 
 def fingerprint(value: Any) -> Fingerprint:
-    walk = _Walk()
-    walk.add(value)
-    return Fingerprint(walk.digest.hexdigest(), tuple(walk.files.values()))
+    hasher = _Hasher()
+    hasher.add(value)
+    return Fingerprint(hasher.digest.hexdigest(), tuple(hasher.files.values()))
 
 
 def is_library_name(value: Any) -> bool:
-    """Whether a library that runs record the version of exports `value`."""
+    """Returns whether `value` is exported by one of the libraries whose versions a run records."""
     home = home_of(value)
     return home is not None and home[0].partition(".")[0] in LIBRARIES
 
 
 def all_code(code: CodeType) -> Iterator[CodeType]:
+    """Yields a code object, and those of all functions and comprehensions inside it."""
     yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
@@ -58,14 +61,20 @@ def all_code(code: CodeType) -> Iterator[CodeType]:
 
 
 def closure_of(function: FunctionType) -> dict[str, Any]:
+    """Returns the variables that a function takes from the functions around it."""
     values = {}
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or ()):
-        with contextlib.suppress(ValueError):  # not assigned yet
+        with contextlib.suppress(ValueError):  # The variable has not been assigned yet.
             values[name] = cell.cell_contents
     return values
 
 
-class _Walk:
+class _Hasher:
+    """Follows an object's references, and feeds what it finds to one hash.
+
+    It also notes the user's files on the way.
+    """
+
     def __init__(self) -> None:
         self.digest = hashlib.sha256()
         self.files: dict[str, OwnFile] = {}
@@ -73,7 +82,7 @@ class _Walk:
         self._depth = 0
 
     def add(self, value: Any) -> None:
-        if self._depth > _DEEPEST:
+        if self._depth > _MAX_DEPTH:
             return
         self._depth += 1
         if value is None or type(value) in (bool, int, float, complex, str, bytes, range, slice):
@@ -93,7 +102,7 @@ class _Walk:
             self._seen[id(value)] = value
             self._object(value)
             if type(value) in (list, dict):
-                del self._seen[id(value)]  # whether two equal lists are one does not matter
+                del self._seen[id(value)]  # It does not matter whether two equal lists are the same object.
         self._depth -= 1
 
     def _write(self, text: str) -> None:
@@ -107,7 +116,7 @@ class _Walk:
     def _array(self, value: Any) -> None:
         try:
             array = np.asarray(value)
-        except TypeError:  # a JAX key
+        except TypeError:  # NumPy cannot convert a JAX key.
             self._write(repr(value))
             return
         self._all(str(array.dtype), array.shape)
@@ -148,7 +157,7 @@ class _Walk:
         self.add(type(value))
         try:
             state = value.__reduce_ex__(4)
-        except Exception:  # a lock or an open file, which has no value
+        except Exception:  # An object such as a lock or an open file has no value to hash.
             return
         self.add(state if isinstance(state, str) else state[1:3])
 
@@ -172,7 +181,7 @@ class _Walk:
             self._attributes(value, attributes, ())
 
     def _attributes(self, module: Any, names: list[str], above: tuple[ModuleType, ...]) -> None:
-        """What code that mentions `names` can reach through a module of the user's."""
+        """Hashes those attributes of a user's module that code could reach by mentioning `names`."""
         if isinstance(module, ModuleType) and is_own_module(module.__name__) and module not in above:
             for name in names:
                 if name in vars(module) and not name.startswith("__"):
@@ -212,11 +221,11 @@ class _Walk:
 
 
 def _imported_inside(function: FunctionType, operations: list[dis.Instruction]) -> Iterator[ModuleType]:
-    """The user's modules that a function imports when it is called."""
-    for place, operation in enumerate(operations):
+    """Yields the user's modules that a function imports when it is called."""
+    for index, operation in enumerate(operations):
         if operation.opname != "IMPORT_NAME" or operation.argval.partition(".")[0] in LIBRARIES:
             continue
-        level, names = (each.argval for each in operations[place - 2 : place])
+        level, names = (each.argval for each in operations[index - 2 : index])
         with contextlib.suppress(ImportError, TypeError):
             module = function.__builtins__["__import__"](operation.argval, function.__globals__, None, names, level)
             if is_own_module(module.__name__):

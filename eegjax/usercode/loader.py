@@ -1,9 +1,10 @@
-"""Running the user's files from their present text, apart from Python's own imports, which go stale."""
+"""Running the user's files from their present text.
+
+Python's own import would keep giving the text that it first read.
+"""
 
 import ast
 import builtins
-import importlib
-import importlib.abc
 import importlib.machinery
 import importlib.util
 import itertools
@@ -17,68 +18,94 @@ from typing import Any, NamedTuple
 from eegjax.usercode.names import LIBRARIES, PRIVATE_PACKAGE, is_own_file, is_own_module, public_name
 
 _NUMBERS = itertools.count()
-_SPACES: dict[str, "Space"] = {}
+_LOADERS: dict[str, "Loader"] = {}
 
 
-class Space:
-    """A private package in which the user's modules, and those of theirs that they import, are run.
+class Loader:
+    """Runs the user's modules inside a private package, together with the user's other modules that they import.
 
-    A name is looked for in `first`, then wherever Python looks, then in `last`.
+    A module is looked for in the folder `first`, then wherever Python looks, and then in the folder `last`. Libraries
+    are imported as usual. Nothing is added to `sys.meta_path` or `sys.path`.
     """
 
     def __init__(self, *, first: Path | None = None, last: Path | None = None):
         self.package = f"{PRIVATE_PACKAGE}{next(_NUMBERS)}"
         self.texts: dict[Path, bytes] = {}
-        self._first, self._last = first, last
-        self._files: dict[str, Path] = {}
-        package = sys.modules[self.package] = ModuleType(self.package)
-        package.__path__ = []
-        _SPACES[self.package] = self
-        if _FINDER not in sys.meta_path:
-            sys.meta_path.insert(0, _FINDER)
+        self._first = first
+        self._last = last
+        self._named_files: dict[str, Path] = {}
+        sys.modules[self.package] = ModuleType(self.package)
+        _LOADERS[self.package] = self
         importlib.invalidate_caches()
 
     @property
     def is_current(self) -> bool:
+        """Whether every file that was run still has the same text."""
         return all(path.is_file() and path.read_bytes() == text for path, text in self.texts.items())
 
-    def module(self, name: str) -> ModuleType:
-        return importlib.import_module(f"{self.package}.{name}")
-
-    def file(self, path: Path) -> ModuleType:
+    def load_file(self, path: Path) -> ModuleType:
         name = re.sub(r"\W", "_", path.stem)
-        other = _usual_spec(name)
+        other = _find_spec(name)
         if other and not (other.origin and Path(other.origin).resolve() == path):
-            name = f"_{name}"  # so that the file can import the module that it is named like
-        self._files[name] = path
-        return self.module(name)
+            name = f"_{name}"  # This lets a file import a module that has its own name.
+        self._named_files[name] = path
+        return self.load_module(name)
 
-    def locate(self, name: str) -> Path | None:
-        """The file or folder of a top-level module, if it is the user's own."""
-        if name in self._files:
-            return self._files[name]
-        if self._first and (place := _place(importlib.machinery.PathFinder.find_spec(name, [str(self._first)]))):
-            return place
-        if name in LIBRARIES or name == "__main__":
-            return None
-        spec = _usual_spec(name)
-        if spec is None and self._last and name not in sys.modules:
-            spec = importlib.machinery.PathFinder.find_spec(name, [str(self._last)])
-        place = _place(spec)
-        return place if place and is_own_file(place) else None
+    def load_module(self, name: str) -> ModuleType:
+        """Runs a module and its parent packages, unless this loader has run them already."""
+        full_name = f"{self.package}.{name}"
+        parent_name, _, child = name.rpartition(".")
+        parent = self.load_module(parent_name) if parent_name else sys.modules[self.package]
+        if full_name in sys.modules:
+            return sys.modules[full_name]
+        location = _find_in(child, getattr(parent, "__path__", [])) if parent_name else self._locate(name)
+        if location is None:
+            raise ModuleNotFoundError(f"No module named '{name}'", name=name)
+        if location.suffix not in (".py", "") and not location.is_dir():
+            return importlib.import_module(full_name)  # It is a compiled extension inside the user's package.
 
-    def redirected_import(
+        module = sys.modules[full_name] = _new_module(full_name, location)
+        try:
+            if file := getattr(module, "__file__", None):
+                # The cached bytecode is not used. It is checked by size and by whole seconds, so it misses a quick
+                # edit.
+                text = self.texts[Path(file)] = Path(file).read_bytes()
+                vars(module)["__builtins__"] = {**vars(builtins), "__import__": self._import}
+                exec(compile(text, file, "exec", dont_inherit=True), vars(module))
+        except BaseException:
+            del sys.modules[full_name]
+            raise
+        setattr(parent, child, module)
+        return module
+
+    def _locate(self, name: str) -> Path | None:
+        """Returns the file or folder of a top-level module, if it is the user's own."""
+        location = self._named_files.get(name) or (self._first and _find_in(name, [self._first])) or locate_own(name)
+        is_unknown_to_python = location is None and name not in sys.modules and _find_spec(name) is None
+        return _find_in(name, [self._last]) if is_unknown_to_python and self._last else location
+
+    def _import(
         self, name: str, globals: Any = None, locals: Any = None, fromlist: Sequence[str] = (), level: int = 0
     ) -> ModuleType:
+        """Serves the `import` statements in the user's files."""
+        if level:
+            name = public_name(importlib.util.resolve_name("." * level + name, globals["__package__"]))
+        if name == self.package:
+            return sys.modules[name]
         top = name.partition(".")[0]
-        if level or not (f"{self.package}.{top}" in sys.modules or self.locate(top)):
-            return builtins.__import__(name, globals, locals, fromlist, level)
-        module = builtins.__import__(f"{self.package}.{name}", globals, locals, fromlist)
-        return module if fromlist else sys.modules[f"{self.package}.{top}"]
+        if f"{self.package}.{top}" not in sys.modules and not self._locate(top):
+            return builtins.__import__(name, globals, locals, fromlist)
+        module = self.load_module(name)
+        for item in fromlist or ():
+            if not hasattr(module, item) and _find_in(item, getattr(module, "__path__", [])):
+                self.load_module(f"{name}.{item}")
+        return module if fromlist else self.load_module(top)
 
 
 class OwnFile(NamedTuple):
-    name: str  # in sys.modules
+    """One of the user's files, with the text that was run."""
+
+    name: str  # its key in sys.modules
     path: Path
     text: bytes
 
@@ -87,27 +114,36 @@ class OwnFile(NamedTuple):
         return public_name(self.name)
 
     def imports(self) -> Iterator["OwnFile"]:
-        """The user's files that this one imports, as far as they have been run."""
+        """Yields the user's files that this one imports, as far as they have been run."""
         prefix = self.name.removesuffix(self.module)
         try:
             nodes = list(ast.walk(ast.parse(self.text)))
         except SyntaxError:
             return
+        names = []
         for node in nodes:
             if isinstance(node, ast.Import):
-                names = [prefix + alias.name for alias in node.names]
+                names += [prefix + alias.name for alias in node.names]
             elif isinstance(node, ast.ImportFrom):
                 package = (sys.modules[self.name].__package__ or "").rsplit(".", max(node.level - 1, 0))[0]
                 base = f"{package}.{node.module or ''}".rstrip(".") if node.level else f"{prefix}{node.module}"
-                names = [base, *(f"{base}.{alias.name}" for alias in node.names)]
-            else:
-                continue
-            for name in names:
-                yield from own_files(name) if name in sys.modules else []
+                names += [base, *(f"{base}.{alias.name}" for alias in node.names)]
+        for name in names:
+            if name in sys.modules:
+                yield from own_files(name)
+
+
+def locate_own(name: str) -> Path | None:
+    """Returns the file or folder that Python would import a top-level module from, if that is the user's own."""
+    if name in LIBRARIES or name == "__main__":
+        return None
+    location = _location(_find_spec(name))
+    is_source = location is not None and (location.is_dir() or location.suffix == ".py")
+    return location if location and is_source and is_own_file(location) else None
 
 
 def own_files(name: str) -> Iterator[OwnFile]:
-    """The file of one of the user's modules, and those of its packages."""
+    """Yields the file of one of the user's modules, and those of its parent packages."""
     while name and is_own_module(name):
         module = sys.modules.get(name)
         if module is not None and (text := text_of(module)) is not None:
@@ -116,55 +152,35 @@ def own_files(name: str) -> Iterator[OwnFile]:
 
 
 def text_of(module: ModuleType) -> bytes | None:
-    """The text that a module was run from, or for one that Python imported the text of its file."""
+    """Returns the text that a `Loader` ran a module from. For any other module, it returns the file's present text."""
     path = Path(getattr(module, "__file__", None) or "")
-    space = _SPACES.get(module.__name__.partition(".")[0])
-    if space and path in space.texts:
-        return space.texts[path]
+    loader = _LOADERS.get(module.__name__.partition(".")[0])
+    if loader and path in loader.texts:
+        return loader.texts[path]
     return path.read_bytes() if path.suffix == ".py" and path.is_file() else None
 
 
-def _usual_spec(name: str) -> importlib.machinery.ModuleSpec | None:
+def _new_module(name: str, location: Path) -> ModuleType:
+    file = location / "__init__.py" if location.is_dir() else location
+    spec = importlib.util.spec_from_file_location(name, file) if file.is_file() else None
+    if spec is None:
+        spec = importlib.machinery.ModuleSpec(name, None, is_package=True)
+        spec.submodule_search_locations = [str(location)]
+    return importlib.util.module_from_spec(spec)
+
+
+def _find_in(name: str, folders: Sequence[str | Path]) -> Path | None:
+    return _location(importlib.machinery.PathFinder.find_spec(name, [str(folder) for folder in folders]))
+
+
+def _find_spec(name: str) -> importlib.machinery.ModuleSpec | None:
     try:
         return importlib.util.find_spec(name)
     except (ValueError, ImportError):
         return None
 
 
-def _place(spec: importlib.machinery.ModuleSpec | None) -> Path | None:
+def _location(spec: importlib.machinery.ModuleSpec | None) -> Path | None:
     if spec and spec.submodule_search_locations:
         return Path(next(iter(spec.submodule_search_locations)))
-    return Path(spec.origin) if spec and spec.origin and spec.origin.endswith(".py") else None
-
-
-class _Loader(importlib.machinery.SourceFileLoader):
-    def exec_module(self, module: ModuleType) -> None:
-        space, path = _SPACES[module.__name__.partition(".")[0]], Path(self.path)
-        # No cached bytecode: it goes by size and by whole seconds, so it misses a quick edit.
-        text = space.texts[path] = path.read_bytes()
-        vars(module)["__builtins__"] = {**vars(builtins), "__import__": space.redirected_import}
-        exec(compile(text, self.path, "exec", dont_inherit=True), vars(module))
-
-
-class _Finder(importlib.abc.MetaPathFinder):
-    def find_spec(
-        self, fullname: str, path: Sequence[str] | None, target: ModuleType | None = None
-    ) -> importlib.machinery.ModuleSpec | None:
-        package, _, name = fullname.partition(".")
-        if package not in _SPACES:
-            return None
-        if "." in name:
-            place = _place(importlib.machinery.PathFinder.find_spec(fullname, path))
-        else:
-            place = _SPACES[package].locate(name)
-        if place is None:
-            return None
-        file = place / "__init__.py" if place.is_dir() else place
-        if file.is_file():
-            return importlib.util.spec_from_file_location(fullname, file, loader=_Loader(fullname, str(file)))
-        folder = importlib.machinery.ModuleSpec(fullname, None, is_package=True)
-        folder.submodule_search_locations = [str(place)]
-        return folder
-
-
-_FINDER = _Finder()
+    return Path(spec.origin) if spec and spec.has_location and spec.origin else None

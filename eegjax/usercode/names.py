@@ -1,4 +1,4 @@
-"""What a class or function is called, and whether it is the user's own or a library's."""
+"""The import path of a class or function, and whether it is the user's own or a library's."""
 
 import functools
 import inspect
@@ -13,15 +13,16 @@ import numpy as np
 
 from eegjax.compat.names import stored_name
 
-PRIVATE_PACKAGE = "_eegjax_code_"  # and a number: where the user's files are run, apart from their own imports
-# Their versions are recorded with a run, wherever they are installed.
+# With a number added, this names a package in which a `Loader` runs the user's files.
+PRIVATE_PACKAGE = "_eegjax_code_"
+# These never count as the user's own code, wherever they are installed.
 LIBRARIES = frozenset(
     {"eegjax", "jax", "jaxlib", "flax", "optax", "chex", "numpy", "scipy", "sklearn", "ml_collections", "mne"}
 )
 
 
 def is_json_value(value: Any) -> bool:
-    """Whether JSON can hold `value`."""
+    """Returns whether JSON can hold `value`."""
     if isinstance(value, Mapping):
         return all(map(is_json_value, value.values()))
     if type(value) in (list, tuple):
@@ -30,19 +31,19 @@ def is_json_value(value: Any) -> bool:
 
 
 def public_name(module: str) -> str:
-    """A module's name as its author knows it."""
+    """Returns a module's name without the private package that eegjax ran it in."""
     return re.sub(rf"^{PRIVATE_PACKAGE}\d+\.", "", module)
 
 
 def is_own_file(path: str | Path) -> bool:
-    """Whether a file lies outside Python and its installed packages."""
+    """Returns whether a file lies outside Python and its installed packages."""
     path = Path(path).resolve()
     installed = {"site-packages", "dist-packages"} & set(path.parts)
     return not installed and not path.is_relative_to(Path(sysconfig.get_path("stdlib")).resolve())
 
 
 def is_own_module(name: str | None) -> bool:
-    """Whether a module is the user's own: a file of theirs, a script or a notebook."""
+    """Returns whether a module is the user's own: one of their files, a script or a notebook."""
     name = name or "__main__"
     if name == "__main__" or name.startswith(PRIVATE_PACKAGE):
         return True
@@ -54,7 +55,7 @@ def is_own_module(name: str | None) -> bool:
 
 
 def home_of(value: Any) -> tuple[str, str] | None:
-    """The shortest module from which `value` can be imported, and its name there."""
+    """Returns the shortest module from which `value` can be imported, and its name there, or None."""
     module, name = getattr(value, "__module__", None), getattr(value, "__name__", None)
     if not (isinstance(module, str) and isinstance(name, str)):
         return None
@@ -71,7 +72,7 @@ def home_of(value: Any) -> tuple[str, str] | None:
 
 
 def name_of(value: Any) -> str:
-    """An import path where there is one, or else a description."""
+    """Returns an object's import path if it has one, and otherwise a description."""
     if home := home_of(value):
         return stored_name(f"{public_name(home[0])}.{home[1]}")
     if isinstance(value, functools.partial):

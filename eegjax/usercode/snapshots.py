@@ -1,4 +1,4 @@
-"""The record of a part's code: its fingerprint and a copy of its files, and loading it again from those."""
+"""Recording a component's code as a fingerprint and a copy of its files, and loading the component from those."""
 
 import contextlib
 import dataclasses
@@ -10,25 +10,34 @@ import uuid
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 from eegjax.errors import UserError, warn
 from eegjax.files import atomic
-from eegjax.usercode.extraction import ENTRY, excerpt, functions_of
+from eegjax.usercode.extraction import ENTRY, extract_source, functions_of
 from eegjax.usercode.fingerprints import PYTHON, fingerprint
 from eegjax.usercode.imports import import_object
-from eegjax.usercode.loader import OwnFile, Space, text_of
+from eegjax.usercode.loader import Loader, OwnFile, text_of
 from eegjax.usercode.names import PRIVATE_PACKAGE, home_of, is_own_module, public_name
 
-_EXCERPT = "eegjax_excerpt"
-_ENTRY_FILE = "entry.txt"  # in a copy: `module:Name`
-# What this process has trained with, by fingerprint: a lambda or a redefined class has no name to go by.
-_TRAINED: dict[str, Any] = {}
+_EXTRACTED_MODULE = "eegjax_excerpt"
+_ENTRY_FILE = "entry.txt"  # In a copy, this file names the object to load, as `module:Name`.
+
+
+class _Registered(NamedTuple):
+    target: Any
+    source: str | None  # extracted before the code first ran
+
+
+# The objects that this process has used, by fingerprint. A lambda or a redefined class has no name to find it by.
+_REGISTERED: dict[str, _Registered] = {}
+# Running code may change its fingerprint, as when it fills a cache. This maps each later digest to the first.
+_FIRST_DIGESTS: dict[str, str] = {}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Code:
-    """What is stored about the code of a part that no library exports."""
+    """What a run stores about the code of one of the user's components."""
 
     name: str
     fingerprint: str
@@ -37,57 +46,71 @@ class Code:
 
     @classmethod
     def of(cls, name: str, target: Any) -> "Code":
-        found = fingerprint(target)
-        _TRAINED[found.digest] = target
-        functions = functions_of(_unwrapped(target))
+        """Records a class or function, and registers it so that this process can find it by its fingerprint."""
+        digest = _digest(target)
+        source = _REGISTERED[digest].source if digest in _REGISTERED else None
+        with contextlib.suppress(Exception):
+            source = source or extract_source(target)
+        _REGISTERED[digest] = _Registered(target, source)
+        functions = functions_of(_without_partial(target))
         has_file = not functions or text_of(sys.modules.get(functions[0].__module__) or ModuleType("")) is not None
-        return cls(name=name, fingerprint=found.digest, has_file=has_file)
+        return cls(name=name, fingerprint=digest, has_file=has_file)
+
+    def accept_own_changes(self) -> None:
+        """Takes the code in its present state for the same code.
+
+        Call this only when nothing but the code has run since.
+        """
+        _FIRST_DIGESTS[fingerprint(_REGISTERED[self.fingerprint].target).digest] = self.fingerprint
 
     def copy_to(self, folder: Path, *, to_load: bool) -> bool:
-        """Copies the user's files, unless that is done. False if the copy was meant `to_load`, and does not."""
+        """Copies the user's files to a new `folder`. Returns False if the copy is meant `to_load`, but does not."""
         if folder.exists():
             return True
-        target = _TRAINED[self.fingerprint]
-        texts = {_place_in_copy(file): file.text for file in _with_their_imports(fingerprint(target).files)}
-        for entry, more in self._candidates(target) if to_load else []:
-            if self._loads_from({**texts, **more}, entry):
-                texts.update({**more, _ENTRY_FILE: entry.encode()})
+        target = _REGISTERED[self.fingerprint].target
+        texts = {_path_in_copy(file): file.text for file in _with_their_imports(fingerprint(target).files)}
+        for entry, extra_files in self._ways_to_load() if to_load else []:
+            if self._loads_from({**texts, **extra_files}, entry):
+                texts.update({**extra_files, _ENTRY_FILE: entry.encode()})
                 break
         if texts:
             draft = folder.with_name(f".{folder.name}.{uuid.uuid4().hex}")
             try:
-                _write_all(draft, texts)
-                with contextlib.suppress(OSError):  # another host was first
+                _write_files(draft, texts)
+                with contextlib.suppress(OSError):  # Another host may have made the copy first.
                     draft.rename(folder)
             finally:
                 shutil.rmtree(draft, ignore_errors=True)
         return not to_load or _ENTRY_FILE in texts
 
     def load(self, folder: Path | None) -> Any:
-        """The class or function as it was trained: from its copy, from this process, or else by its name."""
-        trained = _TRAINED.get(self.fingerprint)
+        """Returns the class or function as it was trained: from its copy, from this process, or else by its name."""
+        registered = _REGISTERED[self.fingerprint].target if self.fingerprint in _REGISTERED else None
         if folder and (folder / _ENTRY_FILE).is_file():
-            target = _from_copy(folder, (folder / _ENTRY_FILE).read_text(encoding="utf-8").strip())
-        elif trained is not None:
-            target = trained
+            target = _load_from_copy(folder, (folder / _ENTRY_FILE).read_text(encoding="utf-8").strip())
+        elif registered is not None:
+            target = registered
         else:
-            target = self._by_name()
-        if not self._is(target):
+            target = self._load_by_name()
+
+        if not self._matches(target):
             warn(f"The code of {self.name} has changed since this model was trained, so its results may be wrong.")
-        elif not self.has_file and (present := self._present(trained)) is not None and not self._is(present):
+        elif not self.has_file and self._was_redefined(registered):
             warn(f"The code of {self.name} has changed since this model was trained. It runs with the earlier code.")
         return target
 
-    def _is(self, target: Any) -> bool:
-        return self.python != PYTHON or fingerprint(target).digest == self.fingerprint
+    def _matches(self, target: Any) -> bool:
+        """Returns whether an object has this fingerprint. One from another version of Python cannot be checked."""
+        return self.python != PYTHON or _digest(target) == self.fingerprint
 
-    def _present(self, trained: Any) -> Any:
-        """What the notebook now calls by this name."""
-        functions = functions_of(trained) if trained is not None else []
-        names = functions[0].__globals__ if functions else vars(sys.modules["__main__"])
-        return names.get(self.name.rpartition(".")[2])
+    def _was_redefined(self, registered: Any) -> bool:
+        """Returns whether the notebook now has other code under this name."""
+        functions = functions_of(registered) if registered is not None else []
+        namespace = functions[0].__globals__ if functions else vars(sys.modules["__main__"])
+        present = namespace.get(self.name.rpartition(".")[2])
+        return present is not None and not self._matches(present)
 
-    def _by_name(self) -> Any:
+    def _load_by_name(self) -> Any:
         try:
             return import_object(self.name)
         except UserError as error:
@@ -96,44 +119,49 @@ class Code:
                 f"folder, or define or import that code first. ({error})"
             ) from error
 
-    def _candidates(self, target: Any) -> Iterator[tuple[str, dict[str, bytes]]]:
-        """Ways to load `target`, each with the files that it adds."""
-        home = home_of(target)
-        whole: list[tuple[str, dict[str, bytes]]] = (
-            [(f"{public_name(home[0])}:{home[1]}", {})] if home and home[0] != "__main__" else []
-        )
-        # A file that was named by its path is known to be safe to run. Any other may be a script that trains.
-        known_safe = home is not None and home[0].startswith(PRIVATE_PACKAGE)
-        if known_safe:
-            yield from whole
-        with contextlib.suppress(Exception):
-            yield f"{_EXCERPT}:{ENTRY}", {f"{_EXCERPT}.py": excerpt(target).encode()}
-        if home and not known_safe and (self.name == f"{home[0]}.{home[1]}" or not is_own_module(home[0])):
-            yield from whole
+    def _ways_to_load(self) -> Iterator[tuple[str, dict[str, bytes]]]:
+        """Yields each entry that could load the object from a copy, with the files that it adds to the copy."""
+        target, source = _REGISTERED[self.fingerprint]
+        module, name = home_of(target) or ("__main__", "")
+        whole_module = f"{public_name(module)}:{name}"
+        # A file that eegjax has run itself is safe to run again. Any other may be a script that would start training.
+        was_run_by_eegjax = module.startswith(PRIVATE_PACKAGE)
+        if was_run_by_eegjax:
+            yield whole_module, {}
+        if source:
+            yield f"{_EXTRACTED_MODULE}:{ENTRY}", {f"{_EXTRACTED_MODULE}.py": source.encode()}
+        is_importable = self.name == f"{module}.{name}" or not is_own_module(module)
+        if module != "__main__" and not was_run_by_eegjax and is_importable:
+            yield whole_module, {}
 
     def _loads_from(self, texts: Mapping[str, bytes], entry: str) -> bool:
         with tempfile.TemporaryDirectory() as folder:
-            _write_all(Path(folder), texts)
+            _write_files(Path(folder), texts)
             try:
-                return self._is(_from_copy(Path(folder), entry))
+                return self._matches(_load_from_copy(Path(folder), entry))
             except UserError:
                 return False
 
 
-def _unwrapped(target: Any) -> Any:
-    return _unwrapped(target.func) if isinstance(target, functools.partial) else target
+def _digest(target: Any) -> str:
+    digest = fingerprint(target).digest
+    return _FIRST_DIGESTS.get(digest, digest)
 
 
-def _from_copy(folder: Path, entry: str) -> Any:
+def _without_partial(target: Any) -> Any:
+    return _without_partial(target.func) if isinstance(target, functools.partial) else target
+
+
+def _load_from_copy(folder: Path, entry: str) -> Any:
     module, _, name = entry.partition(":")
     try:
-        return getattr(Space(first=folder).module(module), name)
+        return getattr(Loader(first=folder).load_module(module), name)
     except Exception as error:
         raise UserError(f"The copy of the code in {folder} does not load: {type(error).__name__}: {error}") from error
 
 
 def _with_their_imports(files: tuple[OwnFile, ...]) -> list[OwnFile]:
-    """`files`, and the user's other files that running them needs. A script's are not needed: it is never run."""
+    """Adds the user's other files that `files` import. A script's imports are not needed, since it is never run."""
     found = {file.module: file for file in files}
     waiting = [file for file in files if file.module != "__main__"]
     while waiting:
@@ -144,14 +172,14 @@ def _with_their_imports(files: tuple[OwnFile, ...]) -> list[OwnFile]:
     return list(found.values())
 
 
-def _place_in_copy(file: OwnFile) -> str:
+def _path_in_copy(file: OwnFile) -> str:
     if file.module == "__main__":
         return f"script/{file.path.name}"
     folders = file.module.replace(".", "/")
     return f"{folders}/__init__.py" if file.path.name == "__init__.py" else f"{folders}.py"
 
 
-def _write_all(folder: Path, texts: Mapping[str, bytes]) -> None:
+def _write_files(folder: Path, texts: Mapping[str, bytes]) -> None:
     for name, text in texts.items():
         with atomic(folder / name) as file:
             file.write(text)

@@ -38,16 +38,20 @@ from eegjax.data.labels.szcore import EVENTS_COLUMNS
 def test_a_mistake_is_one_message_before_anything_is_written(command, small_bonn, tmp_path, monkeypatch, flag, message):
     monkeypatch.chdir(tmp_path)
     code, out, errors = command("run", "--config=ullah_p1dcnn:smoke", f"--config.data.path={small_bonn}", flag)
-    assert (code, out, errors.count("\n")) == (2, "", 1) and message in errors
+    assert (code, out, errors.count("\n")) == (2, "", 1)
+    assert message in errors
     assert not list(tmp_path.iterdir())
 
 
 def test_missing_data_stops_a_run_unless_the_simulator_is_asked_for(command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     code, _, errors = command("run", "--config=ullah_p1dcnn:smoke")
-    assert code == 2 and "z.zip" in errors and "--config.data.simulated=True" in errors
+    assert code == 2
+    assert "z.zip" in errors
+    assert "--config.data.simulated=True" in errors
     code, out, _ = command("run", "--config=ullah_p1dcnn:smoke", "--or_simulate")
-    assert code == 0 and "on SIMULATED Bonn (95% interval" in out
+    assert code == 0
+    assert "on SIMULATED Bonn (95% interval" in out
     (folder,) = (tmp_path / "runs").iterdir()
     for name in ("config.json", "metrics.json", "report.html", "predictions.csv"):
         assert "SIMULATED" in (folder / name).read_text()
@@ -56,7 +60,8 @@ def test_missing_data_stops_a_run_unless_the_simulator_is_asked_for(command, tmp
 def test_a_diverging_run_has_no_score(command, small_bonn, tmp_path):
     flags = (f"--config.data.path={small_bonn}", "--config.train.learning_rate=1e38", f"--workdir={tmp_path}")
     code, out, _ = command("run", "--config=ullah_p1dcnn:smoke", *flags)
-    assert code == 1 and "fold-001 failed and has no score: the loss was not finite at step" in out
+    assert code == 1
+    assert "fold-001 failed and has no score: the loss was not finite at step" in out
     assert "headline" not in json.loads((tmp_path / "metrics.json").read_text())
 
 
@@ -71,13 +76,16 @@ def test_detect_and_score_agree_with_the_runs_own_event_scores(command, scalp_ru
     assert json.loads(command("inspect", store, "--json")[1])["seizures"] == 3
     assert "4 records of 1 subject," in command("inspect", store)[1]
     code, out, _ = command("detect", scalp_run, scalp_folder / "chb01", "--held_out", f"--out={tmp_path / 'out'}")
-    assert code == 0 and "not a medical device" in out and len(list((tmp_path / "out").glob("chb*"))) == 4 * 4
+    assert code == 0
+    assert "not a medical device" in out
+    assert len(list((tmp_path / "out").glob("chb*"))) == 4 * 4
     scored = json.loads(command("score", store, tmp_path / "out", "--json")[1])["subjects"]["chb01"]
     assert scored == pytest.approx(json.loads((scalp_run / "metrics.json").read_text())["events"]["subjects"]["chb01"])
 
     (tmp_path / "out/chb01_02_events.tsv").unlink()
     code, _, errors = command("score", store, tmp_path / "out")
-    assert code == 2 and "'chb01_02' has no events file" in errors
+    assert code == 2
+    assert "'chb01_02' has no events file" in errors
 
 
 def test_one_bad_file_does_not_stop_the_others_and_labels_are_not_overwritten(
@@ -88,7 +96,9 @@ def test_one_bad_file_does_not_stop_the_others_and_labels_are_not_overwritten(
         shutil.copy(scalp_folder / "chb01/chb01_04.edf", tmp_path / name)
     (tmp_path / "b_events.tsv").write_text("my own labels")
     code, _, errors = command("detect", scalp_run, tmp_path, "--threshold=1", f"--out={tmp_path}")
-    assert code == 1 and "a.edf is not an EDF" in errors and "b_events.tsv exists" in errors
+    assert code == 1
+    assert "a.edf is not an EDF" in errors
+    assert "b_events.tsv exists" in errors
     assert (tmp_path / "b_events.tsv").read_text() == "my own labels"
     with (tmp_path / "c_events.tsv").open() as file:
         rows = list(csv.reader(file, delimiter="\t"))
@@ -122,16 +132,19 @@ def test_score_pairs_bids_folders(command, tmp_path):
 )
 def test_named_sweeps_list_their_points(command, config, sweep, points):
     code, out, _ = command("sweep", f"--config={config}:paper", f"--sweep={sweep}", "--dry_run")
-    assert code == 0 and len(set(out.splitlines())) == points + 1
+    assert code == 0
+    assert len(set(out.splitlines())) == points + 1
 
 
 def test_a_sweep_shares_its_program_and_goes_on_after_a_failed_point(command, small_bonn, bonn_run, tmp_path):
-    from eegjax.training.packing import parallel
+    from eegjax.training.packing import parallel_steps
 
     words = ("sweep", "--config=ullah_p1dcnn:smoke", f"--config.data.path={small_bonn}", f"--workdir={tmp_path}")
-    parallel.cache_clear()
+    parallel_steps.cache_clear()
     code, out, _ = command(*words, "--grid=data.classes=A-X,AB-CD-E", "--seeds=0,1")
-    assert code == 1 and "data.classes=A-X, seed=1 failed" in out and parallel.cache_info().misses == 1
+    assert code == 1
+    assert "data.classes=A-X, seed=1 failed" in out
+    assert parallel_steps.cache_info().misses == 1
     first, second = (file.read_text() for file in sorted(tmp_path.glob("*/predictions.csv")))
     assert first == (bonn_run / "predictions.csv").read_text() != second
     assert "differs in" in command(*words, "--seeds=5")[2]
@@ -145,7 +158,8 @@ def test_the_audit(command, scalp_folder, tmp_path):
         "--config.window.length=4",
     )
     code, out, _ = command("sweep", "--config=birjandtalab_mlp:smoke", "--sweep=audit", *flags, f"--workdir={tmp_path}")
-    assert code == 0 and "control is at chance" in out
+    assert code == 0
+    assert "control is at chance" in out
     with (tmp_path / "comparison.csv").open() as file:
         groups = [row["split"].split(" by ")[1].split(",")[0] for row in csv.DictReader(file)]
     assert groups == ["window", "record", "record", "subject", "record"]

@@ -48,7 +48,8 @@ def test_flags_mean_what_they_mean_to_config_flags(tmp_path, words):
     )
     values(argv)
     config = ours(*argv[2:], config=tmp_path / "config.py")
-    assert config.is_locked and flatten(resolve(config)) == flatten(resolve(values.config))
+    assert config.is_locked
+    assert flatten(resolve(config)) == flatten(resolve(values.config))
 
 
 def test_a_flag_file_from_windows(tmp_path):
@@ -99,4 +100,5 @@ def test_messages_break_between_words_at_the_terminals_width(command, monkeypatc
     monkeypatch.setenv("COLUMNS", "80")
     wrapped = command("run", "--config=ullah_p1dcnn")[2]
     assert wrapped.split() == whole.split()
-    assert all(len(line) <= 80 or len(line.split()) == 1 for line in wrapped.splitlines()) and len(whole) > 200
+    assert all(len(line) <= 80 or len(line.split()) == 1 for line in wrapped.splitlines())
+    assert len(whole) > 200

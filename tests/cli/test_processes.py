@@ -53,14 +53,16 @@ def expected(start, tmp_path_factory):
 
 def finish(process, code):
     output, _ = process.communicate(timeout=300)
-    assert process.returncode == code and "Traceback" not in output, output
+    assert process.returncode == code, output
+    assert "Traceback" not in output, output
     return output
 
 
 def wait_for(folder, pattern, process):
     deadline = time.monotonic() + 300
     while not list(folder.glob(pattern)):
-        assert process.poll() is None and time.monotonic() < deadline, process.communicate()[0]
+        assert process.poll() is None, process.communicate()[0]
+        assert time.monotonic() < deadline, process.communicate()[0]
         time.sleep(0.005)
 
 
@@ -85,7 +87,8 @@ def test_a_run_that_is_stopped_and_killed_ends_as_an_undisturbed_one(start, expe
 
 def test_two_hosts_share_a_sweep(start, expected, tmp_path):
     first, second = two_hosts(start, tmp_path, "--seeds=0,1", command="sweep")
-    assert "Kruskal" in finish(first, 0) and "Kruskal" not in finish(second, 0)
+    assert "Kruskal" in finish(first, 0)
+    assert "Kruskal" not in finish(second, 0)
     assert (tmp_path / "000-seed=0/predictions.csv").read_text() == expected
 
 

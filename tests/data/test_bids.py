@@ -71,7 +71,8 @@ def test_links_are_followed_and_a_missing_target_is_named(tree):
     target = next(tree.glob("sub-02/**/*_eeg.e*")).readlink()
     target.unlink()
     dataset = read_folder(tree)
-    assert len(dataset.records) == 1 and target.name in " ".join(dataset.notes)
+    assert len(dataset.records) == 1
+    assert target.name in " ".join(dataset.notes)
 
 
 def test_sessions_keep_their_order_whatever_their_dates(tmp_path, write_edf, tiny, no_report):

@@ -104,7 +104,9 @@ def test_download_shows_terms_verifies_and_happens_once(real_data, mirror, comma
     root, requests = mirror
     shutil.copytree(real_data / "bonn", root / "bonn")
     code, out, _ = command("prepare", "bonn", f"--out={tmp_path / 'a.h5'}")
-    assert code == 0 and "not for commercial or military use" in out and "Bonn: 500 records" in out
+    assert code == 0
+    assert "not for commercial or military use" in out
+    assert "Bonn: 500 records" in out
     bonn.download_bonn()
     assert len(requests) == 5
 

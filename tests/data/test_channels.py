@@ -35,7 +35,8 @@ def test_channels_that_are_no_eeg_stay_out_and_are_named(tmp_path, write_edf):
     others = ("EEG EKG1-REF", "SpO2", "POL $A1", "PHOTIC-REF", "EMG chin", "DC01")
     write_edf(tmp_path / "a.edf", ("C3", *others, "C4"), marks=[(1, 5, "seizure")])
     dataset = read_folder(tmp_path)
-    assert dataset.channels == ("C3", "C4") and all(label in " ".join(dataset.notes) for label in others)
+    assert dataset.channels == ("C3", "C4")
+    assert all(label in " ".join(dataset.notes) for label in others)
 
 
 @pytest.mark.parametrize("fs", [173.61, 200, 250, 500, 512])

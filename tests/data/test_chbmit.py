@@ -15,7 +15,8 @@ def test_the_real_summaries_hold_198_seizures_in_141_records(real_data):
     for summary in (real_data / "chbmit-annotations").glob("*/*-summary.txt"):
         files.update(chbmit.parse_summary(summary))
     assert (sum(map(len, files.values())), sum(map(bool, files.values()))) == (198, 141)
-    assert files["chb07_19.edf"] and not files["chb07_18.edf"]
+    assert files["chb07_19.edf"]
+    assert not files["chb07_18.edf"]
     assert len(files["chb09_08.edf"]) == 2
 
 
@@ -28,7 +29,8 @@ def test_the_excerpt(real_data, quiet):
 
     wider = chbmit.read_chbmit(real_data / "chbmit-excerpt", MONTAGES["chbmit23"])
     lost = {record.name for record in dataset.records} - {record.name for record in wider.records}
-    assert lost and {note.split()[0] for note in wider.notes} == lost
+    assert lost
+    assert {note.split()[0] for note in wider.notes} == lost
     assert all("T7-FT9" in note and "seizure" in note and " s)" in note for note in wider.notes)
 
 
@@ -50,14 +52,18 @@ def test_the_simulator_is_seeded_and_its_classes_overlap():
     def signals(seed):
         return np.stack([record.load().signal for record in simulator.simulated_bonn(seed, 20).records])
 
-    assert np.array_equal(signals(0), signals(0)) and not np.array_equal(signals(0), signals(1))
+    assert np.array_equal(signals(0), signals(0))
+    assert not np.array_equal(signals(0), signals(1))
     amplitudes = signals(0).std((1, 2))
-    assert amplitudes[80:].min() < amplitudes[:80].max() and np.median(amplitudes[80:]) > np.median(amplitudes[:80])
+    assert amplitudes[80:].min() < amplitudes[:80].max()
+    assert np.median(amplitudes[80:]) > np.median(amplitudes[:80])
 
 
 def test_a_run_never_downloads(mirror, command):
     code, _, errors = command("run", "--config=birjandtalab_mlp")
-    assert code == 2 and "prepare chbmit --download" in errors and not mirror[1]
+    assert code == 2
+    assert "prepare chbmit --download" in errors
+    assert not mirror[1]
 
 
 def test_download_tells_the_size_checks_files_and_restarts(mirror, scalp_folder, command, tmp_path):
@@ -71,7 +77,9 @@ def test_download_tells_the_size_checks_files_and_restarts(mirror, scalp_folder,
     words = ("prepare", "chbmit", "--download", "--cases=2", "--yes", f"--out={tmp_path / 'c.h5'}")
 
     code, out, errors = command(*words)
-    assert code == 2 and "5 files, 6.8 MiB" in out and "chb02_03.edf gave content that fails its checksum" in errors
+    assert code == 2
+    assert "5 files, 6.8 MiB" in out
+    assert "chb02_03.edf gave content that fails its checksum" in errors
     assert not (tmp_path / "c.h5").exists()
 
     (root / "chb02/chb02_03.edf").write_bytes(good)

@@ -74,14 +74,17 @@ def test_siena_is_downloaded(mirror, siena_folder, command, tmp_path):
     sums = [f"{hashlib.sha256(file.read_bytes()).hexdigest()} {file.relative_to(siena_folder)}" for file in files]
     (siena_folder / "SHA256SUMS.txt").write_text("\n".join([*sums, f"{'0' * 64} PN05/../../elsewhere.edf"]))
     code, out, _ = command("prepare", "siena", "--download", "--cases=PN05", "--yes", f"--out={tmp_path / 's.h5'}")
-    assert code == 0 and "CC BY 4.0" in out and "2 files" in out
+    assert code == 0
+    assert "CC BY 4.0" in out
+    assert "2 files" in out
     assert len(eegjax.open_store(tmp_path / "s.h5").records[0].events) == 2
 
 
 def test_each_of_tuszs_label_files_gives_the_same(tusz_folder, write_edf):
     write_edf(tusz_folder / "train/aaaaaaaz/aaaaaaaz_s001_t000.edf")
     dataset = tusz.read_tusz(tusz_folder)
-    assert dataset.channels == ("C3-P3", "C4-P4") and "aaaaaaaz_s001_t000" in dataset.notes[0]
+    assert dataset.channels == ("C3-P3", "C4-P4")
+    assert "aaaaaaaz_s001_t000" in dataset.notes[0]
     assert {record.events for record in dataset.records} == {((20.5, 29.5),)}
     assert sorted(record.subject for record in dataset.records) == [f"aaaaaaa{letter}" for letter in "abcd"]
     next(tusz_folder.rglob("*.csv_bi")).write_text("")

@@ -67,7 +67,8 @@ def test_a_later_command_goes_on_from_the_part(server, tmp_path):
         download.fetch(urls, tmp_path / "file", DIGEST)
     assert not (tmp_path / "file").exists()
     download.fetch(urls, tmp_path / "file", DIGEST)
-    assert offsets == [0, 2**16, 2**16] and (tmp_path / "file").read_bytes() == CONTENT
+    assert offsets == [0, 2**16, 2**16]
+    assert (tmp_path / "file").read_bytes() == CONTENT
 
 
 def test_the_group_can_read_a_download(server, tmp_path):

@@ -74,10 +74,13 @@ def test_texts_that_were_passed_over_are_listed_and_can_be_named(tmp_path, write
     with pytest.warns(DataWarning, match="not taken for seizures: 'Anfall'"):
         assert read_recording(tmp_path / "a.edf").events == ()
     code, _, errors = command("prepare", "edf", tmp_path, f"--out={tmp_path / 's.h5'}")
-    assert code == 2 and "'Anfall' (1)" in errors and "--seizure_labels" in errors
+    assert code == 2
+    assert "'Anfall' (1)" in errors
+    assert "--seizure_labels" in errors
     assert command("prepare", "edf", tmp_path, "--seizure_labels=anfall", f"--out={tmp_path / 's.h5'}")[0] == 0
     out = command("inspect", tmp_path / "s.h5")[1]
-    assert "its annotations" in out and "crise fin" in out
+    assert "its annotations" in out
+    assert "crise fin" in out
     assert seizures(tmp_path, seizure_labels=["anfall", "crise"]) == {"a": [(5, 10), (30, 10)]}
 
 

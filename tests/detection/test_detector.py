@@ -9,7 +9,7 @@ from scipy.signal import resample_poly
 
 import eegjax
 from eegjax import DataWarning, UserError
-from eegjax.detection.stream import Rules, Stream, Update
+from eegjax.detection.stream import Stream, StreamSettings, Update
 from eegjax.evaluation.alarms import AlarmRules
 
 
@@ -26,19 +26,19 @@ def joined(updates):
 def test_any_chunking_gives_what_numpy_gives_on_the_whole(seed):
     random = np.random.default_rng(seed)
     fs = random.choice([100, 250, 64, 500])
-    rules = Rules(100.0, *random.integers(1, 80, 2).tolist(), int(random.integers(1, 5)), AlarmRules(0.5))
+    settings = StreamSettings(100.0, *random.integers(1, 80, 2).tolist(), int(random.integers(1, 5)), AlarmRules(0.5))
     x = random.normal(size=(10 * fs + seed, 1)).astype("f")
 
-    def judge(windows):
+    def probability(windows):
         return 0.5 + 0.4 * np.tanh(windows[:, 0] - windows[:, -1] + windows.mean(1))
 
-    stream = Stream(judge, rules, float(fs), ("a",), [((0, 1),)])
+    stream = Stream(probability, settings, fs=float(fs), available=["a"], wanted=["a"])
     result = joined([*map(stream.push, np.split(x, np.sort(random.integers(0, len(x), 40)))), stream.close()])
     whole = eegjax.preprocessing.resample(x, fs, 100)
-    starts = np.arange(0, len(whole) - rules.length + 1, rules.hop)
-    raw = judge(whole[starts[:, None] + np.arange(rules.length)])[:, 0]
-    assert_allclose(result.times, (starts + rules.length) / 100)
-    assert_allclose(result.smoothed, [raw[: i + 1][-rules.smoothing :].mean() for i in range(len(raw))], atol=1e-5)
+    starts = np.arange(0, len(whole) - settings.length + 1, settings.hop)
+    raw = probability(whole[starts[:, None] + np.arange(settings.length)])[:, 0]
+    assert_allclose(result.times, (starts + settings.length) / 100)
+    assert_allclose(result.smoothed, [raw[: i + 1][-settings.smoothing :].mean() for i in range(len(raw))], atol=1e-5)
     assert_array_equal(result.onsets, result.times[np.diff(result.alarms.astype(int), prepend=0) == 1])
 
 

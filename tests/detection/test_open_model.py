@@ -18,7 +18,8 @@ def test_apply_gives_the_logits_of_predict_and_their_gradient(path):
     assert_allclose(softmax(jax.jit(detector.apply)(X), -1), detector.predict(X), atol=1e-4)
     flat_channel = X * np.array([1, 0], "f")
     gradient = jax.grad(lambda x: detector.apply(x)[:, 1].sum())(flat_channel)
-    assert np.isfinite(gradient).all() and gradient.any()
+    assert np.isfinite(gradient).all()
+    assert gradient.any()
 
 
 def test_the_module_and_its_variables_give_the_activations(bonn_run):

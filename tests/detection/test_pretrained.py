@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -6,13 +7,18 @@ import pytest
 from numpy.testing import assert_allclose
 
 import eegjax
-from eegjax.detection.loading import PRETRAINED
+from eegjax.detection import loading
+from eegjax.detection.loading import PRETRAINED_NAMES
 from eegjax.files import read_arrays
 
 
-def test_it_is_small_and_names_no_bonn_data_and_no_path():
-    about = json.dumps(read_arrays(PRETRAINED)[0])
-    assert PRETRAINED.stat().st_size < 2 * 2**20 and "Bonn" not in about and '"/' not in about
+@pytest.mark.parametrize("name", PRETRAINED_NAMES)
+def test_it_is_small_and_names_no_bonn_data_and_no_path(name):
+    path = Path(loading.__file__).with_name(f"{name}.npz")
+    metadata = json.dumps(read_arrays(path)[0])
+    assert path.stat().st_size < 2 * 2**20
+    assert "Bonn" not in metadata
+    assert '"/' not in metadata
 
 
 def test_channels_are_a_set_in_which_a_flat_one_is_absent():

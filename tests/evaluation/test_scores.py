@@ -1,14 +1,14 @@
 import numpy as np
 import pytest
-from eegjax.runs.validation import best_threshold
 from scipy import stats
 from sklearn import metrics
 
 from eegjax import Event
 from eegjax.evaluation.events import count_events, event_scores
-from eegjax.evaluation.metrics import confusion_matrix, confusion_metrics
-from eegjax.evaluation.statistics import bootstrap_interval, kruskal_wallis
-from eegjax.evaluation.voting import decide, majority_vote
+from eegjax.evaluation.metrics import confusion_matrix, confusion_metrics, resampled_metric
+from eegjax.evaluation.statistics import cluster_weights, interval_of, kruskal_wallis
+from eegjax.evaluation.validation import best_threshold
+from eegjax.evaluation.voting import Decisions, decide, majority_vote
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -37,10 +37,31 @@ def test_a_record_is_the_mean_of_its_windows():
 
 
 def test_the_interval_is_as_wide_as_the_records_allow_however_many_windows():
-    right = np.arange(100) < 80
-    confusions = 50 * np.where(right[:, None, None], [[1, 0], [0, 0]], [[0, 1], [0, 0]])
-    interval = bootstrap_interval(confusions, lambda c: confusion_metrics(c, 1)["accuracy"], 0)
-    assert interval == pytest.approx(stats.binom.interval(0.95, 100, 0.8), abs=1)
+    records = np.arange(100).repeat(50)
+    predicted = (records >= 80).astype(int)
+    decisions = Decisions(records, 0 * records, 0 * records, predicted, np.eye(2)[predicted])
+    draws = resampled_metric("accuracy", decisions, 1, records, cluster_weights(100, seed=0))
+    assert interval_of(draws) == pytest.approx(stats.binom.interval(0.95, 100, 0.8), abs=1)
+
+
+@pytest.mark.parametrize("classes", [2, 4])
+@pytest.mark.parametrize("seed", range(3))
+def test_auc_average_precision_and_kappa_equal_scikit_learns_under_any_weights(classes, seed):
+    random = np.random.default_rng(seed)
+    labels = np.arange(200) % classes
+    scores = (np.eye(classes)[labels] + random.normal(size=(200, classes))).round(1)  # Rounding makes ties.
+    groups = random.integers(20, size=200)
+    weights = random.integers(0, 4, (3, 20))
+    decisions = Decisions(groups, groups, labels, scores.argmax(1), scores)
+    truth, ranked = (labels == 0, scores[:, 0]) if classes == 2 else (np.eye(classes)[labels], scores)
+    references = {
+        "auc": lambda weight: metrics.roc_auc_score(truth, ranked, sample_weight=weight),
+        "average_precision": lambda weight: metrics.average_precision_score(truth, ranked, sample_weight=weight),
+        "kappa": lambda weight: metrics.cohen_kappa_score(labels, decisions.predicted, sample_weight=weight),
+    }
+    for name, reference in references.items():
+        expected = [100 * reference(row[groups]) for row in weights]
+        assert resampled_metric(name, decisions, 0, groups, weights) == pytest.approx(expected)
 
 
 def test_kruskal_wallis():

@@ -60,7 +60,8 @@ def test_results_lie_where_its_scorer_looks_and_count_once(tmp_path, command, wr
     for number, given in enumerate((tmp_path / "bids", folder / "sub-1_ses-1_run-0_eeg.edf")):
         out = tmp_path / str(number)
         assert command("detect", "pretrained", given, "--threshold=0", f"--out={out}")[0] == 0
-        assert (out / "sub-1/ses-1/eeg/sub-1_ses-1_run-0_events.tsv").exists() and list(out.rglob("*_eeg_events.tsv"))
+        assert (out / "sub-1/ses-1/eeg/sub-1_ses-1_run-0_events.tsv").exists()
+        assert list(out.rglob("*_eeg_events.tsv"))
         scores = json.loads(command("score", tmp_path / "bids", out, "--json")[1])
         assert (scores["pooled"]["seizures"], scores["pooled"]["hours"]) == (1, 120 / 3600)
         expected = by_szcores_method(tmp_path / "bids", out, SampleScoring)

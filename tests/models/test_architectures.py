@@ -1,3 +1,6 @@
+import inspect
+from pathlib import Path
+
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
@@ -6,8 +9,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 from eegjax import models
-from eegjax.models.cpu.convolution import ConvBlock
-from eegjax.models.cpu.filter_banks import filter_each, filtered_moments, mean_pool
+from eegjax.models import p1dcnn, sdcae, shallow_fbcsp_net
+from eegjax.models.cpu.dispatch import KERNELS, source_hash
+from eegjax.models.cpu.filter_banks import filter_each, filtered_moments
+from eegjax.models.layers.convolution import mean_pool
+from eegjax.models.p1dcnn import ConvBlock
+from eegjax.usercode.imports import import_object
 
 
 def shapes(model, *shape):
@@ -95,8 +102,9 @@ def test_every_model_keeps_the_contract_at_any_channel_count(model, channels):
         (models.GRUClassifier(3, 6), (4, 20, 2)),
         (models.SDCAE(2), (4, 32, 23)),
         (models.ShallowFBCSPNet(3, filters=3), (3, 131, 5)),
+        (models.EEGNet(3, filters=2, taps=8), (3, 70, 3)),
     ],
-    ids=["p1dcnn", "lstm", "gru", "sdcae", "shallow"],
+    ids=["p1dcnn", "lstm", "gru", "sdcae", "shallow", "eegnet"],
 )
 def test_cpu_form_equals_the_plain_form_in_values_and_gradients(model, shape):
     x = np.random.default_rng(1).normal(size=shape)
@@ -114,7 +122,32 @@ def test_cpu_form_equals_the_plain_form_in_values_and_gradients(model, shape):
         fast, plain = (jax.tree.leaves(results(model.clone(cpu_form=form))) for form in (True, False))
     assert len(fast) == len(plain)
     for ours, expected in zip(fast, plain):
-        assert_allclose(ours, expected, atol=1e-7)
+        # Flax keeps running statistics in float32.
+        assert_allclose(ours, expected, atol=1e-6)
+
+
+def test_every_kernel_is_listed_under_the_hash_of_its_plain_code():
+    methods = [
+        ConvBlock.__call__,
+        models.LSTM.scan,
+        models.GRU.scan,
+        sdcae.Conv2D.__call__,
+        sdcae.NormPool.__call__,
+        shallow_fbcsp_net.TimeThenSpace.convolve,
+        models.EEGNet.__call__,
+    ]
+    assert [source_hash(inspect.unwrap(method)) for method in methods] == list(KERNELS)
+
+
+def test_an_edited_copy_of_a_model_runs_as_edited_and_not_as_its_kernel(tmp_path):
+    source = Path(p1dcnn.__file__).read_text(encoding="utf-8")
+    (tmp_path / "mine.py").write_text(
+        source.replace("        return nn.relu(x)\n", "        return -nn.relu(x)\n"), encoding="utf-8"
+    )
+    x = np.random.default_rng(0).normal(size=(2, 20, 1)).astype("f")
+    variables = random_variables(ConvBlock(4, 5, 3), x)
+    edited = import_object(f"{tmp_path}/mine.py:ConvBlock")(4, 5, 3, cpu_form=True)
+    assert_allclose(edited.apply(variables, x), -ConvBlock(4, 5, 3).apply(variables, x), atol=1e-5)
 
 
 def test_conv_block_is_flaxs_convolution_batch_norm_and_relu():

@@ -54,11 +54,15 @@ def test_augmentation_draws_for_each_window():
     changed = (noisy != x).any((1, 2))
     assert 70 < changed.sum() < 130
     reached = snr_db(x[changed], noisy[changed])
-    assert -5.01 < reached.min() < -4 and 4 < reached.max() < 5.01
+    assert -5.01 < reached.min() < -4
+    assert 4 < reached.max() < 5.01
 
     gains = np.asarray(Augmentation(gain_db=6, flip=True, channel_drop=0.4)(KEY, x, 173.61))[:, 0] / x[:, 0]
-    assert (gains != 0).any(1).all() and (gains == 0).any() and (gains < 0).any()
-    assert 0.5 <= np.abs(gains[gains != 0]).min() < 0.6 and 1.8 < np.abs(gains).max() <= 2
+    assert (gains != 0).any(1).all()
+    assert (gains == 0).any()
+    assert (gains < 0).any()
+    assert 0.5 <= np.abs(gains[gains != 0]).min() < 0.6
+    assert 1.8 < np.abs(gains).max() <= 2
 
 
 def test_the_noise_share_holds_for_batches_too_small_to_divide():
@@ -69,4 +73,5 @@ def test_the_noise_share_holds_for_batches_too_small_to_divide():
 
 def test_channels_are_dropped_at_the_mean_rate_and_sometimes_nearly_all():
     kept = np.asarray(Augmentation(channel_drop=0.2)(KEY, np.ones((4000, 1, 18), "f"), 256.0)).sum((1, 2))
-    assert kept.mean() / 18 == pytest.approx(0.8, abs=0.02) and set(kept) == set(range(1, 19))
+    assert kept.mean() / 18 == pytest.approx(0.8, abs=0.02)
+    assert set(kept) == set(range(1, 19))

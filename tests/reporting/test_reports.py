@@ -31,7 +31,8 @@ class Page(html.parser.HTMLParser):
 
 def test_the_page_stands_alone_and_says_what_ran(bonn_run):
     page = Page(bonn_run / "report.html")
-    assert len(page.links) == 3 and all(link.startswith("data:image/png") for link in page.links)
+    assert len(page.links) == 3
+    assert all(link.startswith("data:image/png") for link in page.links)
     for phrase in ("SIMULATED", "smoke recipe", "resampled by record", "99.1", "train.steps = 200 (paper: 300000)"):
         assert phrase in page.text
 
@@ -42,7 +43,8 @@ def test_names_stay_text_in_a_runs_files(tmp_path):
     eegjax.write_store(tmp_path / "s.h5", recordings, title=ODD)
     eegjax.run(eegjax.load_config("birjandtalab_mlp:smoke", {"data.path": tmp_path / "s.h5"}), tmp_path / "run")
     page = Page(tmp_path / "run/report.html")
-    assert "b" not in page.tags and page.text.count(ODD) > 5
+    assert "b" not in page.tags
+    assert page.text.count(ODD) > 5
     assert (tmp_path / "run/figures/errors.png").exists()
     with (tmp_path / "run/predictions.csv").open() as file:
         assert {row["subject"] for row in csv.DictReader(file)} == {f"'{ODD}"}
@@ -61,7 +63,9 @@ def test_report_needs_the_folder_alone_and_compares_runs(bonn_run, command, tmp_
     assert command("report", moved)[0] == 0
     assert (moved / "report.html").read_bytes() == (bonn_run / "report.html").read_bytes()
     code, out, _ = command("report", bonn_run, moved, f"--out={tmp_path / 'both'}")
-    assert code == 0 and "Kruskal–Wallis" in out and "p = 1;" in out
+    assert code == 0
+    assert "Kruskal–Wallis" in out
+    assert "p = 1;" in out
     with (tmp_path / "both/comparison.csv").open() as file:
         means = [float(row["mean"]) for row in csv.DictReader(file)]
     assert means == pytest.approx([json.loads((moved / "metrics.json").read_text())["headline"]["mean"]] * 2, abs=0.05)

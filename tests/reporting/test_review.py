@@ -61,7 +61,8 @@ def test_verdicts_by_keyboard_become_labels_that_prepare_reads(page, tmp_path, w
 
     first_picture = page.locator("#traces").screenshot()
     page.keyboard.press("ArrowLeft")
-    assert page.inner_text("#place").startswith("80 s") and page.locator("#traces").screenshot() != first_picture
+    assert page.inner_text("#place").startswith("80 s")
+    assert page.locator("#traces").screenshot() != first_picture
     page.locator("#traces").click()
     for key in ("b", "a", "ArrowDown", "r", "ArrowDown", "a"):
         page.keyboard.press(key)
@@ -75,7 +76,9 @@ def test_verdicts_by_keyboard_become_labels_that_prepare_reads(page, tmp_path, w
 
     assert command("prepare", "edf", tmp_path / "eeg", f"--out={tmp_path / 's.h5'}")[0] == 0
     first, second = eegjax.open_store(tmp_path / "s.h5").records[0].events
-    assert first == (12, 18.5) and 84 < second.onset < 86 and second.offset == pytest.approx(105)
+    assert first == (12, 18.5)
+    assert 84 < second.onset < 86
+    assert second.offset == pytest.approx(105)
 
 
 def test_the_index_leads_to_each_page_and_names_stay_text(page, tmp_path, write_edf, command):

@@ -71,12 +71,14 @@ def test_noise_at_test_time_is_a_point_of_the_robustness_curve(small_bonn, tmp_p
 
 def test_events_and_baselines_on_continuous_recordings(scalp_run):
     metrics = json.loads((scalp_run / "metrics.json").read_text())
-    assert metrics["events"]["pooled"]["seizures"] == 9 and metrics["events"]["pooled"]["hours"] == pytest.approx(0.5)
+    assert metrics["events"]["pooled"]["seizures"] == 9
+    assert metrics["events"]["pooled"]["hours"] == pytest.approx(0.5)
     assert metrics["headline"]["resampled_by"] == "subject"
     true_counts = {
         str(np.sum(each["confusion"], 1)) for each in (metrics["levels"]["window"], *metrics["baselines"].values())
     }
-    assert len(true_counts) == 1 and list(metrics["baselines"]) == ["svm", "knn"]
+    assert len(true_counts) == 1
+    assert list(metrics["baselines"]) == ["svm", "knn"]
 
 
 def test_finished_folds_are_skipped(bonn_run, small_bonn, tmp_path):
@@ -85,14 +87,16 @@ def test_finished_folds_are_skipped(bonn_run, small_bonn, tmp_path):
         (folder / name).unlink()
     before = (folder / "models/fold-000.npz").stat().st_ino
     eegjax.run(smoke(small_bonn), folder)
-    assert predictions(folder) == predictions(bonn_run) and (folder / "models/fold-000.npz").stat().st_ino == before
+    assert predictions(folder) == predictions(bonn_run)
+    assert (folder / "models/fold-000.npz").stat().st_ino == before
 
 
 def test_robustness_can_be_added_to_a_finished_run(bonn_run, small_bonn, tmp_path):
     folder = shutil.copytree(bonn_run, tmp_path / "run")
     before = (folder / "models/fold-000.npz").stat().st_ino
     curves = eegjax.run(smoke(small_bonn, **{"eval.robustness": True}), folder)["robustness"]["scores"]
-    assert np.shape(list(curves.values())) == (3, 9) and (folder / "models/fold-000.npz").stat().st_ino == before
+    assert np.shape(list(curves.values())) == (3, 9)
+    assert (folder / "models/fold-000.npz").stat().st_ino == before
 
 
 @pytest.mark.parametrize("writes_before_full", [0, 2, 4, 6])

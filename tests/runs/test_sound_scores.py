@@ -70,7 +70,8 @@ def test_every_seizure_that_can_hold_a_window_is_trained_and_tested_on(tiny, rec
             starts = side.starts[side.y == 1, None]
             onsets, lengths = np.array(events[int(side.records[0][1])]).T
             inside = (starts > onsets - 0.01) & (starts + 4 < onsets + lengths + 0.01)
-            assert inside.any(0).all() and inside.any(1).all()
+            assert inside.any(0).all()
+            assert inside.any(1).all()
         assert np.diff(fold.test.starts).min() >= 4
 
 
@@ -87,7 +88,9 @@ def test_a_baselines_auc_comes_from_its_scores(tiny, recording_of, tmp_path):
     keys = {"eval.baselines": "svm,knn,trees_bands", "eval.extra_metrics": metrics, "eval.metric_args.k": 3}
     result = eegjax.run(tiny(keys, [recording_of(f"r{i}", amplitude=8) for i in range(4)]), tmp_path)
     for scores in (each["mean"] for each in result["baselines"].values()):
-        assert scores["distinct"] > 2 and scores["lambda"] > scores["balanced_accuracy"] and scores["lambda_2"] == 3
+        assert scores["distinct"] > 2
+        assert scores["lambda"] > scores["balanced_accuracy"]
+        assert scores["lambda_2"] == 3
 
 
 @pytest.mark.parametrize("group", ["record", "subject"])
@@ -111,7 +114,8 @@ def test_unused_records_change_no_group(tiny, recording_of, group):
     used = [recording_of(f"r{i}", 8, (), label="xy"[i % 2], subject=i) for i in range(6)]
     unused = [recording_of("stub", 0.03, (), label="x"), recording_of("other", 8, (), label="z")]
     keys = {**ALL_FOLDS, "split.group": group, "split.scheme": "leave_one_out", "data.classes": "x-y"}
-    assert sides(tiny(keys, unused + used)) == sides(tiny(keys, used)) and len(sides(tiny(keys, used))) == 6
+    assert sides(tiny(keys, unused + used)) == sides(tiny(keys, used))
+    assert len(sides(tiny(keys, used))) == 6
 
 
 def test_validation_data_without_a_seizure_sets_no_threshold(tiny, recording_of, tmp_path):
@@ -190,7 +194,8 @@ def test_a_tilde_is_the_home_folder(tiny, recording_of, tmp_path, monkeypatch):
     (tmp_path / "mine.py").write_text("def power(x):\n    return x.std(1)\n")
     eegjax.write_store("~/s.h5", map(recording_of, "ab"))
     eegjax.run(tiny({"data.path": "~/s.h5", "features.function": "~/mine.py:power"}), "~/run")
-    assert len(eegjax.open_store("~/s.h5").records) == 2 and not (tmp_path / "~").exists()
+    assert len(eegjax.open_store("~/s.h5").records) == 2
+    assert not (tmp_path / "~").exists()
 
 
 @pytest.mark.parametrize("scheme", ["chronological", "leave_one_out", "kfold"])

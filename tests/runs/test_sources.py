@@ -7,6 +7,7 @@ from scipy import stats
 
 import eegjax
 from eegjax.evaluation.events import count_events, event_scores
+from eegjax.evaluation.fold_results import FoldResult
 from eegjax.evaluation.run_events import RunEvents
 from eegjax.files import read_arrays
 from eegjax.preprocessing import resample
@@ -49,7 +50,8 @@ def test_each_source_is_left_out_in_turn_at_one_rate_and_montage(sources):
     present = {}
     for fold in folds:
         (source,) = set(fold.test.sources)
-        assert fold.fs == 64 and set(fold.train.sources) == {"one", "two", "well"} - {source}
+        assert fold.fs == 64
+        assert set(fold.train.sources) == {"one", "two", "well"} - {source}
         present[source] = {name for name, sd in zip(fold.channels, fold.test.x.std((0, 1))) if sd}
     assert present == {"one": {"C3-P3", "C4-P4"}, "two": {"C3-P3", "P3-O1"}, "well": {"C3-P3"}}
 
@@ -64,24 +66,29 @@ def test_sources_and_subjects_are_drawn_by_their_weights():
 
 def test_the_report_has_the_control_the_interval_the_sources_and_the_curve(metrics):
     events = metrics["events"]
-    assert list(events["sources"]) == ["one", "two", "well"] and events["pooled"]["hours"] == 1
+    assert list(events["sources"]) == ["one", "two", "well"]
+    assert events["pooled"]["hours"] == 1
     assert events["always_on"]["pooled"]["background_in_alarm"] == 100
     page = (Path(metrics["workdir"]) / "report.html").read_text()
-    assert "always on" in page and "Poisson" in page and "Figure: events" in page
+    assert "always on" in page
+    assert "Poisson" in page
+    assert "Figure: events" in page
 
 
 def test_a_folds_threshold_comes_from_the_other_folds_alone(config, metrics):
     plan = make_plan(config)
-    results = {f.name: read_arrays(Path(metrics["workdir"]) / f"folds/{f.name}.npz") for f in plan.folds}
+    results = {f.name: FoldResult(*read_arrays(Path(metrics["workdir"]) / f"folds/{f.name}.npz")) for f in plan.folds}
 
     def thresholds(level_of_first):
         for place, (_, arrays) in enumerate(results.values()):
             if "traces/test/smoothed" in arrays:
                 arrays["traces/test/smoothed"][:] = 0.9 if place else level_of_first
-        return [choice.threshold for choice in RunEvents(plan, results).choices.values()]
+        events = RunEvents(plan.task.dataset.records, plan.folds, results, plan.event_settings)
+        return [choice.threshold for choice in events.choices.values()]
 
     quiet, loud = thresholds(0.1), thresholds(0.99)
-    assert 0.9 < quiet[0] == loud[0] < 0.93 and all(each > 0.99 for each in loud[1:])
+    assert 0.9 < quiet[0] == loud[0] < 0.93
+    assert all(each > 0.99 for each in loud[1:])
     saved = [eegjax.load_detector(f"{metrics['workdir']}/models/{name}.npz").threshold for name in results]
     assert saved == [metrics["events"]["thresholds"][name] for name in results]
 

@@ -8,9 +8,10 @@ from eegjax import Event, UserError
 from eegjax.data.recording import Source
 from eegjax.data.store import Dataset
 from eegjax.tasks.batches import BatchSampler
+from eegjax.tasks.labeling import label_seizures, record_labeler, seizure_labeler
 from eegjax.tasks.sampling import Sampling, make_task
 from eegjax.tasks.splits import Split, make_folds
-from eegjax.tasks.windows import WindowSizes, label_windows
+from eegjax.tasks.windows import WindowSizes
 
 TEN = WindowSizes(10, 10, 10, 10)
 
@@ -32,7 +33,9 @@ def patients(*seizures, records=6):
 def bonn_task():
     records = [source(f"{label}{i}", 4097, label=label) for label in "ABCDE" for i in range(100)]
     classes = {"AB": "AB", "CD": "CD", "E": "E"}
-    return make_task(Dataset("bonn", "test", records), WindowSizes(512, 64, 1024, 256), classes, 0)
+    return make_task(
+        Dataset("bonn", "test", records), WindowSizes(512, 64, 1024, 256), record_labeler(classes, positive=2), 0
+    )
 
 
 def test_ullahs_folds():
@@ -50,28 +53,31 @@ def test_ullahs_folds():
     [(1, 0, [0, 0, -1, 1, -1, 0, 0]), (0.5, 0, [0, 0, 1, 1, -1, 0, 0]), (1, 10, [0, -1, -1, 1, -1, -1, 0])],
 )
 def test_windows_across_a_boundary(share, margin, expected):
-    assert label_windows(source("a", 70, [(25, 17)]), np.arange(0, 70, 10), 10, share, margin).tolist() == expected
+    assert label_seizures(source("a", 70, [(25, 17)]), np.arange(0, 70, 10), 10, share, margin).tolist() == expected
 
 
 def test_no_window_touches_a_gap():
-    task = make_task(Dataset("other", "t", [source("a", 70, [(0, 10)], gaps=((25, 43),))]), TEN, None, 0)
+    task = make_task(Dataset("other", "t", [source("a", 70, [(0, 10)], gaps=((25, 43),))]), TEN, seizure_labeler(), 0)
     assert task.segments.start.tolist() == [0, 10, 43, 53]
 
 
 def test_cap_balance_and_shuffle():
     dataset = patients(2, 3)
-    capped = make_task(dataset, TEN, None, 0, Sampling(background_hours=1))
+    capped = make_task(dataset, TEN, seizure_labeler(), 0, Sampling(background_hours=1))
     assert (np.bincount(capped.segments.label).tolist(), capped.available.tolist()) == ([720, 30], [4290, 30])
-    assert np.bincount(make_task(dataset, TEN, None, 0, Sampling(balance=True)).segments.label).tolist() == [30, 30]
-    shuffled = make_task(dataset, TEN, None, 0, Sampling(background_hours=1, shuffle_labels=True))
-    assert shuffled.segments.label.sum() == 30 and (shuffled.segments.label & capped.segments.label).sum() < 8
+    assert np.bincount(
+        make_task(dataset, TEN, seizure_labeler(), 0, Sampling(balance=True)).segments.label
+    ).tolist() == [30, 30]
+    shuffled = make_task(dataset, TEN, seizure_labeler(), 0, Sampling(background_hours=1, shuffle_labels=True))
+    assert shuffled.segments.label.sum() == 30
+    assert (shuffled.segments.label & capped.segments.label).sum() < 8
 
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("scheme", ["kfold", "holdout", "leave_one_out"])
 @pytest.mark.parametrize("group", ["record", "subject"])
 def test_no_group_is_on_two_sides(group, scheme, seed):
-    task = make_task(patients(2, 3, 4, 1, 2), WindowSizes(10, 5, 20, 5), None, seed)
+    task = make_task(patients(2, 3, 4, 1, 2), WindowSizes(10, 5, 20, 5), seizure_labeler(), seed)
     folds, _ = make_folds(task, Split(scheme, group, 3, validation_share=0.25), seed)
     divisor = 6 if group == "subject" else 1
     for fold in folds:
@@ -79,11 +85,12 @@ def test_no_group_is_on_two_sides(group, scheme, seed):
             set(task.windows.record[task.windows_of(rows)] // divisor)
             for rows in (fold.train, fold.validation, fold.test)
         ]
-        assert all(sides) and sum(map(len, sides)) == len(set.union(*sides)) == 30 // divisor
+        assert all(sides)
+        assert sum(map(len, sides)) == len(set.union(*sides)) == 30 // divisor
 
 
 def test_patients_with_too_few_seizures_are_reported():
-    task = make_task(patients(3, 1, 0), TEN, None, 0)
+    task = make_task(patients(3, 1, 0), TEN, seizure_labeler(), 0)
     folds, notes = make_folds(task, Split(per_subject=True), 0, final=True)
     assert [(fold.name, fold.subject) for fold in folds] == [(f"fold-00{i}", "p0") for i in range(3)] + [
         ("final-000", "p0")
@@ -98,7 +105,7 @@ def test_the_chronological_split_trains_on_the_past():
     records = [
         dataclasses.replace(record, start_time=f"2020-01-{20 - i:02d}") for i, record in enumerate(dataset.records)
     ]
-    task = make_task(dataclasses.replace(dataset, records=records), TEN, None, 0)
+    task = make_task(dataclasses.replace(dataset, records=records), TEN, seizure_labeler(), 0)
     folds, notes = make_folds(task, Split("chronological", per_subject=True), 0)
     sides = [[sorted(set(task.segments.record[rows])) for rows in (fold.train, fold.test)] for fold in folds]
     assert sides == [[[2, 3, 4, 5, 6, 7], [1]], [[1, 2, 3, 4, 5, 6, 7], [0]]]
@@ -115,7 +122,7 @@ def test_the_chronological_split_trains_on_the_past():
 )
 def test_made_up_dates_do_not_put_the_future_first(kind, starts):
     records = [source(name, 3600, [(100, 60)], subject="p", start_time=starts[name]) for name in sorted(starts)]
-    task = make_task(Dataset(kind, "test", records), TEN, None, 0)
+    task = make_task(Dataset(kind, "test", records), TEN, seizure_labeler(), 0)
     folds, _ = make_folds(task, Split("chronological", per_subject=True, first_hours=1), 0)
     tested = [{records[index].name for index in task.segments.record[fold.test]} for fold in folds]
     assert tested == [{name} for name in list(starts)[1:]]

@@ -121,7 +121,7 @@ def _pair(subject: str, reference: LabelTable, marks: Sequence[Row], detected: L
     duration, start_time = durations[0], None
     check_size(str(path), 1, 1.0, duration)
     with contextlib.suppress(UserError):
-        start_time = fields.moment(str(path), next((row.date for row in rows if row.date), None))
+        start_time = fields.start_time(str(path), next((row.date for row in rows if row.date), None))
     events = []
     for table, own in ((reference, marks), (detected, detected.rows)):
         labels = labels_from(table, own, duration, start_time)

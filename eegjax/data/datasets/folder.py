@@ -1,4 +1,4 @@
-"""A folder of recordings with their labels, as a data set."""
+"""Reading a folder of recordings, with their labels, as a data set."""
 
 import collections
 import dataclasses
@@ -18,7 +18,7 @@ from eegjax.data.labels.marks import Labels
 from eegjax.data.labels.row_paths import match_rows
 from eegjax.data.labels.tables import LabelTable, Row, labels_from, read_table
 from eegjax.data.labels.vocabulary import Vocabulary
-from eegjax.data.readers import own_labels, with_overruled
+from eegjax.data.readers import note_overruled_seizures, own_labels
 from eegjax.data.recording import Source
 from eegjax.data.store import Dataset
 from eegjax.data.units import unit_warning
@@ -37,9 +37,16 @@ def read_folder(
     need_seizures: bool = True,
     use_table: bool = True,
 ) -> Dataset:
-    """Labels come from the table `labels`, or else from each file's own.
+    """Reads the recordings in a folder, or a single file.
 
-    Without `channels`, the EEG channels that all files can supply are kept. Without `fs`, the commonest rate.
+    Args:
+        folder: The folder or the file.
+        labels: A label table. By default it is the folder's own, and a file that no table lists uses its own labels.
+        channels: The channels to read. By default they are the EEG channels that all files can give.
+        fs: The rate to resample to, and the rate of text files. By default it is the most common rate.
+        seizure_labels: Further texts that mark a seizure.
+        need_seizures: Whether it is an error if no seizure is marked.
+        use_table: Whether to look for a label table in the folder.
     """
     if not folder.exists() and not folder.is_symlink():
         raise UserError(f"There is no file or folder {folder}.")
@@ -51,7 +58,7 @@ def read_folder(
     table, rows = None, {}
     if labels:
         table = read_table(labels, vocabulary)
-        # For one file of a folder, the table's other rows still have to find theirs.
+        # Even if only one file is read, the table's other rows must match files in its folder.
         names = list(files) if folder.is_dir() else [*{**find_recordings(root, labels).files, **files}]
         rows = match_rows(table, names, f"is not in {root.absolute()}.", root)
     dataset = assemble(
@@ -61,7 +68,8 @@ def read_folder(
     if need_seizures and not any(record.events for record in dataset.records):
         raise UserError(
             f"No seizure is marked in {folder}. Give a table (file, subject, onset, offset) with --labels, "
-            f"put X_events.tsv beside each X.edf, or annotate the files with 'seizure'. If there is none, say so "
+            "put X_events.tsv beside file X.edf, or annotate the files with 'seizure'. If there is without_eeg, "
+            "say so "
             f"with --seizure_free. {' '.join(dataset.notes)}".strip()
         )
     return dataset
@@ -78,11 +86,11 @@ def assemble(
     rows: Mapping[str, Sequence[Row]] | None = None,
     prefer_bipolar: bool = False,
 ) -> Dataset:
-    """`files` go by their paths below the folder. The notes name all that is left out or passed over."""
+    """Builds a data set from `files`, whose keys are paths below the folder. Its notes name all that is left out."""
     rows, notes = rows or {}, list(table.notes) if table else []
-    opened = _opened(files, fs, notes)
+    opened = _open_files(files, fs, notes)
     wanted = channel_names(channels) if channels else _shared_channels(list(opened.values()), prefer_bipolar, notes)
-    subjects, doubts = find_subjects(list(opened), _table_subjects(table, rows))
+    subjects, subject_notes = find_subjects(list(opened), _table_subjects(table, rows))
     stems = collections.Counter(PurePosixPath(name).name for name in files)
     records = []
     for name, file in opened.items():
@@ -104,7 +112,7 @@ def assemble(
     if not records:
         raise UserError(f"{title} has no usable recording. {' '.join(notes[:2])}")
     fs = fs or collections.Counter(record.fs for record in records).most_common(1)[0][0]
-    notes += [*doubts, *_about_labels(records, table, vocabulary), *_about_units(records)]
+    notes += [*subject_notes, *_label_notes(records, table, vocabulary), *_unit_notes(records)]
     if resampled := [record.name for record in records if record.fs != fs]:
         notes.append(f"Resampled to {fs:g} Hz: {short_list(resampled)}.")
     simulated = any(record.simulated for record in records)
@@ -115,12 +123,13 @@ def assemble(
 
 
 def left_out(name: str, error: MissingChannelsError, events: Sequence[Event]) -> str:
+    """Returns the note for a recording that is left out because it lacks channels."""
     spans = ", ".join(f"{event.onset:g}–{event.offset:g} s" for event in events)
     held = f"{count_of(len(events), 'seizure')} ({spans})" if events else "no seizure"
     return f"{name} is left out: it lacks {short_list(error.missing)}. It holds {held}."
 
 
-def _opened(files: Mapping[str, Path], text_fs: float | None, notes: list[str]) -> dict[str, OpenedFile]:
+def _open_files(files: Mapping[str, Path], text_fs: float | None, notes: list[str]) -> dict[str, OpenedFile]:
     opened, unread = {}, []
     for name, file in files.items():
         try:
@@ -135,23 +144,24 @@ def _opened(files: Mapping[str, Path], text_fs: float | None, notes: list[str]) 
             f"{' '.join(map(str, unread[:3]))}"
         )
         warn(notes[-1])
-    if any(each.has_eeg for each in opened.values()) and (
-        none := [name for name in opened if not opened[name].has_eeg]
+    if any(file.has_eeg for file in opened.values()) and (
+        without_eeg := [name for name in opened if not opened[name].has_eeg]
     ):
-        notes.append(f"Left out, for lack of any good EEG channel: {short_list(none)}.")
-        opened = {name: each for name, each in opened.items() if each.has_eeg}
+        notes.append(f"Left out, for lack of any good EEG channel: {short_list(without_eeg)}.")
+        opened = {name: file for name, file in opened.items() if file.has_eeg}
     return opened
 
 
 def _shared_channels(files: Sequence[OpenedFile], prefer_bipolar: bool, notes: list[str]) -> tuple[str, ...]:
+    """Returns the most channels that all files can give, either as recorded or as bipolar pairs."""
     layouts = collections.Counter(file.eeg for file in files)
 
-    def of_all(labels: Sequence[str]) -> tuple[str, ...]:
-        recipes = [find_derivations(layout, labels) for layout in layouts]
-        return tuple(label for label, *ways in zip(labels, *recipes) if all(ways))
+    def derivable_by_all(labels: Sequence[str]) -> tuple[str, ...]:
+        derivations = [find_derivations(layout, labels) for layout in layouts]
+        return tuple(label for label, *ways in zip(labels, *derivations) if all(ways))
 
-    shared = max((of_all(layout) for layout, _ in layouts.most_common(20)), key=len)
-    pairs = of_all(MONTAGES["bipolar18"])
+    shared = max((derivable_by_all(layout) for layout, _ in layouts.most_common(20)), key=len)
+    pairs = derivable_by_all(MONTAGES["bipolar18"])
     bipolar = len(pairs) > (0 if prefer_bipolar else len(shared))
     if not (shared or bipolar):
         shared = layouts.most_common(1)[0][0]
@@ -190,10 +200,10 @@ def _labels(
     if table is None or not rows:
         return own_labels(file, source, vocabulary)
     labels = labels_from(table, rows, source.duration, source.start_time)
-    return with_overruled(labels, file, source, vocabulary, files_too=True)
+    return note_overruled_seizures(labels, file, source, vocabulary, files_too=True)
 
 
-def _about_labels(records: Sequence[Source], table: LabelTable | None, vocabulary: Vocabulary) -> list[str]:
+def _label_notes(records: Sequence[Source], table: LabelTable | None, vocabulary: Vocabulary) -> list[str]:
     notes = []
     if unlabelled := [record.name for record in records if not record.origin]:
         where = f"Not in {table.path.name}, and with" if table else "With"
@@ -202,19 +212,19 @@ def _about_labels(records: Sequence[Source], table: LabelTable | None, vocabular
     for record in records:
         counts.update(record.passed_over)
     if counts:
-        # Those that come closest to naming a seizure go first, so that a long list does not hide them.
+        # The texts that come closest to naming a seizure are listed first, so that a long list does not hide them.
         texts = sorted(counts, key=lambda text: (not vocabulary.comes_close(text), -counts[text]))
         listed = short_list((f"'{text}' ({counts[text]})" for text in texts), 20)
         notes.append(f"Passed over, as no seizure: {listed}. --seizure_labels names those that are.")
     return notes
 
 
-def _about_units(records: Sequence[Source]) -> list[str]:
+def _unit_notes(records: Sequence[Source]) -> list[str]:
     names_of = collections.defaultdict(list)
     for record in records:
         start, stop = max(record.stretches(), key=lambda stretch: stretch[1] - stretch[0])
         middle = (start + stop) // 2
-        spreads = np.std(record.read(middle, min(stop, middle + round(_SECONDS_FOR_UNIT * record.fs))), 0)
-        if spreads.any() and (doubt := unit_warning(spreads)):
-            names_of[doubt.partition(" looks ")[2]].append(record.name)
-    return [f"{short_list(names)}: the signal looks {doubt}" for doubt, names in names_of.items()]
+        sds = np.std(record.read(middle, min(stop, middle + round(_SECONDS_FOR_UNIT * record.fs))), 0)
+        if sds.any() and (warning := unit_warning(sds)):
+            names_of[warning.partition(" looks ")[2]].append(record.name)
+    return [f"{short_list(names)}: the signal looks {warning}" for warning, names in names_of.items()]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from eegjax.data import bids
 from eegjax.data.formats.signal_files import check_link, is_binary_recording, is_text, without_suffix
 from eegjax.data.labels import tuh
-from eegjax.data.labels.sheets import WORKBOOKS
+from eegjax.data.labels.workbooks import WORKBOOKS
 from eegjax.errors import UserError, short_list
 
 _TABLES = [f"{stem}{suffix}" for stem in ("seizures", "labels") for suffix in (".csv", ".tsv", *WORKBOOKS)]
@@ -17,17 +17,17 @@ _NO_SIGNAL = re.compile(
     r"(readme|licen[cs]e|changes|sha256sums|participants|records)\b.*|.*_(events|channels|scans|sessions|electrodes|probabilities)\.\w+",
     re.IGNORECASE,
 )
-# Recordings that no reader here takes.
+# These are recordings in formats that eegjax cannot read.
 _OTHER_FORMATS = (".e", ".trc", ".cnt", ".gdf", ".mat", ".xdf", ".nwb", ".erd", ".mefd", ".mff", ".cdt")
 
 
 class Found(NamedTuple):
-    files: dict[str, Path]  # by their path below the folder, without a suffix
+    files: dict[str, Path]  # The keys are paths below the folder, without a suffix.
     notes: list[str]
 
 
 def visible_files(path: Path) -> list[Path]:
-    """Also those behind links, and links that lead nowhere."""
+    """Lists the files under `path` that are not hidden. It follows links, and includes links that lead nowhere."""
     if not path.is_dir():
         return [path]
     files, visited = [], set()
@@ -46,6 +46,7 @@ def binary_recordings(path: Path) -> list[Path]:
 
 
 def find_table(folder: Path) -> Path | None:
+    """Returns the label table in a folder, such as seizures.csv, if there is one."""
     tables = [file for file in sorted(folder.iterdir()) if file.name.lower() in _TABLES]
     if len(tables) > 1:
         raise UserError(f"Both {tables[0]} and {tables[1].name} could hold the labels. Name one with --labels.")
@@ -55,25 +56,25 @@ def find_table(folder: Path) -> Path | None:
 
 
 def find_recordings(path: Path, table: Path | None = None) -> Found:
-    """The EEG recordings in a folder, or if there are no others its text files. Notes name what is passed by."""
+    """Finds the EEG files under `path`, or its text files if there are no others. The notes name what is left out."""
     if not path.is_dir():
         return Found({without_suffix(path).name: path}, [])
     everything = visible_files(path)
     candidates = [file for file in everything if is_binary_recording(file)] or text_recordings(everything, table)
-    passed_by = collections.defaultdict(list)
+    left_out = collections.defaultdict(list)
     files: dict[str, Path] = {}
     for file in [*candidates, *(file for file in everything if file.suffix.lower() in _OTHER_FORMATS)]:
         reason = bids.why_not_eeg(file, path)
         if file.suffix.lower() in _OTHER_FORMATS:
             reason = reason or "in a format that eegjax does not read"
         if reason:
-            passed_by[reason].append(file.relative_to(path).as_posix())
+            left_out[reason].append(file.relative_to(path).as_posix())
         elif (other := files.setdefault(without_suffix(file.relative_to(path)).as_posix(), file)) != file:
             raise UserError(f"{file} and {other} differ only in their suffix. Rename or move one.")
     for file in everything:
         if file.is_symlink() and not file.exists() and not file.suffix:
-            passed_by["links that lead nowhere"].append(f"{file.relative_to(path)} (to {file.readlink()})")
-    return Found(files, [f"Left out, as {reason}: {short_list(names)}." for reason, names in passed_by.items()])
+            left_out["links that lead nowhere"].append(f"{file.relative_to(path)} (to {file.readlink()})")
+    return Found(files, [f"Left out, as {reason}: {short_list(names)}." for reason, names in left_out.items()])
 
 
 def text_recordings(files: list[Path], table: Path | None) -> list[Path]:

@@ -16,29 +16,30 @@ from eegjax.errors import UserError, warn
 
 
 class MarkedSeizures:
-    """Finds them as `prepare` would in the folder that was named, or for a file in its own."""
+    """Finds a recording's labels as `prepare` would: in the folder that the user named, or else in the file's own."""
 
     def __init__(self, paths: Sequence[Path]):
         self._folders = [path for path in paths if path.is_dir()]
         self._tables: dict[Path, tuple[LabelTable, dict[str, list[Row]]] | None] = {}
 
     def of(self, opened: OpenedFile, source: Source) -> tuple[Event, ...]:
-        root = next((each for each in self._folders if opened.path.is_relative_to(each)), opened.path.parent)
+        """Returns the seizures that are marked for a recording. Labels that cannot be read give only a warning."""
+        root = next((folder for folder in self._folders if opened.path.is_relative_to(folder)), opened.path.parent)
+        name = without_suffix(opened.path.relative_to(root)).as_posix()
         try:
             with warnings.catch_warnings(action="ignore"):
-                table = self._table(root)
-                if table and (rows := table[1].get(without_suffix(opened.path.relative_to(root)).as_posix())):
-                    return source.with_labels(labels_from(table[0], rows, source.duration, source.start_time)).events
-                return (
-                    ()
-                    if is_detection(opened.path)
-                    else source.with_labels(own_labels(opened, source, Vocabulary())).events
-                )
+                table, rows = self._table(root) or (None, {})
+                if table and rows.get(name):
+                    return source.with_labels(labels_from(table, rows[name], source.duration, source.start_time)).events
+                if is_detection(opened.path):
+                    return ()
+                return source.with_labels(own_labels(opened, source, Vocabulary())).events
         except UserError as error:
             warn(f"The page shows no marked seizures, since the labels cannot be read: {error}")
             return ()
 
     def _table(self, root: Path) -> tuple[LabelTable, dict[str, list[Row]]] | None:
+        """Returns a folder's label table with its rows by recording, or None. It is read only once."""
         if root not in self._tables:
             self._tables[root] = None
             if path := find_table(root):

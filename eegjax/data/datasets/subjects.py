@@ -1,4 +1,4 @@
-"""Whose each recording is, and which part of a predefined split it belongs to."""
+"""Finding each recording's subject, and the predefined split (train, dev or eval) that it belongs to."""
 
 import collections
 import re
@@ -14,12 +14,13 @@ PARTS = {
     **dict.fromkeys(("dev", "dev_test", "val", "valid", "validation"), "dev"),
     **dict.fromkeys(("eval", "test", "testing", "evaluation"), "eval"),
 }
-# Folders that sort recordings by something other than the person.
+# These folders sort recordings by something other than the person.
 _NO_PERSON = re.compile(
     r"(non?[-_ ]?)?(seizures?|sz|(inter|pre|post)?[-_ ]?ictal|epilep\w+)|(ab)?normal|background|healthy"
     r"|controls?|patients|edfs?|eegs?|data|raw|recordings|files|exports?|fold[-_ ]?\d+|\d\d_tcp_\w+"
 )
-_CORPUS_NAMES = (re.compile(r"([A-Za-z0-9]+)_s\d{3}_t\d{3}"), re.compile(r"(PN\d\d)-[\d.]+"))  # TUH, Siena
+# The file names of TUH and of Siena begin with the subject.
+_CORPUS_NAMES = (re.compile(r"([A-Za-z0-9]+)_s\d{3}_t\d{3}"), re.compile(r"(PN\d\d)-[\d.]+"))
 
 
 def part_of(name: str) -> str | None:
@@ -27,7 +28,7 @@ def part_of(name: str) -> str | None:
 
 
 def find_subjects(names: Sequence[str], by_table: Mapping[str, str]) -> tuple[dict[str, str | None], list[str]]:
-    """For each path below the folder: from the table, the file's name or its folder. Also gives notes."""
+    """Returns the subject of each path, from the table, the file's name or its folder, and notes for the user."""
     neighbours = collections.defaultdict(set)
     for name, subject in by_table.items():
         neighbours[PurePosixPath(name).parent].add(subject)
@@ -45,8 +46,8 @@ def find_subjects(names: Sequence[str], by_table: Mapping[str, str]) -> tuple[di
     notes = (
         [f"Taken as subjects, from the names of folders: {short_list(sorted(from_folders))}."] if from_folders else []
     )
-    spelling, doubts = _one_spelling([subject for subject in subjects.values() if subject])
-    return {name: subject and spelling[subject] for name, subject in subjects.items()}, notes + doubts
+    spelling, spelling_notes = _one_spelling([subject for subject in subjects.values() if subject])
+    return {name: subject and spelling[subject] for name, subject in subjects.items()}, notes + spelling_notes
 
 
 def _from_name(path: PurePosixPath) -> str | None:
@@ -56,21 +57,21 @@ def _from_name(path: PurePosixPath) -> str | None:
 
 def _from_folder(path: PurePosixPath) -> str | None:
     return next(
-        (each for each in path.parts[:-1] if each.lower() not in PARTS and not _NO_PERSON.fullmatch(each.lower())), None
+        (name for name in path.parts[:-1] if name.lower() not in PARTS and not _NO_PERSON.fullmatch(name.lower())), None
     )
 
 
 def _one_spelling(subjects: Sequence[str]) -> tuple[dict[str, str], list[str]]:
-    """One person under two spellings would be on both sides of a split by subject."""
+    """Maps each subject to one spelling. One person with two spellings would be on both sides of a split."""
     first: dict[str, str] = {}
     spelling = {
-        each: first.setdefault(" ".join(unicodedata.normalize("NFC", each).casefold().split()), each)
-        for each in subjects
+        name: first.setdefault(" ".join(unicodedata.normalize("NFKC", name).casefold().split()), name)
+        for name in subjects
     }
     notes = [
-        f"The subjects '{kept}' and '{each}' differ only in case or spacing, and are taken as one."
-        for each, kept in spelling.items()
-        if each != kept
+        f"The subjects '{kept}' and '{name}' differ only in case or spacing, and are taken as one."
+        for name, kept in spelling.items()
+        if name != kept
     ]
     alike: dict[str, str] = {}
     for subject in first.values():

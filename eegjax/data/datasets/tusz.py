@@ -20,7 +20,7 @@ def is_tusz(recordings: Sequence[Path]) -> bool:
 
 
 def read_tusz(folder: Path, *, channels: str | Sequence[str] | None = None, fs: float | None = None) -> Dataset:
-    """Its files have two kinds of reference, so by default the bipolar pairs that all can supply are derived."""
+    """Reads the corpus. Its files use two different references, so the default channels are bipolar pairs."""
     if not folder.is_dir():
         raise UserError(f"There is no folder {folder}.")
     recordings = binary_recordings(folder)
@@ -32,7 +32,7 @@ def read_tusz(folder: Path, *, channels: str | Sequence[str] | None = None, fs: 
     notes = []
     if unlabelled := [file.stem for file in recordings if file not in labelled]:
         notes.append(f"Left out, since without a label file their seizures are unknown: {short_list(unlabelled)}.")
-    # With the folder's own name, which may be that of a part, as in edf/train.
+    # The paths include the folder's own name, since that may be the name of a split, as in edf/train.
     files = {
         f"{folder.resolve().name}/{file.relative_to(folder).with_suffix('').as_posix()}": file for file in labelled
     }

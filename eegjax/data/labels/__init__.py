@@ -1,1 +1,1 @@
-"""From tables, events files and annotations to seizures. `vocabulary` alone decides what counts as one."""
+"""From tables, events files and annotations to seizures. Only `vocabulary` decides which texts name one."""

@@ -12,7 +12,10 @@ _LINE = re.compile(r"\s*(File Name|Number of Seizures in File|Seizure\s*\d*\s*(?
 
 
 def parse_summary(path: Path) -> dict[str, list[Event]]:
-    """The seizures of each file in a summary. Starts and ends pair by position, since some are misnumbered."""
+    """Returns the seizures of each file in a summary.
+
+    Starts and ends are paired by position, since some are misnumbered.
+    """
     blocks: dict[str, dict[str, list[float]]] = {}
     block = None
     for number, line in enumerate(read_text(path).split("\n"), 1):

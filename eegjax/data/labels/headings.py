@@ -1,6 +1,7 @@
-"""What the headings of a label table mean."""
+"""Interpreting the headings of a label table."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -27,8 +28,9 @@ _NAMES = {
     "file": "file filename filepath path record recordname recording recordingname edf edffile fname",
     "folder": "folder directory dir",
     "subject": "subject subjectid patient patientid participant participantid case caseid",
-    "kind": "eventtype trialtype type label labels event events eventname description annotation annotations class "
-    "category kind value state marker tag text target y",
+    "kind": "eventtype trialtype type label labels event events eventname class category kind value state marker "
+    "tag target y",
+    "description": "description annotation annotations text",
     "flag": "seizure seizures isseizure hasseizure sz ictal isictal",
     "seizure type": "seizuretype sztype seizureclass semiology",
     "remark": "note notes comment comments remark remarks",
@@ -40,26 +42,30 @@ _ROLE_OF = {name: role for role, names in _NAMES.items() for name in names.split
 
 
 class Column(NamedTuple):
-    place: int
+    """A column of a label table, and what its heading says about it."""
+
+    position: int
     heading: str
-    role: str  # one of `_NAMES`, of `_EDGES`, "time", "recording start", "recording end", "total" or "unknown"
-    scale: float | None = 1.0  # seconds in its unit; None for a unit that is no time
-    form: str | None = None  # "clock" or "elapsed", where the heading says
+    # A key of `_NAMES`, a value of `_EDGES`, "time", "recording start", "recording end", "total" or "unknown".
+    role: str
+    scale: float | None = 1.0  # the seconds in its unit, or None if the unit is not one of time
+    form: str | None = None  # "clock" or "elapsed", if the heading says which
     of_seizure: bool = False  # whether the heading itself says that these are seizures
 
 
 def columns_of(cells: Sequence[str]) -> list[Column]:
-    return [_column(place, cell) for place, cell in enumerate(cells)]
+    return [_column(index, cell) for index, cell in enumerate(cells)]
 
 
-def _column(place: int, heading: str) -> Column:
+def _column(index: int, heading: str) -> Column:
+    heading = unicodedata.normalize("NFKC", heading)
     bracket = re.search(r"[(\[](.*)[)\]]\s*$", heading, re.DOTALL)
     name, inside = (heading[: bracket.start()], tokens(bracket[1])) if bracket else (heading, [])
     words = tokens(_JOINED.sub(r"\1 ", name.strip().lower()) if name.islower() or name.isupper() else name)
     if role := _ROLE_OF.get("".join(words)):
-        return Column(place, heading, role)
+        return Column(index, heading, role)
     if re.search(r"\bh+:mm", heading, re.I):
-        words, inside = ([word for word in each if word != "h"] for each in (words, inside))
+        words, inside = ([word for word in part if word != "h"] for part in (words, inside))
     every = [*words, *inside]
     scale: float | None = next((TIME_UNITS[word] for word in every if word in TIME_UNITS), 1.0)
     known = {*TIME_UNITS, *_TIME_FORMS, *_PADDING, *_QUALIFIERS}
@@ -73,4 +79,4 @@ def _column(place: int, heading: str) -> Column:
     if role != "unknown" and _OF_RECORDING & set(words):
         role = {"onset": "recording start", "offset": "recording end", "duration": "total"}.get(role, "aside")
     form = next((_TIME_FORMS[word] for word in every if word in _TIME_FORMS), None)
-    return Column(place, heading, role, scale, form, bool(_OF_SEIZURE & set(words)))
+    return Column(index, heading, role, scale, form, bool(_OF_SEIZURE & set(words)))

@@ -14,7 +14,8 @@ from eegjax.errors import UserError
 _LINE = re.compile(r"\s*(file name|registration (?:start|end) time|(?:seizure )?(?:start|end) time)\s*:(.*)", re.I)
 # One list has a space inside an hour: "1 6.49.25".
 _CLOCK = re.compile(r"(?<![\d.:])([012]? ?\d)[.:]([0-5]\d)[.:]([0-5]\d)(?:\s*\(([^)]*)\))?")
-# The seizure would end after its recording, and last 61 minutes. SzCORE's converter mends it alike.
+# As listed, this seizure would last 61 minutes and end after its recording. SzCORE's converter makes the same
+# correction.
 _ERRATA = {("pn00-3", "19.29.29"): "18.29.29"}
 _SAME_MOMENT = 2.0
 
@@ -22,7 +23,7 @@ _SAME_MOMENT = 2.0
 class Entry(NamedTuple):
     line: int
     file: str  # in lower case, without its suffix
-    times: dict[str, int]  # seconds since midnight: "start", "end", "registration start", "registration end"
+    times: dict[str, int]  # Seconds since midnight, under "start", "end", "registration start" and "registration end".
     notes: list[str]
 
 
@@ -34,7 +35,7 @@ def list_beside(recording: Path) -> Path | None:
 
 
 def parse_list(path: Path, stems: Sequence[str]) -> list[Entry]:
-    """One entry a seizure. `stems` are the patient's recordings, to which mistyped names are matched."""
+    """Returns one entry for each seizure. `stems` are the patient's recordings, to which mistyped names are matched."""
     entries: list[Entry] = []
     registrations: dict[str, dict[str, int]] = {}
     file = None
@@ -43,14 +44,16 @@ def parse_list(path: Path, stems: Sequence[str]) -> list[Entry]:
             continue
         key, value = match[1].lower().removeprefix("seizure ").removesuffix(" time"), match[2].strip()
         if key == "file name":
-            file = _meant(value, stems)
+            file = _intended_name(value, stems)
             continue
         if file is None:
             raise UserError(f"{path}, line {number} comes before any 'File name:'.")
         notes = []
-        if mended := _ERRATA.get((file, value)):
-            notes.append(f"{path.name}, line {number}: {value} lies past the recording's end, and is read as {mended}.")
-        seconds = _seconds(f"{path.name}, line {number}", mended or value, notes)
+        if corrected := _ERRATA.get((file, value)):
+            notes.append(
+                f"{path.name}, line {number}: {value} lies past the recording's end, and is read as {corrected}."
+            )
+        seconds = _seconds(f"{path.name}, line {number}", corrected or value, notes)
         if key.startswith("registration"):
             registrations.setdefault(file, {})[key] = seconds
         elif key == "start":
@@ -94,8 +97,8 @@ def read_labels(path: Path, recording: Path, duration: float, start_time: str | 
     return Labels(tuple(events), f"{path.name}, line {lines}, read as the time of day", {}, tuple(notes))
 
 
-def _meant(typed: str, stems: Sequence[str]) -> str:
-    """The lists have PNO6 for PN06, and PN01 or PN11- for a patient's only file."""
+def _intended_name(typed: str, stems: Sequence[str]) -> str:
+    """Corrects a mistyped file name. The lists have PNO6 for PN06, and PN01 or PN11- for a patient's only file."""
     stem = typed.lower().removesuffix(".edf").replace("pno", "pn0")
     unnumbered = re.fullmatch(r"pn\d\d-?", stem)
     return stems[0].lower() if unnumbered and len(stems) == 1 else stem
@@ -114,7 +117,11 @@ def _seconds(where: str, text: str, notes: list[str]) -> int:
 def _recording_start(
     name: str, entries: Sequence[Entry], duration: float, start_time: str | None, notes: list[str]
 ) -> int:
-    """Where the list and the file's header differ, the one that fits the listed end, or else the seizures."""
+    """Returns the recording's start as a time of day.
+
+    If the list and the file's header differ, it takes the one that fits the listed end, or else the one that fits the
+    seizures.
+    """
     times = entries[0].times
     header = _seconds(name, start_time[-8:], []) if start_time else None
     starts = [start for start in (header, times.get("registration start")) if start is not None]

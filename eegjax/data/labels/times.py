@@ -1,9 +1,10 @@
-"""Times in a table: seconds, time since the recording's start, or the time of day."""
+"""Parsing the times in a table, which may be seconds, the time since the recording's start, or the time of day."""
 
 import contextlib
 import datetime
 import math
 import re
+import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -25,10 +26,12 @@ _READINGS = {
 class Time(NamedTuple):
     text: str
     seconds: float
-    readings: tuple[str, ...] = ("elapsed",)  # the keys of `_READINGS` that it allows, or "date"
+    readings: tuple[str, ...] = ("elapsed",)  # the ways in which it could be read: keys of `_READINGS`, or "date"
 
 
 def parse_time(where: str, name: str, text: str, column: Column) -> Time:
+    """Parses one cell. `where` and `name` say which cell it is, for error messages."""
+    text = unicodedata.normalize("NFKC", text)
     if re.fullmatch(r"[1-9]\d{0,2},\d{3}", text):
         warn(f"{where}: the {name} '{text}' is read with a decimal comma. If it marks thousands, remove it.")
     with contextlib.suppress(ValueError):
@@ -49,40 +52,47 @@ def parse_time(where: str, name: str, text: str, column: Column) -> Time:
 def in_seconds(
     where: str, times: Sequence[Time], duration: float, header_start: str | None, table_start: Time | None
 ) -> tuple[list[float], str | None]:
-    """One recording's times as seconds from its start, and how they were read if not as that.
+    """Converts one recording's times to seconds from its start. Also says how they were read, unless as seconds.
 
-    Of the ways to read them, the one that puts them all inside the recording is taken. Two such are refused.
+    Of the possible readings, it takes the one that puts all times inside the recording. If two do, it raises an error.
     """
-    open_ended = [time for time in times if len(time.readings) > 1]
-    readings = [each for each in _READINGS if all(each in time.readings for time in open_ended)] if open_ended else [""]
+    ambiguous = [time for time in times if len(time.readings) > 1]
+    readings = (
+        [option for option in _READINGS if all(option in time.readings for time in ambiguous)] if ambiguous else [""]
+    )
     if table_start and "clock" in table_start.readings and table_start.seconds % DAY:
-        # A table that gives the recording's start by the clock gives the rest so too.
-        readings = [each for each in readings if "clock" in each] or readings
+        # A table that gives the recording's start as a time of day gives its other times that way too.
+        readings = [option for option in readings if "clock" in option] or readings
     start = _start(header_start, table_start)
-    found = {each: [_place(where, time, each, start, duration) for time in times] for each in readings}
-    fitting = {each: at for each, at in found.items() if all(0 <= place <= duration + END_SLACK for place in at)}
+    found = {
+        option: [_seconds_from_start(where, time, option, start, duration) for time in times] for option in readings
+    }
+    fitting = {
+        option: at for option, at in found.items() if all(0 <= position <= duration + END_SLACK for position in at)
+    }
     if len({tuple(at) for at in fitting.values()}) > 1:
         (first, one), (second, other), *_ = fitting.items()
-        place = times.index(open_ended[0])
+        position = times.index(ambiguous[0])
         raise UserError(
-            f"{where}: '{open_ended[0].text}' could be {_READINGS[first]} ({one[place]:g} s) or {_READINGS[second]} "
-            f"({other[place]:g} s). Write seconds, or add (elapsed) or (clock) to the heading."
+            f"{where}: '{ambiguous[0].text}' could be {_READINGS[first]} ({one[position]:g} s) or {_READINGS[second]} "
+            f"({other[position]:g} s). Write seconds, or add (elapsed) or (clock) to the heading."
         )
-    reading, places = next(iter((fitting or found).items()))
-    if any(map(math.isnan, places)):
+    reading, seconds_list = next(iter((fitting or found).items()))
+    if any(map(math.isnan, seconds_list)):
         raise UserError(f"{where}: the times are by the clock, and the recording's start is unknown. Write seconds.")
     by_clock = "clock" in reading or any("elapsed" not in time.readings for time in times)
-    return places, "the time of day" if by_clock else _READINGS[reading] if reading == "hours" else None
+    return seconds_list, "the time of day" if by_clock else _READINGS[reading] if reading == "hours" else None
 
 
 def _start(header_start: str | None, table_start: Time | None) -> float:
-    """In seconds since the year 1, or since midnight where there is no date."""
+    """Returns the recording's start in seconds since the year 1, or since midnight if there is no date."""
     if table_start:
         return table_start.seconds * (60 if "clock hours" in table_start.readings else 1)
     return _since_year_one(header_start) if header_start else math.nan
 
 
-def _place(where: str, time: Time, reading: str, start: float, duration: float) -> float:
+def _seconds_from_start(where: str, time: Time, reading: str, start: float, duration: float) -> float:
+    """Converts one time under one reading. The result is NaN if that needs a start that is unknown."""
     reading = reading if len(time.readings) > 1 else time.readings[0]
     seconds = time.seconds * 60 if "hours" in reading else time.seconds
     if reading == "date" and start >= DAY:
@@ -91,12 +101,12 @@ def _place(where: str, time: Time, reading: str, start: float, duration: float) 
         return seconds
     if reading != "date" and seconds >= DAY and not start < DAY:
         return math.nan
-    place = round((seconds - start) % DAY, 4)
-    if place + DAY <= duration and len(time.readings) == 1:
+    position = round((seconds - start) % DAY, 4)
+    if position + DAY <= duration and len(time.readings) == 1:
         raise UserError(
-            f"{where}: '{time.text}' could be {place:g} s or {place + DAY:g} s. Add its date, or write seconds."
+            f"{where}: '{time.text}' could be {position:g} s or {position + DAY:g} s. Add its date, or write seconds."
         )
-    return place
+    return position
 
 
 def _since_year_one(text: str) -> float:

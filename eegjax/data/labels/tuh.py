@@ -1,15 +1,16 @@
 """The label files of the TUH corpora: `.csv_bi` and `.csv` from version 2, `.tse_bi` and `.tse` before it."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
-from eegjax.data.events import Event
+from eegjax.data.events import Event, main_label
 from eegjax.data.labels.marks import Labels, annotated, seizures_of
 from eegjax.data.labels.vocabulary import Vocabulary
 from eegjax.data.text import parse_number, read_text
 from eegjax.errors import UserError
 
-# Those for the whole recording come first; `.csv` has a row for each channel.
+# The files with one row for each seizure come first. `.csv` has one for each channel.
 SUFFIXES = (".csv_bi", ".tse_bi", ".tse", ".csv")
 _HEADING = re.compile(r"channel\s*,\s*start_time\s*,\s*stop_time\s*,\s*label")
 _VERSION = re.compile(r"#?\s*version\s*=\s*(csv|tse)_v")
@@ -24,9 +25,37 @@ def is_label_file(path: Path) -> bool:
 
 
 def read_labels(path: Path, vocabulary: Vocabulary, duration: float) -> Labels:
-    rows, text = [], read_text(path)
+    """Reads a label file. If it gives no types of seizure, they are taken from the file with types beside it."""
+    marks = annotated(_rows(path), vocabulary)
+    seizures = [mark for mark in marks if mark.meaning.is_seizure]
+    others = seizures_of(str(path), [mark for mark in marks if not mark.meaning.is_seizure], duration, path.name)
+    notes = [
+        f"{path.name}: the seizure at {mark.onset:g} s has no length, and is passed over."
+        for mark in seizures
+        if not mark.duration
+    ]
+    events = [Event(mark.onset, mark.duration, mark.seizure_type) for mark in seizures if mark.duration]
+
+    with_types = path.with_suffix(path.suffix.removesuffix("_bi"))
+    if events and with_types != path and with_types.is_file() and is_label_file(with_types):
+        try:
+            typed = read_labels(with_types, vocabulary, duration).events
+            events = [Event(event.onset, event.duration, _type_during(event, typed)) for event in events]
+        except UserError as error:
+            notes.append(f"The types of the seizures in {path.name} are unknown: {error}")
+    return others._replace(events=tuple(events), notes=tuple(notes))
+
+
+def _type_during(event: Event, typed: Sequence[Event]) -> str | None:
+    return main_label([other for other in typed if other.onset < event.offset and event.onset < other.offset])
+
+
+def _rows(path: Path) -> list[tuple[float, float, str]]:
+    """Returns the onset, duration and label of each row."""
+    text = read_text(path)
     if not text.strip():
         raise UserError(f"{path} is empty, so the recording's seizures are unknown.")
+    rows = []
     for number, line in enumerate(text.split("\n"), 1):
         line = line.strip()
         if not line or line.startswith("#") or _VERSION.match(line) or _HEADING.match(line):
@@ -36,12 +65,4 @@ def read_labels(path: Path, vocabulary: Vocabulary, duration: float) -> Labels:
             rows.append((parse_number(start), parse_number(stop) - parse_number(start), label.strip()))
         except ValueError:
             raise UserError(f"{path}, line {number} is not a start, a stop and a label: '{line[:60]}'.") from None
-    marks = annotated(rows, vocabulary)
-    seizures = [mark for mark in marks if mark.meaning.is_seizure]
-    labels = seizures_of(str(path), [mark for mark in marks if not mark.meaning.is_seizure], duration, path.name)
-    empty = [
-        f"{path.name}: the seizure at {mark.onset:g} s has no length, and is passed over."
-        for mark in seizures
-        if not mark.duration
-    ]
-    return labels._replace(events=tuple(Event(m.onset, m.duration) for m in seizures if m.duration), notes=tuple(empty))
+    return rows

@@ -1,4 +1,4 @@
-"""The one place that decides whether a text marks a seizure. What is negated, doubted or unknown does not."""
+"""The one place that decides whether a text marks a seizure. A text that is negated, doubted or unknown does not."""
 
 import dataclasses
 import enum
@@ -7,14 +7,18 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
+from eegjax.data.labels import words as known
+
 
 class Meaning(enum.Enum):
+    """What a text says about a seizure."""
+
     SEIZURE = enum.auto()
     START = enum.auto()
     END = enum.auto()
-    BARE_START = enum.auto()  # such as "onset", which does not say of what
+    BARE_START = enum.auto()  # a word such as "onset", which does not say what begins
     BARE_END = enum.auto()
-    BACKGROUND = enum.auto()  # says that there is no seizure
+    BACKGROUND = enum.auto()  # a text that says that there is no seizure
     OTHER = enum.auto()
 
     @property
@@ -22,155 +26,179 @@ class Meaning(enum.Enum):
         return self in (Meaning.SEIZURE, Meaning.START, Meaning.END)
 
 
-def _words(text: str) -> frozenset[str]:
-    return frozenset(text.split())
-
-
-# With the TUH corpus's codes, but for its non-epileptic `nesz`.
-_SEIZURE = _words(
-    "sz szs szr szrs seiz seizure seizures seizing ictal fnsz gnsz spsz cpsz absz tnsz cnsz tcsz atsz mysz"
-)
-_TYPES = _words("focal generalized generalised tonic clonic myoclonic atonic absence partial gtc gtcs fbtc fbtcs fias")
-_TYPE_DETAILS = _words(
-    "aware impaired awareness to bilateral complex simple onset motor non typical atypical secondary secondarily left "
-    "right temporal frontal occipital parietal unknown subclinical electrographic"
-)
-_STARTS = _words("onset start starts started starting begin begins began beginning beginn anfang debut inizio inicio")
-_ENDS = _words(
-    "end ends ended ending offset stop stops stopped finish finishes finished termination terminates terminated "
-    "cessation ceases ceased resolves resolved resolution ende fin fine"
-)
-_LAST_WORD_ENDS = _words("off over done")
-_FILLERS = _words("of the a eeg event electrographic electrical clinical time marker nr")
-_BACKGROUND = _words("bckg background normal none baseline nesz")
-_OTHER_STATES = _words("interictal preictal postictal nonictal nonseizure nonseiz noseizure nosz")
-_KNOWN_OTHERS = _words(
-    "artifact artifacts artefact artefacts artf spike spikes sleep awake wake eyes blink movement photic "
-    "hyperventilation chewing muscle impedance impd calibration stimulus noise bad"
-)
-# Directly before the seizure word, anywhere before it, directly after it, and anywhere in the text.
-_PREFIXES = _words("non inter pre post peri anti")
-_NEGATIONS = _words("no not without never denies denied negative neither nor false before after between isn wasn didn")
-_DENIALS_AFTER = _words("free no not none negative false excluded ruled absent rejected")
-_OTHER_SUBJECTS = _words(
-    "button test testing alarm precaution precautions medication medications meds drug drugs detector like mimic "
-    "history risk diary log probability threshold"
-)
-_DOUBTS = _words(
-    "possible possibly probable probably suspected suspect suspicious suspicion questionable query maybe unlikely "
-    "uncertain unsure doubtful rule vs versus"
-)
-_NOT_EPILEPTIC = re.compile(
-    r"\b(non ?epileptic|not epileptic|pnes|psychogenic|pseudo\w*|dissociative|functional|false (alarm|positive)"
-    r"|(no|without) (eeg|ictal|electrographic) (change|correlate)s?|absence of|free of)\b"
-)
+_CLAUSE_BREAK = re.compile(r"[,;:/()|]|\s[-–]\s|\b(?:but|then|followed by)\b")
+# In "Seizure no. 1" and "Sz No 2", "no" stands for "number".
+_NUMBERING = re.compile(r"(?i)\bno\.\s*(?=\d)|(?<![a-z])no[\s_#:]*(?=\d+(?!\d|\s*(?:hz|st|nd|rd|th)\b))")
+_CODE = re.compile(r"sz[_-]\w+")
 
 
 @dataclasses.dataclass(frozen=True)
 class Vocabulary:
-    """`named` are further texts that the user calls seizures. They may hold *, and match with start and end words."""
+    """Interprets texts. `named` are further texts that the user calls seizures, in which * is a wildcard."""
 
     named: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, labels: str | Iterable[object] | None) -> "Vocabulary":
-        """A text with commas counts both whole and as a list."""
+        """Makes a vocabulary from the user's labels. A text with commas counts both as a whole and as a list."""
         texts = [labels] if isinstance(labels, str) else [str(label) for label in labels or ()]
-        named = (_folded(each) for text in texts for each in (text, *text.split(",")))
+        named = (normalize(part) for text in texts for part in (text, *text.split(",")))
         return cls(tuple(dict.fromkeys(filter(None, named))))
 
     def meaning(self, text: str, *, in_table: bool = False) -> Meaning:
-        """In a table's column of kinds, a type of seizure ("focal aware") is one too."""
-        clauses = [tokens(clause) for clause in re.split(r"[,;:/()|]|\s[-–]\s|\b(?:but|then|followed by)\b", text)]
+        """Interprets a text. With `in_table`, a type of seizure on its own, such as "focal aware", is a seizure too."""
+        clauses = _clauses(text)
         words = [word for clause in clauses for word in clause]
-        if self._names(text, words):
+        if self.is_named(text):
             return _edge(words)
-        mentions = [clause for clause in clauses if _SEIZURE & set(clause)]
+        mentions = [clause for clause in clauses if known.SEIZURE & set(clause)]
         if not mentions:
             return _without_seizure_word(words, in_table)
-        last = words[max(place for place, word in enumerate(words) if word in _SEIZURE) + 1 :]
-        if _NOT_EPILEPTIC.search(" ".join(words)) or last in (["no"], ["none"], ["false"], ["negative"]):
-            return Meaning.BACKGROUND
-        affirmed = [clause for clause in mentions if _affirms(clause)]
-        if not affirmed:
-            return Meaning.BACKGROUND
-        if (
-            "?" in text
-            or _DOUBTS & set(words)
-            or re.search(r"\br/o\b", text, re.I)
-            or _OTHER_SUBJECTS & set(affirmed[0])
-        ):
-            return Meaning.OTHER
-        # "Seizure: end" has its edge in a clause of its own.
-        edges = [word for clause in clauses if _bare_edge(clause) for word in clause]
-        return _edge([*affirmed[0], *edges])
 
-    def is_telling(self, text: str) -> bool:
-        """Whether the text is a kind of event and little more, unlike a remark that mentions one."""
+        last_mention = max(index for index, word in enumerate(words) if word in known.SEIZURE)
+        is_answered_with_no = words[last_mention + 1 :] in (["no"], ["none"], ["false"], ["negative"])
+        affirmed = [clause for clause in mentions if _affirms(clause)]
+        if not affirmed or is_answered_with_no or known.NOT_EPILEPTIC.search(" ".join(words)):
+            return Meaning.BACKGROUND
+        if is_doubtful(text) or known.OTHER_TOPICS & set(affirmed[0]):
+            return Meaning.OTHER
+        # In "Seizure: end", the word for the edge is in a clause of its own.
+        edge_clauses = [word for clause in clauses if _is_only_an_edge(clause) for word in clause]
+        return _edge([*_words_around_seizure(affirmed[0]), *edge_clauses])
+
+    def is_named(self, text: str) -> bool:
+        """Returns whether the user has named this text, with or without a word for its start or end."""
+        whole = normalize(text)
+        core = " ".join(word for word in tokens(text) if word not in known.STARTS | known.ENDS | known.FOREIGN_ENDS)
+        return any(name in (whole, core) or ("*" in name and fnmatch.fnmatchcase(whole, name)) for name in self.named)
+
+    def is_event_name(self, text: str) -> bool:
+        """Returns whether a text is little more than a kind of event, as "artifact" is and "arm jerks" is not."""
         words = tokens(text)
-        known = _SEIZURE | _STARTS | _ENDS | _FILLERS | _BACKGROUND | _OTHER_STATES | _PREFIXES | _KNOWN_OTHERS
-        is_code = bool(re.fullmatch(r"sz_\w+", text))
-        return self._names(text, words) or is_code or (bool(words) and set(words) <= known)
+        return self.is_named(text) or bool(_CODE.fullmatch(text)) or (bool(words) and set(words) <= known.EVENT_WORDS)
+
+    def is_free_text(self, text: str) -> bool:
+        """Returns whether a text mentions a seizure among words that eegjax does not know, as a remark would."""
+        if self.is_named(text) or _CODE.fullmatch(normalize(text)):
+            return False
+        mentions = [clause for clause in _clauses(text) if known.SEIZURE & set(clause)]
+        return bool(mentions) and not any(set(clause) <= known.SEIZURE_DESCRIPTION for clause in mentions)
+
+    def seizure_type(self, text: str) -> str | None:
+        """Returns the type of seizure that a text gives, or None if it says only that there is a seizure."""
+        words = tokens(text)
+        if _CODE.fullmatch(normalize(text)) or known.TYPE_CODES & set(words):
+            return text if not (known.STARTS | known.ENDS) & set(words[1:]) else None
+        if self.is_named(text) and _edge(words) == Meaning.SEIZURE and not known.SEIZURE & set(words):
+            return text
+        if not known.TYPES & set(words):
+            return None
+        if not known.SEIZURE & set(words):
+            return text
+        return " ".join(word for word in words if word in known.TYPES | known.TYPE_QUALIFIERS)
 
     def comes_close(self, text: str) -> bool:
-        """Whether a text that was passed over holds a seizure word, or is an edge without one."""
-        return bool((_SEIZURE | _STARTS | _ENDS | _TYPES) & set(tokens(text)))
-
-    def _names(self, text: str, words: list[str]) -> bool:
-        if not self.named:
-            return False
-        core = " ".join(word for word in words if word not in _STARTS | _ENDS)
-        return any(
-            each == _folded(text) or ("*" in each and fnmatch.fnmatchcase(_folded(text), each)) or each == core
-            for each in self.named
-        )
+        """Returns whether a text that was passed over has a word for a seizure, for a type of one, or for an edge."""
+        return bool((known.SEIZURE | known.STARTS | known.ENDS | known.TYPES) & set(tokens(text)))
 
 
 def names_seizure(text: str) -> bool:
     return Vocabulary().meaning(text).is_seizure
 
 
+def denies_seizure(text: str) -> bool:
+    """Returns whether a remark says outright that its row is no seizure, as "not a seizure" and "PNES" do."""
+    words = tokens(text)
+    if known.OTHER_DIAGNOSIS.search(" ".join(words)) and not known.NEGATIONS & set(words) - {"false", "not"}:
+        return True
+    clauses = [clause for clause in _clauses(text) if known.SEIZURE & set(clause)]
+    is_plain_denial = bool(clauses) and all(set(clause) <= known.DENIAL_WORDS for clause in clauses)
+    return is_plain_denial and Vocabulary().meaning(text) == Meaning.BACKGROUND
+
+
+def is_doubtful(text: str) -> bool:
+    return (
+        "?" in normalize(text) or bool(known.DOUBTS & set(tokens(text))) or bool(re.search(r"\br/o\b", normalize(text)))
+    )
+
+
+def normalize(text: str) -> str:
+    """Returns text in lower case, with single spaces, and with full-width and other variant letters made plain."""
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
+
+
 def tokens(text: str) -> list[str]:
-    """The words of `text` in lower case, with those apart that were joined, as in SzOnset or szend."""
-    text = _folded(re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=SZ)(?=[A-Z][a-z])", " ", text)).replace("é", "e")
-    return re.findall(r"[^\W\d_]+", re.sub(r"\b(seizure|sz)(onset|start|begin|end|offset|stop)", r"\1 \2", text))
+    """Returns the words of a text in lower case. Joined words, as in SzOnset or szend, are separated."""
+    text = unicodedata.normalize("NFKC", text)
+    text = normalize(re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=SZ)(?=[A-Z][a-z])", " ", text)).replace("é", "e")
+    text = re.sub(r"\b(seizure|sz)(onset|start|begin|end|offset|stop)", r"\1 \2", text)
+    return re.findall(r"[^\W\d_]+", text)
 
 
-def _folded(text: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", text).casefold().split())
+def _clauses(text: str) -> list[list[str]]:
+    text = unicodedata.normalize("NFKC", text)
+    text = re.sub(r"(?<=[a-z])(?=No)", " ", text)
+    # At the start of a text, "no 2" without a full stop is a negation.
+    text = _NUMBERING.sub(lambda match: " " if match.start() or "." in match[0] else match[0], text)
+    return [tokens(clause) for clause in _CLAUSE_BREAK.split(text)]
 
 
 def _affirms(clause: list[str]) -> bool:
-    for place, word in enumerate(clause):
-        before, after = clause[:place], clause[place + 1 :]
-        # "Seizure not witnessed" is a seizure; "seizure not confirmed" is none.
-        denied = bool(after) and after[0] in _DENIALS_AFTER and not {"clinical", "witnessed", "motor"} & set(after)
-        if word in _SEIZURE and not (denied or _NEGATIONS & set(before) or _PREFIXES & set(before[-1:])):
+    """Returns whether a clause has a word for a seizure that is not negated."""
+    for index, word in enumerate(clause):
+        before = clause[:index]
+        is_negated = known.NEGATIONS & set(before) or known.PREFIXES & set(before[-1:])
+        if word in known.SEIZURE and not is_negated and not _is_denied_by(clause[index + 1 :]):
             return True
     return False
 
 
+def _is_denied_by(following: list[str]) -> bool:
+    """Tells "seizure not confirmed" and "seizure free" from "seizure not witnessed" and "seizure no aura"."""
+    if not following or following[0] not in known.DENIALS_AFTER:
+        return False
+    if following[0] in ("no", "not") and len(following) > 1:
+        return following[1] in known.DENIED_AFTER_NOT
+    return True
+
+
+def _words_around_seizure(clause: list[str]) -> list[str]:
+    """Returns the words of a clause that describe its seizure. An "end" elsewhere is the end of something else."""
+    first = last = next(index for index, word in enumerate(clause) if word in known.SEIZURE)
+    while first > 0 and clause[first - 1] in known.SEIZURE_DESCRIPTION:
+        first -= 1
+    while last + 1 < len(clause) and clause[last + 1] in known.SEIZURE_DESCRIPTION:
+        last += 1
+    words = clause[first : last + 1]
+    # In "seizure on waking" and "seizure over left temple", the last word is a preposition.
+    is_cut_short = last + 1 < len(clause)
+    return words[:-1] if is_cut_short and words[-1] in known.LAST_WORD_EDGES else words
+
+
 def _edge(words: list[str]) -> Meaning:
-    # In "focal onset seizure", onset is part of the type.
-    typed = {place for place in range(1, len(words) - 1) if words[place - 1] in _TYPES | {"unknown"}}
-    words = [word for place, word in enumerate(words) if not (word == "onset" and place in typed)]
-    starts = bool(_STARTS & set(words)) or words[-1:] == ["on"]
-    ends = bool(_ENDS & set(words) or _LAST_WORD_ENDS & set(words[-1:]))
+    """Returns whether the words name the start of a seizure, its end, or a whole seizure."""
+    # In "focal onset seizure", the word onset is part of the type.
+    after_type = {index for index in range(1, len(words) - 1) if words[index - 1] in known.TYPES | {"unknown"}}
+    words = [word for index, word in enumerate(words) if not (word == "onset" and index in after_type)]
+    starts = bool(known.STARTS & set(words)) or words[-1:] == ["on"]
+    ends = bool((known.ENDS | known.FOREIGN_ENDS) & set(words) or known.LAST_WORD_ENDS & set(words[-1:]))
     if starts == ends:
         return Meaning.SEIZURE
     return Meaning.START if starts else Meaning.END
 
 
-def _bare_edge(words: list[str]) -> Meaning | None:
-    rest = set(words) - _FILLERS
-    if rest and rest <= _STARTS:
-        return Meaning.BARE_START
-    return Meaning.BARE_END if rest and rest <= _ENDS | _LAST_WORD_ENDS else None
+def _is_only_an_edge(words: list[str]) -> bool:
+    rest = set(words) - known.FILLERS
+    return bool(rest) and (rest <= known.STARTS or rest <= known.ENDS | known.LAST_WORD_ENDS)
 
 
 def _without_seizure_word(words: list[str], in_table: bool) -> Meaning:
-    if in_table and _TYPES & set(words) and set(words) <= _TYPES | _TYPE_DETAILS:
+    if in_table and known.TYPES & set(words) and set(words) <= known.TYPES | known.TYPE_DETAILS:
         return Meaning.SEIZURE
-    if (words and set(words) <= _BACKGROUND) or _OTHER_STATES & set(words) or _NOT_EPILEPTIC.search(" ".join(words)):
+    is_background = bool(words) and set(words) <= known.BACKGROUND
+    if is_background or known.OTHER_STATES & set(words) or known.NOT_EPILEPTIC.search(" ".join(words)):
         return Meaning.BACKGROUND
-    return _bare_edge(words) or Meaning.OTHER
+    rest = set(words) - known.FILLERS
+    if rest and rest <= known.STARTS:
+        return Meaning.BARE_START
+    return Meaning.BARE_END if rest and rest <= known.ENDS else Meaning.OTHER

@@ -19,21 +19,21 @@ from eegjax import UserError
 from eegjax.models import MLP
 from eegjax.preprocessing import mixup
 from eegjax.runs.plan import make_plan
-from eegjax.runs.training import fit_folds
+from eegjax.runs.training import train_folds
 from eegjax.training import cross_entropy, focal_loss
 
 LOGITS, LABELS = np.random.default_rng(0).normal(0, 2, (40, 3)).astype("f"), np.arange(40) % 3
 
 
-def fitted(config, **options):
+def fitted(config):
     plan = make_plan(config)
-    (result,) = fit_folds(plan, plan.folds, **options)
+    (result,) = train_folds({plan: plan.folds})
     assert result.failure is None
     return result.model
 
 
 def params_of(config):
-    return fitted(config).weights["variables"]["params"]
+    return fitted(config).network.weights["variables"]["params"]
 
 
 def test_the_built_in_losses_follow_their_equations():
@@ -53,7 +53,8 @@ def test_mixup_blends_windows_and_labels_alike():
     x = np.broadcast_to(np.eye(3)[LABELS][:, None], (40, 5, 3))
     mixed, shares = mixup(jax.random.key(0), x, LABELS, 3, alpha=1.0)
     assert_allclose(mixed[:, 0], shares, atol=1e-6)
-    assert (shares.argmax(1) == LABELS).all() and 0.6 < shares.max(1).mean() < 0.95
+    assert (shares.argmax(1) == LABELS).all()
+    assert 0.6 < shares.max(1).mean() < 0.95
 
 
 @pytest.mark.parametrize(
@@ -80,7 +81,7 @@ def test_training_equals_a_plain_optax_loop(tiny, keys, optimizer):
 
     config = tiny({**keys, "loss.function": squared, "loss.scale": 3, "scaling.method": "none", "model.depth": 0})
     plan, (fold,) = make_plan(config), eegjax.folds(config)
-    x, y, model = plan.spec.pipeline.features(fold.train.x), fold.train.y, MLP(2, depth=0)
+    x, y, model = plan.spec.network.pipeline.features(fold.train.x), fold.train.y, MLP(2, depth=0)
     key = jax.random.split(jax.random.fold_in(jax.random.PRNGKey(0), 0))[0]
     params = model.init(key, x)["params"]
     state, update = optimizer.init(params), jax.jit(optimizer.update)
@@ -101,7 +102,7 @@ def test_training_equals_a_plain_optax_loop(tiny, keys, optimizer):
     ],
 )
 def test_unusual_parts_learn(tiny, keys):
-    losses = fitted(tiny(keys)).losses[:, 1]
+    losses = fitted(tiny(keys)).history.losses[:, 1]
     assert losses[-5:].mean() < 0.7 * losses[0]
 
 
@@ -139,7 +140,7 @@ def test_a_loss_gets_each_windows_subject_and_its_input(tiny, recording_of):
         return jnp.abs(jnp.round(x.mean((1, 2)) / 1000) - subjects) + jnp.abs(output.logits - logits).sum(1)
 
     keys = {"loss.function": loss, "features.function": None, "scaling.method": "none"}
-    assert not fitted(tiny(keys, recordings)).losses[:, 1:].any()
+    assert not fitted(tiny(keys, recordings)).history.losses[:, 1:].any()
 
 
 def test_an_augmentation_changes_training_alone(tiny):
@@ -183,7 +184,8 @@ def test_what_a_model_sows_is_added_logged_and_plotted(tiny, tmp_path):
     entries = []
     eegjax.run(tiny({"model.module": Sowing}), tmp_path, callback=entries.append)
     (entry,) = entries
-    assert entry["activity"] > 0 and entry["loss"] == pytest.approx(entry["classification"] + entry["activity"])
+    assert entry["activity"] > 0
+    assert entry["loss"] == pytest.approx(entry["classification"] + entry["activity"])
     assert (tmp_path / "logs/fold-000.csv").read_text().splitlines()[0].endswith(",activity")
     assert list(eegjax.load_detector(tmp_path).variables) == ["params"]
 
@@ -193,7 +195,8 @@ def test_an_nnx_module_trains_and_loads(tiny, tmp_path, no_report):
     assert eegjax.run(tiny(keys), tmp_path, callback=entries.append)["headline"]["mean"] > 95
     detector, (fold,) = eegjax.load_detector(tmp_path), eegjax.folds(tiny())
     layers = detector.activations(fold.test.x)
-    assert entries[0]["activity"] > 0 and layers["blocks/0/linear"].shape == (len(fold.test), 8)
+    assert entries[0]["activity"] > 0
+    assert layers["blocks/0/linear"].shape == (len(fold.test), 8)
     assert detector.variables["batch_stats"]["blocks"]["0"]["norm"]["mean"].any()
     assert_allclose(softmax(detector.module(layers["input"]), -1), detector.predict(fold.test.x), atol=1e-5)
 

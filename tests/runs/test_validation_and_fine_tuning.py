@@ -44,9 +44,8 @@ def test_patience_ends_training_and_the_best_step_is_kept(stopped, tiny, faint):
     assert metrics["training"]["fold-000"] == {"steps": best + 30, "kept_step": best, "stopped_by": "patience"}
     kept = log_loss(fold.validation.y, eegjax.load_detector(folder).predict(fold.validation.x))
     assert kept == pytest.approx(losses[best], rel=1e-4)
-    assert (folder / "figures/validation.png").exists() and "ended training early" in (
-        folder / "report.html"
-    ).read_text()
+    assert (folder / "figures/validation.png").exists()
+    assert "ended training early" in (folder / "report.html").read_text()
 
 
 def test_tensorboard_gets_the_logs_values(stopped):
@@ -76,7 +75,8 @@ def test_stopping_resumes_and_depends_neither_on_calls_nor_on_test_data(stopped,
     assert [entry["step"] for entry in entries] == [last - 7, last - 3, last]
     chex.assert_trees_all_close(variables(tmp_path), variables(stopped[0]), atol=1e-6)
     steps = [int(row["step"]) for row in log_of(tmp_path)]
-    assert steps == sorted(set(steps)) and steps[0] == 4
+    assert steps == sorted(set(steps))
+    assert steps[0] == 4
 
 
 def test_validation_alone_changes_no_weight_and_a_callback_can_stop(tiny, tmp_path, no_report):
@@ -107,7 +107,8 @@ def test_fine_tuning_keeps_frozen_layers_and_the_scaling(first, tiny, recording_
         (before["Dense_0"], before["Dense_2"]["bias"]), (after["Dense_0"], after["Dense_2"]["bias"])
     )
     assert 0 < np.abs(before["Dense_2"]["kernel"] - after["Dense_2"]["kernel"]).max() < 0.01
-    assert metrics["headline"]["mean"] > 95 and "LEAK" not in str(metrics["notes"])
+    assert metrics["headline"]["mean"] > 95
+    assert "LEAK" not in str(metrics["notes"])
     inputs = [
         eegjax.load_detector(each).activations(others[0].signal[None, :128])["input"] for each in (first, tmp_path)
     ]
@@ -118,7 +119,8 @@ def test_other_classes_get_a_new_head(first, tiny, recording_of, tmp_path, no_re
     labelled = [recording_of(f"new{i}", 8, (), label="xyz"[i % 3]) for i in range(6)]
     metrics = tuned(tiny, labelled, tmp_path, first, **{"train.freeze": "Dense_[01]"})
     after = variables(tmp_path)["params"]
-    assert after["Dense_2"]["bias"].shape == (3,) and "params/Dense_2/kernel" in str(metrics["notes"])
+    assert after["Dense_2"]["bias"].shape == (3,)
+    assert "params/Dense_2/kernel" in str(metrics["notes"])
     chex.assert_trees_all_equal(variables(first)["params"]["Dense_1"], after["Dense_1"])
     for keys, message in (({"train.freeze": "Dense_2"}, "must be trained"), ({"model.width": 8}, r"\(64,\) there")):
         with pytest.raises(UserError, match=message):

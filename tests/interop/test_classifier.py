@@ -43,7 +43,8 @@ def test_a_search_over_keys_in_a_pipeline():
     pipeline = make_pipeline(FunctionTransformer(np.negative), mlp())
     grid = {"classifier__train.learning_rate": [1e-9, 1e-2], "classifier__model__depth": [1]}
     search = GridSearchCV(pipeline, grid, cv=2, scoring="neg_log_loss").fit(X, Y)
-    assert search.best_estimator_[-1].get_params()["train__learning_rate"] == 1e-2 and search.score(X, Y) > -0.1
+    assert search.best_estimator_[-1].get_params()["train__learning_rate"] == 1e-2
+    assert search.score(X, Y) > -0.1
     with pytest.raises(ValueError, match=r"Did you mean train\.steps"):
         mlp().set_params(train__stesp=1)
 

@@ -99,7 +99,8 @@ def test_an_edited_file_trains_as_edited_and_its_old_run_keeps_its_copy(tiny, tm
     with pytest.raises(UserError, match=r"the code of model\.module .* has changed"):
         eegjax.run(tiny({"model.module": name}), tmp_path / "first")
     eegjax.run(tiny({"model.module": name}), tmp_path / "second")
-    assert (predict(tmp_path / "second") == 0.5).all() and (before != 0.5).all()
+    assert (predict(tmp_path / "second") == 0.5).all()
+    assert (before != 0.5).all()
 
     shutil.rmtree(project)
     moved = (tmp_path / "first").rename(tmp_path / "moved")
@@ -122,7 +123,8 @@ main()
 """
     (tmp_path / "train.py").write_text(script)
     done = subprocess.run([sys.executable, "train.py", "0.5"], cwd=tmp_path, capture_output=True, text=True)
-    assert done.returncode == 0 and "Warning" not in done.stderr, done.stderr
+    assert done.returncode == 0, done.stderr
+    assert "Warning" not in done.stderr, done.stderr
     assert (tmp_path / "run/code/model/script/train.py").read_text() == script
     (tmp_path / "train.py").unlink()
     with warnings.catch_warnings(action="error", category=DataWarning):
@@ -160,7 +162,8 @@ def test_a_notebooks_class_loads_in_a_new_process_and_progress_is_drawn(tiny, tm
         client.stop_channels()
         kernel.shutdown_kernel(now=True)
     bars = [each["content"]["data"]["text/html"] for each in outputs if each["msg_type"].endswith("display_data")]
-    assert bars[0].endswith(" 0%") and bars[-1].endswith(" 100%")
+    assert bars[0].endswith(" 0%")
+    assert bars[-1].endswith(" 100%")
     assert_allclose(predict(tmp_path / "run"), np.load(tmp_path / "p.npy"), atol=1e-6)
 
 
@@ -210,4 +213,6 @@ def test_a_failure_in_ones_own_code_keeps_its_frames(tiny, command, tmp_path):
     (tmp_path / "mine.py").write_text("def loss(logits, labels):\n    return logits @ labels[:5]\n")
     flags = (f"--config.data.path={tiny().data.path}", f"--config.loss.function={tmp_path}/mine.py:loss")
     code, _, errors = command("run", "--config=birjandtalab_mlp:smoke", *flags, f"--workdir={tmp_path / 'run'}")
-    assert code == 2 and 'mine.py", line 2, in loss' in errors and errors.count("File ") == 1
+    assert code == 2
+    assert 'mine.py", line 2, in loss' in errors
+    assert errors.count("File ") == 1

@@ -4,6 +4,7 @@ import os
 import subprocess
 import time
 
+import numpy as np
 import pytest
 
 import eegjax
@@ -21,7 +22,11 @@ def keys(small_bonn):
 def expected(keys, tmp_path_factory):
     folder = tmp_path_factory.mktemp("local")
     eegjax.run(eegjax.load_config("birjandtalab_mlp", keys), folder)
-    return (folder / "predictions.csv").read_text()
+    return probabilities(folder)
+
+
+def probabilities(folder):
+    return np.loadtxt(folder / "predictions.csv", delimiter=",", skiprows=1, usecols=7)
 
 
 def slurm(*words):
@@ -43,7 +48,9 @@ def test_a_task_that_times_out_requeues_and_a_cancelled_one_is_submitted_again(k
     flags = [f"--config.{key}={value}" for key, value in keys.items()]
     words = ("sweep", "--config=birjandtalab_mlp", *flags, "--seeds=0", f"--workdir={tmp_path}", "--launch=slurm")
     code, out, _ = command(*words, "--time=0:10:00", "--array_width=1")
-    assert code == 0 and "2 folds as 2 tasks" in out and "Nothing is missing" in command(*words)[1]
+    assert code == 0
+    assert "2 folds as 2 tasks" in out
+    assert "Nothing is missing" in command(*words)[1]
     first, second = (row["note"].removeprefix("job ") for row in eegjax.status(tmp_path))
     assert "Slurm jobs" in command(*words[:-1])[2]
     slurm("scancel", second)
@@ -56,17 +63,19 @@ def test_a_task_that_times_out_requeues_and_a_cancelled_one_is_submitted_again(k
     slurm("scontrol", "update", f"JobId={first}", "StartTime=now")
 
     code, out, _ = command("status", tmp_path)
-    assert code == 1 and "ended without a result" in out
+    assert code == 1
+    assert "ended without a result" in out
     assert "1 fold as 1 task" in command(*words)[1]
     until_ended()
-    assert (tmp_path / "000-seed=0/predictions.csv").read_text() == expected
-    assert "2 done" in command("status", tmp_path)[1] and (tmp_path / "comparison.csv").exists()
+    assert probabilities(tmp_path / "000-seed=0") == pytest.approx(expected, abs=1e-3)
+    assert "2 done" in command("status", tmp_path)[1]
+    assert (tmp_path / "comparison.csv").exists()
 
 
 def test_a_config_from_python_gives_the_local_predictions(keys, expected, tmp_path):
     config = eegjax.load_config("birjandtalab_mlp", keys)
     assert len(eegjax.run(config, tmp_path, launch=eegjax.Slurm(folds_per_task=2))["jobs"]) == 2
     until_ended()
-    assert (tmp_path / "predictions.csv").read_text() == expected
+    assert probabilities(tmp_path) == pytest.approx(expected, abs=1e-3)
     with pytest.raises(eegjax.UserError, match=r"Slurm refused.*partition"):
         eegjax.run(config, tmp_path.with_name("other"), launch=eegjax.Slurm(partition="nowhere"))

@@ -40,16 +40,17 @@ def test_a_run_that_several_tables_need_is_made_once(tmp_path, paper, recipe, ru
 def test_ours_stands_beside_the_papers_and_the_rest_is_marked(command, small_bonn, bonn_run, tmp_path):
     words = ("reproduce", "ullah", "--recipe=smoke", f"--config.data.path={small_bonn}", f"--workdir={tmp_path}")
     code, out, _ = command(*words, "--only=table4,fig3")
-    assert code == 0 and out.index("needs about") < out.index("Point 1 of 1")
+    assert code == 0
+    assert out.index("needs about") < out.index("Point 1 of 1")
     (row,) = eegjax.results(bonn_run)
     first, second, *_ = table(tmp_path, "table8")
-    assert (
-        first[1].startswith(f"{row['score']:.1f} ±")
-        and first[2] == "99.1"
-        and second[:3] == ["AB-CD", "not run", "99.9"]
-    )
+    assert first[1].startswith(f"{row['score']:.1f} ±")
+    assert first[2] == "99.1"
+    assert second[:3] == ["AB-CD", "not run", "99.9"]
     page = (tmp_path / "report.html").read_text()
-    assert "NOT RUN" in page and "SIMULATED" in page and (tmp_path / "figures/fig3-1.png").exists()
+    assert "NOT RUN" in page
+    assert "SIMULATED" in page
+    assert (tmp_path / "figures/fig3-1.png").exists()
     assert "finished already" in command(*words, "--only=table5")[1]
     assert "has no table9" in command(*words, "--only=table9")[2]
     assert "differs in train.steps" in command(*words, "--only=table5", "--config.train.steps=7")[2]
@@ -72,7 +73,8 @@ def test_the_causal_filter_is_scipys():
 def test_copies_are_on_both_sides_of_husseins_split_and_that_is_said(small_bonn, group, leaks):
     config = eegjax.load_config("hussein_lstm:author", {"data.path": small_bonn, "split.group": group})
     (fold,) = eegjax.folds(config)
-    assert len(fold.train) + len(fold.test) == 360 and bool({*fold.train.records} & {*fold.test.records}) == leaks
+    assert len(fold.train) + len(fold.test) == 360
+    assert bool({*fold.train.records} & {*fold.test.records}) == leaks
     assert any(note.startswith("LEAK") for note in make_plan(config).notes) == leaks
 
 

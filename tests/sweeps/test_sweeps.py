@@ -34,7 +34,8 @@ def rows_of(path):
 
 def test_results_are_a_data_frame_and_seeds_are_averaged(swept):
     folder, frame = swept
-    assert frame.equals(pd.DataFrame(eegjax.results(folder))) and frame.failure.isna().all()
+    assert frame.equals(pd.DataFrame(eegjax.results(folder)))
+    assert frame.failure.isna().all()
     means = frame.groupby(list(GRID)).score.mean()
     assert [float(row["mean"]) for row in rows_of(folder / "means.csv")] == pytest.approx(list(means), abs=0.051)
 
@@ -42,7 +43,8 @@ def test_results_are_a_data_frame_and_seeds_are_averaged(swept):
 def test_the_page_has_curves_a_heat_map_and_links(swept):
     folder, frame = swept
     links = re.findall(r'href="([^"]+)"', (folder / "report.html").read_text())
-    assert len(links) == len(frame) and all((folder / link.replace("%3D", "=")).is_file() for link in links)
+    assert len(links) == len(frame)
+    assert all((folder / link.replace("%3D", "=")).is_file() for link in links)
     assert sorted(path.stem for path in (folder / "figures").iterdir()) == ["curve_0", "heat_map_0"]
 
 
@@ -57,7 +59,8 @@ def test_a_pairs_difference_and_interval_equal_scipys(swept):
 
     difference = right_by_record(0.03) - right_by_record(1e-7)
     interval = stats.bootstrap([difference], np.mean, method="percentile", rng=0).confidence_interval
-    assert len(pairs) == 6 and float(pairs[1]["difference"]) == pytest.approx(difference.mean(), abs=0.01)
+    assert len(pairs) == 6
+    assert float(pairs[1]["difference"]) == pytest.approx(difference.mean(), abs=0.01)
     assert (float(pairs[1]["95% from"]), float(pairs[1]["to"])) == pytest.approx(interval, abs=1)
     # All six records agree, which is as sure as six can be.
     assert (float(pairs[1]["p"]), float(pairs[1]["p after Holm"])) == pytest.approx((1 / 32, 6 / 32), abs=1e-4)
@@ -66,7 +69,8 @@ def test_a_pairs_difference_and_interval_equal_scipys(swept):
 
 def test_runs_on_other_folds_are_not_paired(tiny, tmp_path, no_report):
     eegjax.sweep(tiny({"split.max_folds": None}), {"split.folds": [2, 3]}, tmp_path)
-    assert (tmp_path / "comparison.csv").exists() and not (tmp_path / "pairs.csv").exists()
+    assert (tmp_path / "comparison.csv").exists()
+    assert not (tmp_path / "pairs.csv").exists()
 
 
 def test_holms_correction_worked_by_hand():
@@ -125,4 +129,5 @@ def test_a_streamed_run_equals_one_in_memory(tiny, tmp_path, no_report):
 
 def test_a_dry_run_catches_a_misspelt_model_field(command):
     code, _, errors = command("sweep", "--config=ullah_p1dcnn", "--grid=model.dropuot=0,0.5", "--dry_run")
-    assert code == 2 and "Did you mean dropout" in errors
+    assert code == 2
+    assert "Did you mean dropout" in errors
