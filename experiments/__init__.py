@@ -1,1 +1,1 @@
-"""One config a paper. Installed as `eegjax.experiments`."""
+"""The built-in configs, one for each paper. They are installed as `eegjax.experiments`."""

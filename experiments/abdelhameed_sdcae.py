@@ -77,6 +77,7 @@ def get_config(variant: str = "default") -> ConfigDict:
 
 
 def _derive(config: ConfigDict) -> None:
+    """Looks up the paper's scores for this config, to show them beside ours."""
     scores = _TABLE_2.get((config.window.length, config.model.get("decoder"), config.model.get("head")))
     if scores:
         config.paper.scores = {"window": dict(zip(_METRICS, scores))}

@@ -9,7 +9,7 @@ from eegjax import base_config
 
 _MODULES = {"eegnet": "EEGNet", "shallow": "ShallowFBCSPNet", "deep4": "Deep4Net", "conformer": "EEGConformer"}
 VARIANTS = (*_MODULES, "smoke")
-# How each model's rate is chosen, without the test data.
+# This sweep chooses each model's learning rate, without the test data.
 SWEEPS = {
     "tune": {
         "train.learning_rate": [1e-3, 1e-2],
@@ -23,7 +23,8 @@ _RATES = {"eegnet": 1e-2, "shallow": 1e-3, "deep4": 1e-2, "conformer": 1e-3}
 
 
 def get_config(variant: str = "eegnet") -> ConfigDict:
-    config, model = base_config(variant), "eegnet" if variant == "smoke" else variant
+    config = base_config(variant)
+    model = "eegnet" if variant == "smoke" else variant
     config.model.module = f"eegjax.models.{_MODULES[model]}"
     config.scaling.method = "channel"
     config.train.steps = 20 if variant == "smoke" else 600
@@ -38,7 +39,7 @@ def get_config(variant: str = "eegnet") -> ConfigDict:
 
 
 def _adapt(config: ConfigDict, continuous: bool) -> None:
-    """The windows and folds of `best`."""
+    """Sets the windows and folds for this kind of data. The folds are those of `best`."""
     config.update_from_flattened_dict(_CONTINUOUS if continuous else _ONE_LABEL_A_RECORD)
     if config.recipe == "smoke":
         config.split.folds = 2

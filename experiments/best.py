@@ -25,6 +25,7 @@ def get_config(variant: str = "default") -> ConfigDict:
 
 
 def _adapt(config: ConfigDict, continuous: bool) -> None:
+    """Sets the keys that depend on whether the data is continuous or has one label for each record."""
     config.update_from_flattened_dict(_CONTINUOUS if continuous else _ONE_LABEL_A_RECORD)
     config.model.update({"bands": 32, "members": 2, "warp": 0.15, "tilt": 0.6} if continuous else {})
     if config.recipe == "smoke":

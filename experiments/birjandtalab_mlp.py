@@ -57,12 +57,12 @@ def get_config(variant: str = "default") -> ConfigDict:
 
 
 def squared_error(logits: jax.Array, labels: jax.Array) -> jax.Array:
-    """Of one sigmoid unit a class."""
+    """Returns each window's squared error, with one sigmoid unit for each class."""
     return 0.5 * ((jax.nn.sigmoid(logits) - jax.nn.one_hot(labels, logits.shape[-1])) ** 2).sum(-1)
 
 
 def _with_wekas_defaults(config: ConfigDict) -> None:
-    """Those of its MultilayerPerceptron, in which the paper was run."""
+    """Sets the defaults of Weka's MultilayerPerceptron, with which the paper's experiments were run."""
     config.scaling.method = "range"
     with config.ignore_type():
         config.model.width = None
@@ -79,6 +79,7 @@ def _with_wekas_defaults(config: ConfigDict) -> None:
 
 
 def _derive(config: ConfigDict) -> None:
+    """Looks up the paper's scores for this config, to show them beside ours."""
     if config.model.get("depth") == 2:  # Table III
         config.paper.scores = {
             "window": {"f_measure": 95.13, "precision": 94.21, "sensitivity": 96.27},

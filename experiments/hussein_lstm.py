@@ -94,7 +94,7 @@ def rolled(key: jax.Array, x: jax.Array) -> jax.Array:
 
 
 def _as_in_the_authors_script(config: ConfigDict) -> None:
-    """A stock LSTM on ten noisy copies of each record, which are shuffled before they are split."""
+    """Follows the authors' script: a stock LSTM on ten noisy copies of each record, shuffled and then split."""
     config.options.matched_noise = "white"
     config.eval.snr_db = 20
     config.eval.robustness = False
@@ -109,6 +109,7 @@ def _as_in_the_authors_script(config: ConfigDict) -> None:
 
 
 def _derive(config: ConfigDict) -> None:
+    """Applies `options.matched_noise`, and looks up the paper's score for this config."""
     classes = config.data.classes.upper()
     if config.options.matched_noise:
         config.eval.noise = config.options.matched_noise

@@ -53,11 +53,12 @@ def get_config(variant: str = "default") -> ConfigDict:
 
 
 def clipped_adam(learning_rate: float, largest_entry: float = 10.0) -> optax.GradientTransformation:
+    """Returns Adam on gradients whose entries are clipped, as in the author's code."""
     return optax.chain(optax.clip(largest_entry), optax.adam(learning_rate))
 
 
 def _as_in_the_authors_code(config: ConfigDict) -> None:
-    """A batch is the 51 pieces of one record, and nothing is carried from piece to piece."""
+    """Follows the author's code, in which a batch is the 51 chunks of one record and no state is carried."""
     config.features.function = "eegjax.preprocessing.causal_low_pass"
     config.features.high = 40.0
     config.features.order = 10
@@ -74,5 +75,6 @@ def _as_in_the_authors_code(config: ConfigDict) -> None:
 
 
 def _derive(config: ConfigDict) -> None:
+    """Looks up the paper's score for this config, to show it beside ours."""
     if config.data.classes.upper() == "AB-CD-E":
         config.paper.scores = {"record": {"accuracy": 99.6}}

@@ -60,7 +60,10 @@ def get_config(variant: str = "default") -> ConfigDict:
 
 
 def _derive(config: ConfigDict) -> None:
-    scheme, variant, classes = config.options.scheme, config.model.get("variant"), config.data.classes.upper()
+    """Fills in the strides, dropout and steps that follow from other keys, and looks up the paper's scores."""
+    scheme = config.options.scheme
+    variant = config.model.get("variant")
+    classes = config.data.classes.upper()
     if scheme not in _TABLE_3:
         raise UserError(f"options.scheme is {scheme}. The paper's augmentation schemes are 1 and 2.")
     config.window.train_stride = config.window.train_stride or config.window.length / 8 * scheme

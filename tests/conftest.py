@@ -4,7 +4,6 @@ import warnings
 from pathlib import Path
 
 import edfio
-import jax
 import numpy as np
 import pytest
 
@@ -13,31 +12,12 @@ from eegjax.cli import main
 from eegjax.data.datasets import simulator
 from eegjax.data.store import save_store
 
-jax.config.update("jax_num_cpu_devices", 4)
-
-
-@pytest.fixture(scope="session", autouse=True)
-def _isolated(tmp_path_factory):
-    """No test reads the user's data or cache, or reaches the network. Subprocesses share compiled programs."""
-    cache = tmp_path_factory.mktemp("cache")
-    with pytest.MonkeyPatch.context() as patch:
-        for name in ("EEGJAX_DATA", "EEGJAX_MIRROR", "JAX_COMPILATION_CACHE_DIR", "COLUMNS"):
-            patch.delenv(name, raising=False)
-        patch.setenv("EEGJAX_CACHE", str(cache))
-        patch.setenv("EEGJAX_OFFLINE", "1")
-        patch.setenv("JAX_PLATFORMS", "cpu")
-        patch.setenv("XLA_FLAGS", "--xla_cpu_prefer_vector_width=512")
-        jax.config.update("jax_compilation_cache_dir", str(cache / "compiled"))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-        jax.devices()
-        yield
-
 
 @pytest.fixture(scope="session")
 def real_data():
     folder = os.environ.get("EEGJAX_TEST_DATA")
     if not folder:
-        pytest.skip("needs real EEG: set EEGJAX_TEST_DATA (see docs/architecture.md)")
+        pytest.skip("needs real EEG: set EEGJAX_TEST_DATA (see CONTRIBUTING.md)")
     return Path(folder)
 
 

@@ -5,6 +5,7 @@ probabilities that the models gave when they were written. The folders stored/v2
 unfinished runs, the baseline models and pickled classifiers. Never write these files again: add a folder.
 """
 
+import dataclasses
 import json
 import pickle
 import shutil
@@ -149,3 +150,15 @@ def test_a_pickled_classifier_predicts_and_fits_again(name):
     x = np.random.default_rng(0).normal(0, 20, (16, 128, 2))
     classifier.fit(x, ["background", "seizure"] * 8)
     assert_allclose(classifier.predict_proba(windows)[:, 1], expected, atol=1e-3)
+
+
+def test_a_released_fine_tuning_run_goes_on_from_the_model_that_it_began_with(recording_of, tmp_path, no_report):
+    """The run was stopped before its first checkpoint. predictions.csv is what that release gave undisturbed."""
+    stored = V1.with_name("v2-tune")
+    folder = shutil.copytree(stored / "run", tmp_path / "run")
+    nights = [recording_of(f"night{number}", subject="a") for number in range(3)]
+    eegjax.write_store(tmp_path / "s.h5", [dataclasses.replace(night, channels=["C3-P3", "C4-P4"]) for night in nights])
+    keys = {"data.path": tmp_path / "s.h5", "train.steps": 4, "train.batch_size": 4, "train.final": False}
+    with pytest.warns(eegjax.DataWarning, match="defaults that it began with: .*pretrained-v1"):
+        eegjax.run(eegjax.load_config("detector:tune", {**keys, "augment.artefact_share": 0}), folder)
+    assert_same_predictions(folder, stored)

@@ -55,7 +55,7 @@ def _parser() -> _Parser:
     _add_training(sweep)
     sweep.add_argument("--sweep", metavar="NAME", help="one of the config's own sweeps, or `audit` for leakage")
     sweep.add_argument("--grid", action="append", default=[], metavar="KEY=A,B", help="values of a key; repeatable")
-    sweep.add_argument("--seeds", metavar="A,B", help="repeat subparser point with these seeds")
+    sweep.add_argument("--seeds", metavar="A,B", help="repeat each point with these seeds")
     sweep.add_argument("--dry_run", action="store_true", help="only list the points")
 
     reproduce = command("reproduce", "run all that a paper reports, and write one page", epilog=_OVERRIDES_HELP)
@@ -85,9 +85,7 @@ def _parser() -> _Parser:
     detect.add_argument(
         "--out", type=_path, required=True, metavar="DIR", help="or FILE.tsv, for one recording's events alone"
     )
-    detect.add_argument(
-        "--held_out", action="store_true", help="use for subparser recording the fold that tested on it"
-    )
+    detect.add_argument("--held_out", action="store_true", help="use for each recording the fold that tested on it")
     detect.add_argument("--channel", help="the one channel to use, if the model allows that")
     detect.add_argument("--fs", type=_positive, help="sampling rate of text files, in Hz")
     detect.add_argument("--threshold", type=float, help="probability at which an alarm rises; replaces the model's")
@@ -205,7 +203,7 @@ def _add_prepare(parser: argparse.ArgumentParser) -> None:
     simulated.add_argument("like", nargs="?", choices=("bonn", "chbmit"), default="bonn")
     simulated.add_argument("--seed", type=int, default=0)
     simulated.add_argument("--subjects", type=int, default=3, help="for chbmit (default: 3)")
-    simulated.add_argument("--records", type=int, help="of subparser subject (default: 4) or Bonn set (100)")
+    simulated.add_argument("--records", type=int, help="of each subject (default: 4) or Bonn set (100)")
     simulated.add_argument("--minutes", type=_positive, default=60, help="length of a chbmit record (default: 60)")
 
 

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+ABSENT = "unset"  # This stands for an argument that the config did not pass.
+
 # For each config and key: the default of the release that wrote run folders of version 1, and today's.
 _CHANGED_SINCE_VERSION_1: dict[str, dict[str, tuple[Any, Any]]] = {
     "hussein_lstm": {
@@ -15,7 +17,17 @@ _CHANGED_SINCE_VERSION_1: dict[str, dict[str, tuple[Any, Any]]] = {
 }
 
 # The same for run folders of version 2.
-_CHANGED_SINCE_VERSION_2: dict[str, dict[str, tuple[Any, Any]]] = {}
+_CHANGED_SINCE_VERSION_2: dict[str, dict[str, tuple[Any, Any]]] = {
+    "detector": {
+        "data.all_electrodes": (False, True),
+        "augment.one_channel": (ABSENT, 0.2),
+        "augment.more_channels": (ABSENT, 0.5),
+        "augment.brief_seizures": (ABSENT, 0.4),
+        "train.steps": (2000, 5000),
+        "detection.least_duration": (3, 2),
+        "detection.alarm_share": (0.003, None),
+    }
+}
 _CHANGED_IN_ALL_CONFIGS = {"train.weight_decay": (None, 0), "train.init_from": ("pretrained-v1", "pretrained")}
 
 
@@ -50,5 +62,7 @@ def earlier_defaults(
         changed.update(_CHANGED_SINCE_VERSION_2.get(stored["name"], {}))
         changed.update(_CHANGED_IN_ALL_CONFIGS)
     return {
-        key: then for key, (then, now) in changed.items() if stored.get(key, then) == then and current.get(key) == now
+        key: then
+        for key, (then, now) in changed.items()
+        if stored.get(key, then) == then and key in current and current[key] == now
     }

@@ -1,4 +1,4 @@
-"""What the BIDS specification says of a file: whether it is EEG, whose it is, and which sidecars apply to it."""
+"""The rules of BIDS: whether a file is EEG, which subject it belongs to, and which sidecars apply to it."""
 
 import json
 import re
@@ -10,26 +10,29 @@ from eegjax.data.text import read_text, split_rows
 from eegjax.errors import UserError, short_list
 
 _NAME = re.compile(r"((?:[A-Za-z]+-[A-Za-z0-9+]+_)*)([A-Za-z0-9]+)((?:\.[A-Za-z0-9]+)+)")
-_EEG = ("eeg", "ieeg")  # both as folders and as suffixes
+_EEG = ("eeg", "ieeg")  # These are the names of both folders and file suffixes.
 _EEG_TYPES = ("EEG", "SEEG", "ECOG", "DBS")
 _NOT_RAW = ("sourcedata", "derivatives", "code", "stimuli", "phenotype")
 
 
 def subject_of(path: PurePath) -> str | None:
+    """Returns the subject in a BIDS file name, such as "sub-01", or None for other names."""
     match = re.match(r"sub-[A-Za-z0-9]+", path.name)
     return match[0] if match else None
 
 
 def place_in_tree(path: Path) -> PurePath | None:
-    """A file's path from its subject's folder on, if it lies in one."""
-    parts, subject = path.absolute().parts, subject_of(path)
-    return (
-        PurePath(*parts[max(i for i, part in enumerate(parts) if part == subject) :]) if subject in parts[:-1] else None
-    )
+    """Returns a file's path from its subject's folder on, or None if it is in no such folder."""
+    parts = path.absolute().parts
+    subject = subject_of(path)
+    if subject not in parts[:-1]:
+        return None
+    innermost = max(index for index, part in enumerate(parts) if part == subject)
+    return PurePath(*parts[innermost:])
 
 
 def why_not_eeg(path: Path, root: Path) -> str | None:
-    """Why a file below `root` is not one of a BIDS data set's EEG recordings. Outside BIDS there is no reason."""
+    """Returns why a file below `root` is no EEG recording of a BIDS data set. Outside BIDS, it returns None."""
     if reason := why_not_raw(path, root):
         return reason
     name = _NAME.fullmatch(path.name)
@@ -40,6 +43,7 @@ def why_not_eeg(path: Path, root: Path) -> str | None:
 
 
 def why_not_raw(path: Path, root: Path) -> str | None:
+    """Returns why a file below `root` is not raw data of a BIDS data set. Outside BIDS, it returns None."""
     folder = root
     for part in path.relative_to(root).parts:
         described = (folder / "dataset_description.json").exists()
@@ -52,30 +56,34 @@ def why_not_raw(path: Path, root: Path) -> str | None:
 
 
 def sidecar(recording: Path, ending: str) -> Path | None:
-    """The lowest file, such as `task-rest_channels.tsv` for "channels.tsv", that applies by inheritance."""
+    """Returns the nearest sidecar that applies, such as `task-rest_channels.tsv` for the ending "channels.tsv"."""
     return next(_applicable(recording, ending), None)
 
 
 def levels(recording: Path) -> dict[str, dict[str, str]]:
-    """What the codes in each column of the recording's events file stand for. A lower sidecar overrides a higher."""
+    """Returns the meaning of each code, for each column of the recording's events file."""
     merged: dict[str, Any] = {}
+    # A sidecar nearer to the recording overrides one further up.
     for file in reversed(list(_applicable(recording, "events.json"))):
         try:
             merged.update(json.loads(read_text(file)))
         except (ValueError, TypeError) as error:
             raise UserError(f"{file} is not a JSON sidecar: {error}") from error
-    described = {name: each.get("Levels") for name, each in merged.items() if isinstance(each, dict)}
-    return {
-        name: {
-            code: str(text.get("Description", "") if isinstance(text, dict) else text) for code, text in each.items()
-        }
-        for name, each in described.items()
-        if isinstance(each, dict)
-    }
+
+    meanings = {}
+    for column, description in merged.items():
+        codes = description.get("Levels") if isinstance(description, dict) else None
+        if isinstance(codes, dict):
+            meanings[column] = {code: _level_text(level) for code, level in codes.items()}
+    return meanings
+
+
+def _level_text(level: Any) -> str:
+    return str(level.get("Description", "") if isinstance(level, dict) else level)
 
 
 def channel_verdicts(recording: Path) -> dict[str, str | None]:
-    """For each channel in the recording's `channels.tsv`, why it is not to be used, or None for good EEG."""
+    """Reads the recording's `channels.tsv`. Maps each channel to why it is unusable, or to None if it is good EEG."""
     file = sidecar(recording, "channels.tsv")
     if file is None:
         return {}
@@ -93,25 +101,30 @@ def channel_verdicts(recording: Path) -> dict[str, str | None]:
 
 
 def _applicable(recording: Path, ending: str) -> Iterator[Path]:
-    """From the recording's folder up to the data set's, the sidecars that name no entity but the recording's."""
-    place, own = place_in_tree(recording), _entities(recording.name)
-    if own is None or not subject_of(recording):
+    """Yields the sidecars that a recording inherits, from its own folder up to the data set's.
+
+    A sidecar applies if the recording's name has all of its entities. In each folder the most specific one wins.
+    """
+    own_entities = _entities(recording.name)
+    if own_entities is None or not subject_of(recording):
         return
-    for folder in recording.absolute().parents[: len(place.parts) if place else 1]:
-        named = {file: _entities(file.name) for file in folder.glob(f"*{ending}")}
-        found = {
-            file: each
-            for file, each in named.items()
-            if each is not None and each <= own and file.name.rpartition("_")[2] == ending
-        }
-        most = [file for file in found if len(found[file]) == max(map(len, found.values()))]
-        if len(most) > 1:
+    path_in_tree = place_in_tree(recording)
+    depth = len(path_in_tree.parts) if path_in_tree else 1
+    for folder in recording.absolute().parents[:depth]:
+        num_entities = {}
+        for file in folder.glob(f"*{ending}"):
+            entities = _entities(file.name)
+            if entities is not None and entities <= own_entities and file.name.rpartition("_")[2] == ending:
+                num_entities[file] = len(entities)
+        most_specific = sorted(file for file, count in num_entities.items() if count == max(num_entities.values()))
+        if len(most_specific) > 1:
             raise UserError(
-                f"{short_list(sorted(most))} all apply to {recording.name}, and BIDS allows one in a folder."
+                f"{short_list(most_specific)} all apply to {recording.name}, and BIDS allows one in a folder."
             )
-        yield from most
+        yield from most_specific
 
 
 def _entities(name: str) -> set[str] | None:
+    """Returns the entities in a BIDS file name, such as {"sub-01", "task-rest"}, or None for other names."""
     match = _NAME.fullmatch(name)
     return set(match[1].split("_")) - {""} if match else None

@@ -1,4 +1,7 @@
-"""Polyphase resampling of any stretch of a long signal, with the result that the whole signal would give."""
+"""Polyphase resampling of any stretch of a long signal.
+
+The result equals that stretch of the whole signal resampled.
+"""
 
 import functools
 import math
@@ -19,7 +22,7 @@ _OUTPUTS_IN_BLOCK = 16
 
 @functools.cache
 def rate_ratio(fs: float, new_fs: float) -> tuple[int, int]:
-    """Whole numbers (up, down) whose ratio is `new_fs / fs` to within one part in a million."""
+    """Returns whole numbers (up, down) whose ratio is `new_fs / fs` to within one part in a million."""
     if not (0 < fs < np.inf and 0 < new_fs < np.inf):
         raise UserError(f"Cannot resample from {fs:g} Hz to {new_fs:g} Hz: rates must be positive.")
     for limit in (100, 1000, _MAX_FACTOR):
@@ -33,7 +36,7 @@ def rate_ratio(fs: float, new_fs: float) -> tuple[int, int]:
 
 @functools.cache
 def polyphase_filter(up: int, down: int) -> np.ndarray:
-    """The low-pass that `scipy.signal.resample_poly` designs, with each phase made to pass a constant exactly.
+    """Returns the low-pass that `scipy.signal.resample_poly` designs, with each phase made to pass a constant exactly.
 
     SciPy's phases differ in gain by a few parts in 10,000, which turns an offset of 30 mV into 9 µV of ripple.
     """
@@ -49,17 +52,20 @@ def resampled_length(samples: int, up: int, down: int) -> int:
 
 
 def filter_reach(up: int, down: int) -> int:
-    """How many input samples to either side bear on an output sample."""
+    """Returns how many input samples to either side affect an output sample."""
     return 0 if up == down else 10 * max(up, down) // up + 1
 
 
 def first_input(start: int, up: int, down: int) -> int:
-    """Where `read_resampled` begins to read for output `start`: a sample that lies on both grids."""
+    """Returns where `read_resampled` begins to read for output sample `start`. That sample lies on both grids."""
     return (start * down // up - filter_reach(up, down)) // down * down
 
 
 def read_resampled(read: Reader, samples: int, up: int, down: int, start: int, stop: int) -> np.ndarray:
-    """Output samples `start` to `stop` of a signal of `samples` inputs, which is held level past its ends."""
+    """Returns output samples `start` to `stop` of a signal of `samples` inputs.
+
+    Past its ends, the signal is taken to stay at its first and last values.
+    """
     if up == down:
         return read(start, stop)
     first = first_input(start, up, down)
@@ -67,21 +73,23 @@ def read_resampled(read: Reader, samples: int, up: int, down: int, start: int, s
     block = read(max(first, 0), min(last, samples))
     block = np.pad(block, ((max(-first, 0), max(last - samples, 0)), (0, 0)), mode="edge")
     offset = first * up // down
-    # Less its level, so that single precision is spent on the signal and not on an offset.
+    # The level is subtracted first, so that float32 spends its digits on the signal and not on an offset.
     result = _resampled(block - block[0], up, down)
     return (result[start - offset : stop - offset] + block[0]).astype(np.float32)
 
 
 def _resampled(signal: np.ndarray, up: int, down: int) -> np.ndarray:
-    """Of (time, channel), which is zero past its ends."""
+    """Resamples a signal `(time, channel)` that is taken to be zero past its ends."""
     if up > 1 or down > _MOST_DECIMATION_AS_PRODUCT or not np.isfinite(signal).all():
         from scipy.signal import resample_poly
 
         return resample_poly(signal, up, down, window=polyphase_filter(up, down))
-    # A whole factor is the usual case, and a product with a banded matrix does it several times as fast.
-    # In double precision, so that the rounded result is SciPy's on any CPU: records are known by their samples.
-    bands, outputs = _decimating_bands(down), resampled_length(len(signal), 1, down)
-    blocks, reach = math.ceil(outputs / _OUTPUTS_IN_BLOCK), 10 * down
+    # A whole factor is the usual case, and a product with a banded matrix is several times as fast there. It uses
+    # float64 so that the rounded result is the same on every CPU, because records are identified by their samples.
+    bands = _decimating_bands(down)
+    outputs = resampled_length(len(signal), 1, down)
+    blocks = math.ceil(outputs / _OUTPUTS_IN_BLOCK)
+    reach = 10 * down
     padded = np.zeros((blocks * _OUTPUTS_IN_BLOCK * down + 2 * reach, signal.shape[1]))
     padded[reach : reach + len(signal)] = signal
     windows = sliding_window_view(padded, bands.shape[1], axis=0)[:: _OUTPUTS_IN_BLOCK * down]
@@ -90,7 +98,7 @@ def _resampled(signal: np.ndarray, up: int, down: int) -> np.ndarray:
 
 @functools.cache
 def _decimating_bands(down: int) -> np.ndarray:
-    """(output, input), with the filter `down` inputs further on in each row."""
+    """Returns a banded matrix `(output, input)`. Each row holds the filter, `down` inputs further on."""
     taps, last = polyphase_filter(1, down), _OUTPUTS_IN_BLOCK - 1
     return np.array([np.pad(taps, (row * down, (last - row) * down)) for row in range(last + 1)])
 
@@ -98,9 +106,10 @@ def _decimating_bands(down: int) -> np.ndarray:
 def read_stretches(
     read: Reader, channels: int, stretches: Sequence[tuple[Span, Span]], up: int, down: int, start: int, stop: int
 ) -> np.ndarray:
-    """`read_resampled` of a signal with gaps. `stretches` has each one's samples before and after.
+    """Resamples a signal with gaps, as `read_resampled` does one without.
 
-    Each is held level past its ends, so that the step into a gap does not ring.
+    `stretches` holds the span of each gapless stretch before and after resampling. Each stretch is resampled by itself,
+    so that the step into a gap does not ring.
     """
     if len(stretches) == 1:
         return read_resampled(read, stretches[0][0][1], up, down, start, min(stop, stretches[0][1][1]))
@@ -114,5 +123,6 @@ def read_stretches(
 
 
 def _read_held(read: Reader, span: Span, start: int, stop: int) -> np.ndarray:
-    places = np.clip(np.arange(start, stop), span[0], span[1] - 1)
-    return read(places[0], places[-1] + 1)[places - places[0]]
+    """Reads samples, and repeats the first or last sample of `span` outside it."""
+    indices = np.clip(np.arange(start, stop), span[0], span[1] - 1)
+    return read(indices[0], indices[-1] + 1)[indices - indices[0]]

@@ -30,7 +30,8 @@ def status(workdir: str | os.PathLike[str]) -> list[dict[str, str]]:
     if not is_sweep:
         RunFolder(workdir).metadata()
     # The queue is read before the results, because a task that ends in between has written its results by then.
-    active, at_work = job_queue.active(workdir), bool(locked_shards(workdir))
+    active = job_queue.active(workdir)
+    at_work = bool(locked_shards(workdir))
     job_of = {
         (workdir / folder, fold): entry.job
         for entry in job_queue.submitted(workdir)
@@ -40,7 +41,8 @@ def status(workdir: str | os.PathLike[str]) -> list[dict[str, str]]:
     rows = []
     for name, path in (point_folders(workdir) if is_sweep else {workdir.resolve().name: workdir}).items():
         for fold in _folds(RunFolder(path)):
-            result, job = RunFolder(path).result_path(fold), job_of.get((path, fold))
+            result = RunFolder(path).result_path(fold)
+            job = job_of.get((path, fold))
             if result.exists():
                 failure = read_metadata(result).get("failure")
                 state, note = "failed" if failure else "done", failure or ""
@@ -52,6 +54,8 @@ def status(workdir: str | os.PathLike[str]) -> list[dict[str, str]]:
                 state, note = "failed", f"job {job} ended without a result: see {job_queue.log_of(workdir, job)}"
             else:
                 state, note = "missing", ""
+            if not (note or result.exists()) and RunFolder(path).model_path(fold).exists():
+                note = "trained, but not tested yet"
             rows.append({"run": name, "fold": fold, "state": state, "note": note})
     return rows
 

@@ -12,7 +12,6 @@ import numpy as np
 
 from eegjax.config.comparison import flatten
 from eegjax.errors import count_of
-from eegjax.evaluation.metrics import METRIC_NAMES
 from eegjax.files import atomic, read_arrays, write_text
 from eegjax.reporting import figures
 from eegjax.reporting.comparison import comparison_table
@@ -61,7 +60,7 @@ def write_comparison(runs: Mapping[str, RunReport | str], out: Path) -> None:
         write_table(table, out / name)
     statements = []
     if any(run.metrics["simulated"] for run in finished.values()):
-        statements.append("SIMULATED data: these scores say nothing metadata real EEG.")
+        statements.append("SIMULATED data: these scores say nothing about real EEG.")
     content = {"tables": list(tables.values()), "statements": statements}
     _write(out, f"Comparison of {count_of(len(runs), 'run')}", "", settings.pictures(), content)
 
@@ -151,7 +150,7 @@ def training_pictures(run: RunReport) -> dict[str, bytes]:
     pictures = {"losses": figures.training_curves(f"Training loss of each fold{of_data}", panels)}
     if names := max((metadata.get("validation_names", []) for metadata, _ in models), key=len):
         shown = dict.fromkeys(["loss", run.config["eval"]["metric"], run.config["train"].get("monitor", "loss")])
-        labels = {name: "cross-entropy" if name == "loss" else f"{METRIC_NAMES.get(name, name)}, %" for name in shown}
+        labels = {name: "cross-entropy" if name == "loss" else f"{run.name_of(name)}, %" for name in shown}
         panels = {f"validation {labels[name]}": curves("validations", names, name) for name in shown}
         kept = [metadata["kept_step"] for metadata, arrays in models if "validations" in arrays]
         pictures["validation"] = figures.training_curves(

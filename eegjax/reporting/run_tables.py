@@ -48,8 +48,15 @@ class RunReport:
 
     @property
     def metric_name(self) -> str:
-        metric = self.config["eval"]["metric"]
-        return METRIC_NAMES.get(metric, metric)
+        return self.name_of(self.config["eval"]["metric"])
+
+    def name_of(self, metric: str) -> str:
+        """Returns a metric's name in tables.
+
+        A user's own metric keeps its name, even if a built-in one has the same.
+        """
+        is_own = f"eval.extra_metrics.{metric}" in self.metadata.get("code", {})
+        return metric if is_own else METRIC_NAMES.get(metric, metric)
 
     @property
     def protocol(self) -> str:
@@ -109,7 +116,7 @@ class RunReport:
         if "forecasts" in metrics:
             lines.append(forecast_summary(metrics["forecasts"]))
         if metrics["simulated"]:
-            lines.append("SIMULATED data: these scores say nothing metadata real EEG.")
+            lines.append("SIMULATED data: these scores say nothing about real EEG.")
         if metrics["data"] == "CHB-MIT excerpt":
             lines.append("An excerpt has no long background: this is no CHB-MIT result, nor a rate of false alarms.")
         if config["recipe"] == "smoke":
@@ -196,7 +203,7 @@ class RunReport:
         header = ["metric", *(f"by {level}" for level in levels), f"paper, by {headline}"]
         rows = [
             [
-                METRIC_NAMES.get(metric, metric),
+                self.name_of(metric),
                 *(mean_sd(scores["mean"][metric], scores["sd"][metric]) for scores in levels.values()),
                 number(self.paper_score(headline, metric), 2),
             ]

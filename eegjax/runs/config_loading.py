@@ -6,10 +6,10 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from eegjax.compat.defaults import earlier_defaults
+from eegjax.compat.defaults import ABSENT, earlier_defaults
 from eegjax.config.comparison import flatten
 from eegjax.config.loading import read_config
-from eegjax.config.overrides import apply_overrides
+from eegjax.config.overrides import override
 from eegjax.config.validation import editable
 from eegjax.errors import warn
 from eegjax.run_folder import VERSION, RunFolder
@@ -50,7 +50,12 @@ def with_stored_defaults(config: ConfigDict, folder: RunFolder) -> ConfigDict:
         f"{folder.path} goes on with the defaults that it began with: {values}. For today's, choose another --workdir."
     )
     config = editable(config)
-    apply_overrides(config, earlier)
+    for key, value in earlier.items():
+        if value == ABSENT:
+            section, _, name = key.rpartition(".")
+            del config[section][name]
+        else:
+            override(config, key, value)
     return config
 
 

@@ -191,7 +191,7 @@ def _introduction(run: Run) -> str:
         f"{len(plan.folds)} × {step_range} steps, {plan.parameters:,} parameters, "
         f"{len(devices)} × {devices[0].device_kind}, in {run.folder.path}",
     ]
-    num_finished = len(run.folds) - len(unfinished_folds(plan, run.folder, among=run.folds))
+    num_finished = len(run.folds) - len(_folds_without_model(run))
     if num_finished:
         lines.append(f"{count_of(num_finished, 'fold')} finished already.")
     return "\n".join(lines)

@@ -24,6 +24,9 @@ class DeviceFeed:
     def __init__(self, signal: np.ndarray, devices: Sequence[Any], steps: int):
         self.steps = steps
         self.device_bytes = signal.nbytes
+        # A TPU may pad the channels of a 2-D array to 128. A flat array avoids that, if 32 bits can index it.
+        if signal.size < 2**31:
+            signal = signal.reshape(-1)
         mesh = jax.sharding.Mesh(np.array(devices), "fold")
         self._signal = jax.device_put(signal, jax.NamedSharding(mesh, jax.P()))
 

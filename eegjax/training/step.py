@@ -142,7 +142,7 @@ class TrainSpec:
 
         Args:
             state: The state before the first of these steps.
-            signal: All training signal, of shape `(sample, channel)`. Windows are sliced from it.
+            signal: All training signal, of shape `(sample, channel)` or flattened. Windows are sliced from it.
             inputs: The inputs of the steps, stacked along a leading axis.
             vmapped: Whether the caller maps this function over folds with `jax.vmap`.
 
@@ -174,8 +174,7 @@ class TrainSpec:
     def _batch(self, state: TrainState, signal: Array, inputs: StepInputs, key: Array) -> Batch:
         """Slices this step's windows from the signal, then augments them, computes features and scales those."""
         pipeline = self.pipeline
-        length, _ = self.window_shape
-        x = jax.vmap(lambda start: lax.dynamic_slice_in_dim(signal, start, length))(inputs.starts)
+        x = jax.vmap(lambda start: _slice_window(signal, start, self.window_shape))(inputs.starts)
         labels = inputs.labels
         window_number, chunk_number = divmod(inputs.step, pipeline.num_chunks)
         if pipeline.carry:
@@ -211,6 +210,12 @@ def changes_labels(augmentation: Component) -> bool:
     names = list(augmentation.parameters)
     return len(names) > 2 and names[2] in ("labels", "y")
 
+
+def _slice_window(signal: Array, start: Array, shape: tuple[int, ...]) -> Array:
+    length, channels = shape
+    if signal.ndim == 1:
+        return lax.dynamic_slice_in_dim(signal, start * channels, length * channels).reshape(shape)
+    return lax.dynamic_slice_in_dim(signal, start, length)
 
 def _select(condition: Array, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
     """Like `lax.cond`, but computes both branches.

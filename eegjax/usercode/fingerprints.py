@@ -227,6 +227,7 @@ def _imported_inside(function: FunctionType, operations: list[dis.Instruction]) 
             continue
         level, names = (each.argval for each in operations[index - 2 : index])
         with contextlib.suppress(ImportError, TypeError):
-            module = function.__builtins__["__import__"](operation.argval, function.__globals__, None, names, level)
+            importer = function.__builtins__["__import__"]  # type: ignore[attr-defined]
+            module = importer(operation.argval, function.__globals__, None, names, level)
             if is_own_module(module.__name__):
                 yield module

@@ -29,7 +29,7 @@ from eegjax.data.labels.szcore import EVENTS_COLUMNS
         ("--config.options.scheme=3", "schemes are 1 and 2"),
         ("--config.filter.high=100", "Nyquist"),
         ("--config.train.carry=80", "has no initial_state"),
-        ("--config.eval.metric=auc", "Choose from accuracy"),
+        ("--config.eval.metric=brier", "Choose from accuracy"),
         ("--config=ullah_p1dcnn:papr", "no variant 'papr'"),
         ("--config=ullah", "no config 'ullah'"),
         ("--wrokdir=x", "unrecognized arguments"),
@@ -78,7 +78,7 @@ def test_detect_and_score_agree_with_the_runs_own_event_scores(command, scalp_ru
     code, out, _ = command("detect", scalp_run, scalp_folder / "chb01", "--held_out", f"--out={tmp_path / 'out'}")
     assert code == 0
     assert "not a medical device" in out
-    assert len(list((tmp_path / "out").glob("chb*"))) == 4 * 4
+    assert len(list((tmp_path / "out").glob("chb*"))) == 4 * 5
     scored = json.loads(command("score", store, tmp_path / "out", "--json")[1])["subjects"]["chb01"]
     assert scored == pytest.approx(json.loads((scalp_run / "metrics.json").read_text())["events"]["subjects"]["chb01"])
 

@@ -85,7 +85,7 @@ def test_each_of_tuszs_label_files_gives_the_same(tusz_folder, write_edf):
     dataset = tusz.read_tusz(tusz_folder)
     assert dataset.channels == ("C3-P3", "C4-P4")
     assert "aaaaaaaz_s001_t000" in dataset.notes[0]
-    assert {record.events for record in dataset.records} == {((20.5, 29.5),)}
+    assert [record.events for record in dataset.records] == [((20.5, 29.5),)] * 4
     assert sorted(record.subject for record in dataset.records) == [f"aaaaaaa{letter}" for letter in "abcd"]
     next(tusz_folder.rglob("*.csv_bi")).write_text("")
     with pytest.raises(eegjax.UserError, match="is empty"):

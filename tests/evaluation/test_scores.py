@@ -82,7 +82,7 @@ def test_event_scores_worked_by_hand():
     )
     a = scores["subjects"]["a"]
     assert (a["detected"], a["seizures"], a["false_alarms_per_day"], a["median_delay"]) == (2, 3, 12, -1)
-    assert a["background_in_alarm"] == pytest.approx(100 * 15 / 7100)
+    assert a["background_in_alarm"] == pytest.approx(100 * 15 / (7100 - 3 * 60))
     assert (a["precision"], a["f1"]) == pytest.approx((200 / 3, 200 / 3))
     assert (scores["mean"]["sensitivity"], scores["pooled"]["sensitivity"]) == pytest.approx((100 / 3, 50))
 

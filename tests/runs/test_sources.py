@@ -53,13 +53,15 @@ def test_each_source_is_left_out_in_turn_at_one_rate_and_montage(sources):
         assert fold.fs == 64
         assert set(fold.train.sources) == {"one", "two", "well"} - {source}
         present[source] = {name for name, sd in zip(fold.channels, fold.test.x.std((0, 1))) if sd}
-    assert present == {"one": {"C3-P3", "C4-P4"}, "two": {"C3-P3", "P3-O1"}, "well": {"C3-P3"}}
+    assert present == {"one": {"C3-P3", "C4-P4"}, "two": {"C3-P3", "P3-O1"}, "well": {"C3", "P3"}}
 
 
 def test_sources_and_subjects_are_drawn_by_their_weights():
     sources, subjects = np.repeat([0, 0, 1], [900, 90, 10]), np.repeat([0, 1, 2], [900, 90, 10])
     labels = np.zeros(1000, int)
-    weights = window_weights(labels, sources, np.array([1.0, 3.0]), subjects, by_class=False)
+    weights = window_weights(
+        labels, sources=sources, source_weights=np.array([1.0, 3.0]), subjects=subjects, by_class=False
+    )
     rows = BatchSampler().rows(labels, np.arange(1000), 0, 0, weights)
     assert np.bincount(subjects[rows].ravel()) / rows.size == pytest.approx([1 / 8, 1 / 8, 3 / 4], abs=0.01)
 
@@ -104,3 +106,21 @@ def test_data_on_which_an_alarm_that_is_always_on_does_as_well_is_called_out():
     seizure = [eegjax.Event(20, 40)]
     assert "cannot measure a detector" in cannot_measure(event_scores([count_events("a", seizure, seizure, 100)]))
     assert not cannot_measure(event_scores([count_events("a", seizure, seizure, 3600)]))
+
+
+def test_subjects_of_one_name_join_sources_unless_they_are_declared_distinct(tiny, recording_of, tmp_path):
+    for hospital in ("oslo", "lima"):
+        recordings = [recording_of(f"{hospital}{number}", subject=f"0{number}") for number in (1, 2)]
+        eegjax.write_store(tmp_path / f"{hospital}.h5", recordings)
+    keys = {"data.path": None, "data.sources": [tmp_path / "oslo.h5", tmp_path / "lima.h5"], "split.max_folds": None}
+    keys.update({"split.group": "source", "split.scheme": "leave_one_out"})
+    with (
+        pytest.warns(eegjax.DataWarning, match="one person: 01, 02"),
+        pytest.raises(eegjax.UserError, match="distinct"),
+    ):
+        eegjax.folds(tiny(keys))
+    folds = eegjax.folds(tiny({**keys, "data.distinct_subjects": True}))
+    assert sorted(sorted(set(fold.test.subjects)) for fold in folds) == [
+        ["lima::01", "lima::02"],
+        ["oslo::01", "oslo::02"],
+    ]

@@ -81,7 +81,7 @@ def test_training_equals_a_plain_optax_loop(tiny, keys, optimizer):
 
     config = tiny({**keys, "loss.function": squared, "loss.scale": 3, "scaling.method": "none", "model.depth": 0})
     plan, (fold,) = make_plan(config), eegjax.folds(config)
-    x, y, model = plan.spec.network.pipeline.features(fold.train.x), fold.train.y, MLP(2, depth=0)
+    x, y, model = plan.spec.pipeline.features(fold.train.x), fold.train.y, MLP(2, depth=0)
     key = jax.random.split(jax.random.fold_in(jax.random.PRNGKey(0), 0))[0]
     params = model.init(key, x)["params"]
     state, update = optimizer.init(params), jax.jit(optimizer.update)
@@ -148,7 +148,7 @@ def test_an_augmentation_changes_training_alone(tiny):
         return x, 1 - labels
 
     model, (fold,) = fitted(tiny({"augment.function": swapped})), eegjax.folds(tiny())
-    assert np.mean(model.probabilities([fold.test.x])[:, 0].argmax(1) == fold.test.y) < 0.05
+    assert np.mean(model.network.probabilities([fold.test.x])[:, 0].argmax(1) == fold.test.y) < 0.05
 
 
 class Sowing(nn.Module):
@@ -226,7 +226,7 @@ class Pair(nn.Module):
         ({"loss.class_weights": "1,2,3"}, "must be 2 numbers"),
         (
             {"loss.function": optax.softmax_cross_entropy_with_integer_labels, "augment.function": "mixup"},
-            "the shares that the augmentation makes",
+            "the soft labels that the augmentation makes",
         ),
         ({"augment.function": lambda x: x}, r"must take \(key, x\)"),
         ({"augment.function": lambda key, x: x[:, 1:]}, r"of the shape that it got.* \(32, 127, 2\)"),

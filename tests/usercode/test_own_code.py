@@ -216,3 +216,23 @@ def test_a_failure_in_ones_own_code_keeps_its_frames(tiny, command, tmp_path):
     assert code == 2
     assert 'mine.py", line 2, in loss' in errors
     assert errors.count("File ") == 1
+
+
+def test_a_model_file_that_fills_a_cache_has_not_changed(tiny, tmp_path, no_report):
+    (tmp_path / "cached.py").write_text(
+        "import flax.linen as nn\n"
+        "SIZES = {}\n"
+        "class Net(nn.Module):\n"
+        "    @nn.compact\n"
+        "    def __call__(self, x):\n"
+        "        size = SIZES.setdefault(x.shape, x.shape[1] * x.shape[2])\n"
+        "        return nn.Dense(2)(x.reshape(-1, size))\n"
+    )
+    keys = {"model.module": f"{tmp_path / 'cached.py'}:Net"}
+    first = eegjax.run(tiny(keys), tmp_path / "run")
+    assert eegjax.run(tiny(keys), tmp_path / "run") == first
+
+
+def test_no_import_hook_is_installed(tiny, tmp_path, no_report):
+    eegjax.run(tiny(), tmp_path)
+    assert not [finder for finder in sys.meta_path if "eegjax" in getattr(finder, "__module__", "")]

@@ -25,6 +25,8 @@ _DURATION_SLACK = 1.0
 
 
 class Pair(NamedTuple):
+    """One recording's marked seizures (the reference) and its detected ones (the hypothesis)."""
+
     subject: str
     reference: Sequence[Event]
     hypothesis: Sequence[Event]
@@ -32,11 +34,13 @@ class Pair(NamedTuple):
 
 
 def read_pairs(reference: Path, hypothesis: Path, seizure_labels: Sequence[str] = ()) -> list[Pair]:
-    """`reference` is an events file, a folder of them, a label table or a store.
+    """Reads the detections in `hypothesis`, and pairs them with the marks in `reference`.
 
+    `reference` is an events file, a folder of them, a label table or a store.
     A marked recording without a hypothesis is an error: leaving it out would hide missed seizures.
     """
-    vocabulary, found = Vocabulary.of(seizure_labels), _events_files(hypothesis)
+    vocabulary = Vocabulary.of(seizure_labels)
+    found = _events_files(hypothesis)
     if not found:
         raise UserError(f"{hypothesis} holds no file that ends in {_ENDING}.")
     # `detect` may have written its results into a folder inside the reference.
@@ -72,7 +76,7 @@ def read_pairs(reference: Path, hypothesis: Path, seizure_labels: Sequence[str] 
 
 
 def _events_files(path: Path) -> dict[str, Path]:
-    """By the name of their recording. SzCORE's name for a file and eegjax's own count once."""
+    """Returns the events files below `path`, by recording. A copy under SzCORE's name for it counts once."""
     if not path.exists():
         raise UserError(f"There is no file or folder {path}.")
     if path.is_file():
@@ -84,9 +88,9 @@ def _events_files(path: Path) -> dict[str, Path]:
     for file in sorted(files, key=lambda file: -len(file.parts)):
         check_link(file)
         name = re.sub("_i?eeg$", "", file.relative_to(path).as_posix()[: -len(_ENDING)])
-        # A BIDS name says all, so the same one at the top of the folder is the same recording.
+        # A BIDS name identifies its recording, so a file of that name at the top of the folder is for the same one.
         at_top = "/" not in name and bids.subject_of(file)
-        key = next((each for each in found if at_top and PurePosixPath(each).name == name), name)
+        key = next((known for known in found if at_top and PurePosixPath(known).name == name), name)
         _, first = found.setdefault(key, (name, file))
         if first.read_bytes() != file.read_bytes():
             raise UserError(f"{first} and {file} are for the same recording, and differ. Remove one.")
@@ -94,6 +98,7 @@ def _events_files(path: Path) -> dict[str, Path]:
 
 
 def _reference_table(path: Path, files: dict[str, Path], vocabulary: Vocabulary) -> LabelTable:
+    """Reads the marks from a folder of events files, a store or a table, as one table."""
     rows = []
     if path.is_dir():
         for name, file in files.items():
@@ -110,7 +115,8 @@ def _reference_table(path: Path, files: dict[str, Path], vocabulary: Vocabulary)
 
 
 def _pair(subject: str, reference: LabelTable, marks: Sequence[Row], detected: LabelTable) -> Pair:
-    path, rows = detected.path, [*marks, *detected.rows]
+    path = detected.path
+    rows = [*marks, *detected.rows]
     durations = [row.recording_duration for row in rows if row.recording_duration]
     if not durations or min(durations) < 0:
         raise UserError(f"Neither {path} nor its reference has a recordingDuration, which false alarms a day need.")
@@ -118,7 +124,8 @@ def _pair(subject: str, reference: LabelTable, marks: Sequence[Row], detected: L
         raise UserError(
             f"{path} and its reference disagree: the recording lasts {min(durations):g} or {max(durations):g} s."
         )
-    duration, start_time = durations[0], None
+    duration = durations[0]
+    start_time = None
     check_size(str(path), 1, 1.0, duration)
     with contextlib.suppress(UserError):
         start_time = fields.start_time(str(path), next((row.date for row in rows if row.date), None))

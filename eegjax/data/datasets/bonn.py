@@ -28,7 +28,8 @@ TERMS = (
     f"is for research and education, not for commercial or military use. Terms: {HOME}"
 )
 SETS = {letter: name for name, old in FILE_LETTERS.items() for letter in (name, old)}
-# Of the samples as little-endian int16, in order of file name: the sources' zips differ in their bytes.
+# These are hashes of the samples as little-endian int16, in order of file name. The zips themselves differ between the
+# sites that serve them.
 _SHA256 = {
     "A": "a5c47c552848fa55911f102fad4fcb18c09d5bfd92a9823937224155855e3928",
     "B": "2db43aad46c2049e621ec7dbb235034ede43b2de21479ce9526f80c429a0d660",
@@ -100,7 +101,7 @@ def download_bonn(progress: Progress = SILENT) -> Path:
 
 
 def is_bonn(path: Path) -> bool:
-    """Whether it holds zips, or text files that are named as Bonn's are."""
+    """Returns whether `path` holds zips, or text files that are named as Bonn's are."""
     names = [(file.parent.name, file.name) for file in (path.rglob("*") if path.is_dir() else [path])]
     matches = [(folder, match) for folder, name in names if (match := _RECORD_NAME.fullmatch(name))]
     in_set = any(match[1] or _SET_FOLDER.fullmatch(folder) for folder, match in matches)
@@ -108,6 +109,7 @@ def is_bonn(path: Path) -> bool:
 
 
 def _read_sets(path: Path) -> dict[str, dict[int, np.ndarray]]:
+    """Returns each record's signal, by the name of its set and then by its number."""
     sets: dict[str, dict[int, np.ndarray]] = {}
     origins: dict[tuple[str, int], str] = {}
     for name, data in _members(path, _RECORD_NAME):
@@ -143,7 +145,7 @@ def _checksum(records: dict[int, np.ndarray]) -> str:
 
 
 def _members(path: Path, pattern: re.Pattern[str], head_only: bool = False) -> Iterator[tuple[str, bytes]]:
-    """The files under `path` whose names match, looking inside zips."""
+    """Yields the name and content of each file below `path` whose name matches, also inside zips."""
     for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
         if not file.is_file() or (file != path and file.name.startswith(".")):
             continue
@@ -175,6 +177,7 @@ def _zip_members(
 
 
 def _bounded(data: bytes, name: str, head_only: bool) -> bytes:
+    """Returns `data`, unless it is too large for a Bonn record and more than its beginning is wanted."""
     if len(data) > _MAX_RECORD_BYTES and not head_only:
         raise UserError(f"{name} is larger than 1 MiB, so it is not a Bonn record.")
     return data

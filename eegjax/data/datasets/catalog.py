@@ -30,11 +30,13 @@ def load_dataset(
     need_seizures: bool = True,
     progress: Progress = SILENT,
 ) -> Dataset:
-    """The store for a path, or for a public set's name, with only the wanted channels."""
+    """Opens a path, or a public data set by its name, as a store with only the wanted channels."""
     wanted = channel_names(channels or montage)
     if simulated and path:
         raise UserError("data.simulated and data.path are both set. Choose one.")
-    source = None if simulated else Path(path).expanduser() if path else find_public(name, progress)
+    source = None
+    if not simulated:
+        source = Path(path).expanduser() if path else find_public(name, progress)
     if source is None:
         dataset = _simulated(name, progress)
     elif is_store(source):
@@ -59,7 +61,7 @@ def load_dataset(
 def load_sources(
     entries: Sequence[str], *, seizure_labels: Sequence[str] = (), progress: Progress = SILENT
 ) -> dict[str, Dataset]:
-    """By a name for each. An entry is a path, or `PATH::PATTERN` for some of its subjects."""
+    """Opens each entry, and returns the data sets by name. An entry is a path, or `PATH::PATTERN` for some subjects."""
     datasets: dict[str, Dataset] = {}
     for name, entry in zip(source_names(entries), entries):
         path, _, pattern = entry.partition("::")
@@ -70,10 +72,9 @@ def load_sources(
 
 
 def source_names(entries: Sequence[str]) -> list[str]:
-    """Each path's last part, or as many parts as tell them apart."""
-    paths, patterns = zip(
-        *((Path(each[0]).expanduser().absolute(), each[2]) for each in (entry.partition("::") for entry in entries))
-    )
+    """Names each source by the last part of its path, or by as many parts as tell the sources apart."""
+    paths = [Path(entry.partition("::")[0]).expanduser().absolute() for entry in entries]
+    patterns = [entry.partition("::")[2] for entry in entries]
     for depth in range(1, max(len(path.parts) for path in paths) + 1):
         ends = ["/".join(path.parts[-depth:]).removesuffix(".h5") for path in paths]
         names = [f"{end} ({pattern})" if pattern else end for end, pattern in zip(ends, patterns)]
@@ -83,11 +84,12 @@ def source_names(entries: Sequence[str]) -> list[str]:
 
 
 def stored(dataset: Dataset, progress: Progress = SILENT) -> Dataset:
-    """A data set that is converted as it is read, as a cached store, which is quick to read from."""
+    """Returns a data set from a cached store, so that it is not resampled and derived again in each read."""
     return _cached("joined", plan_stamp(dataset), lambda: dataset, progress)
 
 
 def with_only(dataset: Dataset, subjects: Sequence[str]) -> Dataset:
+    """Returns the data set with only the given subjects' records."""
     known = sorted({record.subject for record in dataset.records if record.subject})
     if unknown := [subject for subject in subjects if subject not in known]:
         raise UserError(
@@ -97,7 +99,7 @@ def with_only(dataset: Dataset, subjects: Sequence[str]) -> Dataset:
 
 
 def is_continuous(name: str, path: str | None) -> bool:
-    """`Dataset.continuous` of what `load_dataset` would give, without preparing or downloading it."""
+    """Returns whether `load_dataset` would give continuous recordings, without preparing or downloading them."""
     if not path:
         return name != "bonn"
     source = Path(path).expanduser()
@@ -114,7 +116,7 @@ def is_store(path: Path) -> bool:
 
 
 def raw_kind(path: Path) -> str:
-    """Whether a raw folder is "bonn", "chbmit", "siena", "tusz" or any other, "folder"."""
+    """Returns the layout of a raw folder: "bonn", "chbmit", "siena", "tusz", or "folder" for any other."""
     if not path.exists() and not path.is_symlink():
         raise UserError(f"There is no file or folder {path}.")
     if path.is_dir() and any(path.rglob("chb*-summary.txt")):
@@ -136,7 +138,10 @@ def read_raw(
     seizure_labels: Sequence[str] = (),
     need_seizures: bool = True,
 ) -> Dataset:
-    """`montage` is for CHB-MIT. Other kinds keep `channels`, or else those that all their files can supply."""
+    """Reads a raw folder of the given kind.
+
+    CHB-MIT is read in `montage`. Other kinds keep `channels`, or else the channels that all their files can supply.
+    """
     if kind == "bonn":
         return bonn.read_bonn(path)
     if kind == "chbmit":
@@ -147,7 +152,7 @@ def read_raw(
 
 
 def find_public(name: str, progress: Progress = SILENT) -> Path:
-    """The folder of a public data set. Bonn, which is 3 MB, is downloaded if need be; CHB-MIT never is."""
+    """Returns the folder of a public data set. Bonn, which is 3 MB, is downloaded if need be. The others never are."""
     root = os.environ.get("EEGJAX_DATA")
     if root and (Path(root).expanduser() / name).is_dir():
         return Path(root).expanduser() / name
@@ -178,6 +183,7 @@ def _simulated(name: str, progress: Progress) -> Dataset:
 
 
 def _cached(kind: str, identity: object, make: Callable[[], Dataset], progress: Progress) -> Dataset:
+    """Opens the cached store for `identity`. If there is none, it first writes what `make` returns."""
     key = hashlib.sha256(json.dumps([VERSION, identity]).encode()).hexdigest()[:16]
     path = cache_folder() / "stores" / f"{kind}-{key}.h5"
     if not path.exists():

@@ -18,12 +18,12 @@ from eegjax.errors import UserError, count_of, short_list
 FS = 256.0
 CASES = tuple(f"chb{number:02d}" for number in range(1, 25))
 _RECORDS = 686
-_SAME_PERSON = {"chb21": "chb01"}  # recorded again a year and a half later
-_LEAST_MEDIAN_SECONDS = 900  # the real records last an hour or more, with few exceptions
+_SAME_PERSON = {"chb21": "chb01"}  # chb21 is chb01, recorded again a year and a half later.
+_LEAST_MEDIAN_SECONDS = 900  # The real records last an hour or more, with few exceptions.
 
 
 def read_chbmit(folder: Path, channels: Sequence[str], cases: Sequence[str] = ()) -> Dataset:
-    """Records come from the folders and seizures from the summaries, which outrank the set's other lists."""
+    """Reads the records in a CHB-MIT folder. Seizures come from the summaries, and not from the set's other lists."""
     summaries = {path.name.removesuffix("-summary.txt"): path for path in sorted(folder.rglob("chb*-summary.txt"))}
     if not summaries:
         raise UserError(f"{folder} holds no chbNN-summary.txt, so it is not a CHB-MIT folder.")
@@ -32,7 +32,7 @@ def read_chbmit(folder: Path, channels: Sequence[str], cases: Sequence[str] = ()
     } - summaries.keys()
     if missing := sorted({*cases} - summaries.keys() if cases else unsummarised):
         raise UserError(f"{folder} has no summary for {short_list(missing)}, so the seizures there are unknown.")
-    records, notes, found = [], [], 0
+    records, notes, num_files = [], [], 0
     for case in cases or summaries:
         seizures = parse_summary(summaries[case])
         files = {
@@ -40,10 +40,10 @@ def read_chbmit(folder: Path, channels: Sequence[str], cases: Sequence[str] = ()
             for file in binary_recordings(summaries[case].parent)
             if file.name.lower().startswith(case)
         }
-        found += len(files)
+        num_files += len(files)
         if absent := [name for name in seizures if name not in files]:
-            held = sum(len(seizures[name]) for name in absent)
-            lacking = f"{count_of(len(absent), 'record')} with {count_of(held, 'seizure')}"
+            num_seizures = sum(len(seizures[name]) for name in absent)
+            lacking = f"{count_of(len(absent), 'record')} with {count_of(num_seizures, 'seizure')}"
             notes.append(f"{case}: {lacking} not on disk ({short_list(absent, 3)}).")
         for name, file in files.items():
             try:
@@ -57,17 +57,22 @@ def read_chbmit(folder: Path, channels: Sequence[str], cases: Sequence[str] = ()
     if not records:
         raise UserError(f"{folder} has no usable record. {' '.join(notes[:2])}")
     simulated = any(record.simulated for record in records)
-    return Dataset("chbmit", "SIMULATED CHB-MIT" if simulated else _title(records, found), records, simulated, notes)
+    return Dataset(
+        "chbmit", "SIMULATED CHB-MIT" if simulated else _title(records, num_files), records, simulated, notes
+    )
 
 
-def _title(records: Sequence[Source], found: int) -> str:
+def _title(records: Sequence[Source], num_files: int) -> str:
     if statistics.median(record.duration for record in records) < _LEAST_MEDIAN_SECONDS:
         return "CHB-MIT excerpt"
-    return "CHB-MIT" if found == _RECORDS else f"part of CHB-MIT ({found} of {_RECORDS} records)"
+    return "CHB-MIT" if num_files == _RECORDS else f"part of CHB-MIT ({num_files} of {_RECORDS} records)"
 
 
 def with_cases(dataset: Dataset, cases: Sequence[str], *, as_subjects: bool) -> Dataset:
-    """`as_subjects` parts chb21 from chb01, which is sound only where each subject has a model of its own."""
+    """Keeps only the given cases.
+
+    With `as_subjects`, chb21 and chb01 count as two people. That is sound only if each subject has its own model.
+    """
     records = [record for record in dataset.records if record.name[:5] in cases]
     if not records:
         raise UserError(f"{dataset.title} has none of data.cases ({short_list(cases)}).")

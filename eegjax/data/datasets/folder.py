@@ -68,7 +68,7 @@ def read_folder(
     if need_seizures and not any(record.events for record in dataset.records):
         raise UserError(
             f"No seizure is marked in {folder}. Give a table (file, subject, onset, offset) with --labels, "
-            "put X_events.tsv beside file X.edf, or annotate the files with 'seizure'. If there is without_eeg, "
+            "put X_events.tsv beside each X.edf, or annotate the files with 'seizure'. If there is none, "
             "say so "
             f"with --seizure_free. {' '.join(dataset.notes)}".strip()
         )

@@ -1,4 +1,4 @@
-"""Downloading cases of a PhysioNet corpus, a checked file at a time."""
+"""Downloading cases of a PhysioNet corpus. Each file is checked against the corpus's list of checksums."""
 
 import concurrent.futures
 import dataclasses
@@ -18,15 +18,16 @@ _ROOTS = ("https://physionet-open.s3.amazonaws.com", "https://physionet.org/file
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Corpus:
     title: str
-    name: str  # of its folder in the cache and on a mirror
+    name: str  # the name of its folder in the cache and on a mirror
     project: str
     cases: tuple[str, ...]
-    # Of the files to fetch. Other names in the list of checksums, which might point outside the folder, are ignored.
+    # This matches the files to fetch. Other names in the list of checksums are ignored, because they might point
+    # outside the folder.
     pattern: str
     terms: str
 
     def case_names(self, text: str) -> tuple[str, ...]:
-        """Cases from "chb01,chb02", "1,2" or "all"."""
+        """Parses a list of cases such as "chb01,chb02", "1,2" or "all"."""
         if text.strip().lower() == "all":
             return self.cases
         prefix = self.cases[0][:-2]
@@ -39,7 +40,7 @@ class Corpus:
         return cases
 
     def download(self, folder: Path, cases: Sequence[str], confirm: Callable[[], bool], progress: Progress) -> None:
-        """Fetches what `folder` lacks, after telling the size and asking `confirm`."""
+        """Fetches the files that `folder` lacks, after printing their size and calling `confirm`."""
         try:
             download.fetch(self._urls("SHA256SUMS.txt"), folder / "SHA256SUMS.txt", verify=self._checksums)
             lacking = {

@@ -17,6 +17,7 @@ _RECORDS = 41
 
 
 def seizure_lists(folder: Path) -> dict[str, Path]:
+    """Returns the path of each case's list of seizures."""
     matches = {file: re.fullmatch(r"seizures-list-(pn\d\d)\.txt", file.name.lower()) for file in visible_files(folder)}
     return {match[1].upper(): file for file, match in matches.items() if match}
 
@@ -24,6 +25,7 @@ def seizure_lists(folder: Path) -> dict[str, Path]:
 def read_siena(
     folder: Path, *, channels: str | Sequence[str] | None = None, fs: float | None = None, cases: Sequence[str] = ()
 ) -> Dataset:
+    """Reads the recordings in a Siena folder, with the seizures in its lists."""
     lists = seizure_lists(folder)
     if not lists:
         raise UserError(f"{folder} holds no Seizures-list-PNxx.txt, so it is not a Siena folder.")
@@ -35,9 +37,9 @@ def read_siena(
     notes = []
     for case in cases or lists:
         stems = [file.stem.lower() for file in recordings if file.name[:4].upper() == case]
-        if absent := [
-            entry.file.upper() for entry in siena_lists.parse_list(lists[case], stems) if entry.file not in stems
-        ]:
+        entries = siena_lists.parse_list(lists[case], stems)
+        absent = [entry.file.upper() for entry in entries if entry.file not in stems]
+        if absent:
             notes.append(
                 f"{case}: {count_of(len(absent), 'seizure')} in files not on disk "
                 f"({short_list(dict.fromkeys(absent))})."

@@ -5,7 +5,6 @@ seizures, and seizures are spike-and-wave discharges that slow down as they go o
 between classes and weak cases are common, so no classifier is perfect.
 """
 
-import dataclasses
 import datetime
 import functools
 from pathlib import Path
@@ -22,7 +21,7 @@ from eegjax.errors import UserError
 from eegjax.files import atomic, write_text
 from eegjax.progress import SILENT, Progress
 
-REVISION = 1  # names the cached stores: raise it whenever the signal changes
+REVISION = 1  # This is part of the cached stores' names. Raise it whenever the signal changes.
 MARKER = "SIMULATED.txt"
 # For each Bonn set, the typical slope of the spectrum, strength of alpha, and spikes a second.
 _BONN_SETS = {
@@ -39,7 +38,7 @@ _LEAST_SECONDS = 60
 
 
 def simulated_bonn(seed: int = 0, records: int = 100) -> Dataset:
-    """Five sets shaped like Bonn's."""
+    """Returns five sets of single-channel records, shaped like Bonn's."""
     sources = []
     for set_index, (name, (slope, alpha, spikes)) in enumerate(_BONN_SETS.items()):
         for number in range(1, records + 1):
@@ -56,29 +55,37 @@ def simulated_bonn(seed: int = 0, records: int = 100) -> Dataset:
 
 
 def simulated_chbmit(seed: int = 0, subjects: int = 3, records: int = 4, seconds: int = 600) -> Dataset:
-    """Multichannel recordings with one seizure in each of a subject's first three, and in every third after."""
+    """Returns multichannel recordings. A subject's first three have one seizure each, and then every third."""
     if not (1 <= subjects <= 20 and records >= 1 and _LEAST_SECONDS <= seconds <= 4 * 3600):
         raise UserError("The simulator makes 1 to 20 subjects, and at least one record of 1 minute to 4 hours.")
+    # Only the record that is being read is kept in memory.
     make = functools.lru_cache(1)(functools.partial(_scalp_signal, seed, seconds))
+
+    def read(subject: int, number: int, events: tuple[Event, ...], start: int, stop: int) -> np.ndarray:
+        return make(subject, number, events)[start:stop]
+
     sources = []
     for subject in range(subjects):
         for number in range(records):
             random = np.random.default_rng([seed, subject, number, 1])
             duration = int(random.integers(min(30, seconds // 3), min(90, seconds // 2)))
             onset = int(random.integers(seconds // 6, seconds - duration))
-            events = (Event(onset, duration),) * (number < 3 or number % 3 == 2)
+            has_seizure = number < 3 or number % 3 == 2
+            events = (Event(onset, duration),) if has_seizure else ()
             start = datetime.datetime(2000, 1, 1) + datetime.timedelta(seconds=number * seconds)
             source = Source(
-                f"{chbmit.CASES[subject]}_{number + 1:02d}",
-                chbmit.FS,
-                _CHANNELS,
-                round(seconds * chbmit.FS),
-                lambda first, stop, key=(subject, number, events): make(*key)[first:stop],  # type: ignore[misc]
-                events,
-                chbmit.CASES[subject],
+                name=f"{chbmit.CASES[subject]}_{number + 1:02d}",
+                fs=chbmit.FS,
+                channels=_CHANNELS,
+                samples=round(seconds * chbmit.FS),
+                read=functools.partial(read, subject, number, events),
+                events=events,
+                subject=chbmit.CASES[subject],
+                start_time=str(start),
+                simulated=True,
+                stamp=f"simulated {REVISION} {seed}",
             )
-            stamp = f"simulated {REVISION} {seed}"
-            sources.append(dataclasses.replace(source, start_time=str(start), simulated=True, stamp=stamp))
+            sources.append(source)
     return Dataset("chbmit", "SIMULATED CHB-MIT", sources, simulated=True)
 
 
@@ -94,9 +101,9 @@ def write_chbmit_folder(folder: Path, dataset: Dataset, progress: Progress = SIL
             for x, label in zip(source.read(0, source.samples).T, source.channels)
         ]
         start = datetime.datetime.fromisoformat(source.start_time or "")
-        about = edfio.Recording(startdate=start.date(), equipment_code=SIMULATOR_CODE)
+        metadata = edfio.Recording(startdate=start.date(), equipment_code=SIMULATOR_CODE)
         with atomic(folder / f"{source.subject}/{source.name}.edf") as file:
-            file.write(edfio.Edf(signals, recording=about, starttime=start.time()).to_bytes())
+            file.write(edfio.Edf(signals, recording=metadata, starttime=start.time()).to_bytes())
         lines = summaries.setdefault(source.subject or "", ["SIMULATED", f"Data Sampling Rate: {source.fs:g} Hz"])
         lines += ["", f"File Name: {source.name}.edf", f"Number of Seizures in File: {len(source.events)}"]
         for event in source.events:
@@ -110,10 +117,13 @@ def write_chbmit_folder(folder: Path, dataset: Dataset, progress: Progress = SIL
 
 
 def _scalp_signal(seed: int, seconds: int, subject: int, number: int, events: tuple[Event, ...]) -> np.ndarray:
-    """Bipolar pairs of simulated electrodes. Each subject has its own spectrum and its own focus."""
-    person, random = np.random.default_rng([seed, subject]), np.random.default_rng([seed, subject, number, 2])
-    fs, samples = chbmit.FS, round(seconds * chbmit.FS)
-    slope, gain = person.normal(1.5, 0.15), person.lognormal(np.log(25), 0.3)
+    """Returns bipolar pairs of simulated electrodes. Each subject has its own spectrum and its own focus."""
+    person = np.random.default_rng([seed, subject])
+    random = np.random.default_rng([seed, subject, number, 2])
+    fs = chbmit.FS
+    samples = round(seconds * fs)
+    slope = person.normal(1.5, 0.15)
+    gain = person.lognormal(np.log(25), 0.3)
     focus = person.exponential(0.5, len(_ELECTRODES))
     epileptic = 3 * _spikes(random, samples, fs, 0.1)
     for event in events:
@@ -128,7 +138,7 @@ def _scalp_signal(seed: int, seconds: int, subject: int, number: int, events: tu
 
 
 def _background(random: np.random.Generator, samples: int, fs: float, slope: float, alpha: float) -> np.ndarray:
-    """1/f^slope noise of unit variance, plus narrow-band alpha of sd `alpha`."""
+    """Returns 1/f^slope noise of unit variance, plus narrow-band alpha with the standard deviation `alpha`."""
     frequencies = np.fft.rfftfreq(samples, 1 / fs)
     broad = (frequencies > 0.3) * np.maximum(frequencies, 1) ** -slope / (1 + (frequencies / 45) ** 6)
     peak = np.exp(-(((frequencies - random.normal(10, 0.6)) / 0.9) ** 2))
@@ -138,11 +148,12 @@ def _background(random: np.random.Generator, samples: int, fs: float, slope: flo
 
 
 def _spike_and_wave(time: np.ndarray) -> np.ndarray:
-    """A spike 0.05 into a cycle of length 1, and a slow wave after it."""
+    """Returns a cycle of length 1, with a spike near its start and then a slow wave."""
     return 0.45 * np.exp(-(((time - 0.5) / 0.2) ** 2)) - np.exp(-(((time - 0.12) / 0.05) ** 2))
 
 
 def _spikes(random: np.random.Generator, samples: int, fs: float, rate: float) -> np.ndarray:
+    """Returns single spikes at random times, on average `rate` a second."""
     shape = _spike_and_wave(np.linspace(0, 1, round(0.35 * fs)))
     x = np.zeros(samples + len(shape))
     for start in random.integers(0, samples, random.poisson(rate * samples / fs)):
@@ -151,7 +162,8 @@ def _spikes(random: np.random.Generator, samples: int, fs: float, rate: float) -
 
 
 def _seizure(random: np.random.Generator, samples: int, fs: float) -> np.ndarray:
-    course = np.linspace(0, 1, samples)
-    frequency = random.uniform(3.5, 7) * (1 - random.uniform(0.2, 0.5) * course)
+    """Returns a spike-and-wave discharge that swells, fades and slows down."""
+    progress = np.linspace(0, 1, samples)
+    frequency = random.uniform(3.5, 7) * (1 - random.uniform(0.2, 0.5) * progress)
     phase = np.cumsum(frequency / fs + random.normal(0, 0.004, samples))
-    return 2 * _spike_and_wave(phase % 1) * (0.4 + np.sin(np.pi * course) ** 2 * 0.6)
+    return 2 * _spike_and_wave(phase % 1) * (0.4 + np.sin(np.pi * progress) ** 2 * 0.6)

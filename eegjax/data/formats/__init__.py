@@ -1,1 +1,1 @@
-"""From bytes to signal: EDF, text, and the formats that MNE reads."""
+"""Readers of signal files: EDF, text, and the formats that MNE reads."""

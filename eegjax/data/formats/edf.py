@@ -1,4 +1,4 @@
-"""EDF, EDF+ and BDF files as sources that read only the channels and time asked for."""
+"""Reading EDF, EDF+ and BDF files. Only the channels and the time that are asked for are read."""
 
 import collections
 import functools
@@ -7,6 +7,7 @@ import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,13 +21,22 @@ from eegjax.data.units import microvolts_in
 from eegjax.errors import UserError, count_of, short_list, warn
 
 SUFFIXES = (".edf", ".bdf", ".rec")
-SIMULATOR_CODE = "eegjax-simulator"  # the equipment in the headers of simulated files
+SIMULATOR_CODE = "eegjax-simulator"  # Simulated files name this as their equipment.
 _TIME_STAMP = re.compile(rb"([+-]\d+(?:\.\d*)?)(?:\x15(\d+(?:\.\d*)?))?\x14(.*)", re.DOTALL)
 _INNER_STAMP = re.compile(rb"(\+\d+(?:\.\d*)?)(?:\x15(\d+(?:\.\d*)?))?")
 _BYTES_IN_READ = 2**24
 
 
+class _Stretch(NamedTuple):
+    """Data records that follow one another without a gap."""
+
+    first_record: int
+    num_records: int
+    first_sample: int
+
+
 def open_edf(path: Path) -> SignalFile:
+    """Reads the header of an EDF or BDF file."""
     header = read_header(path)
     units = {signal.label: signal.unit for signal in header.signals}
     labels = tuple(signal.label for signal in header.signals if signal.calibrated)
@@ -40,8 +50,9 @@ def open_edf(path: Path) -> SignalFile:
 
 
 def _source(header: EdfHeader, wanted: Sequence[str] | None, fs: float | None) -> Source:
-    """Without `fs` the rate is that of the fastest channel used."""
-    path, used = header.path, _choose(header, wanted)
+    """Opens the wanted channels at the rate `fs`, which is by default that of the fastest channel used."""
+    path = header.path
+    used = _choose(header, wanted)
     signals = [header.signals[index] for index in used]
     fastest = max(signal.samples_per_record for signal in signals)
     native_fs = fastest / header.record_seconds
@@ -50,17 +61,17 @@ def _source(header: EdfHeader, wanted: Sequence[str] | None, fs: float | None) -
     if slower and fs is None:
         warn(f"{path} mixes rates. Resampled to {native_fs:g} Hz: {short_list(slower)}.")
     onsets = _read_annotations(header)[0] if header.discontinuous else []
-    runs = _continuous_runs(header, onsets, fastest)
-    samples = runs[-1][2] + runs[-1][1] * fastest
+    stretches = _gapless_stretches(header, onsets, fastest)
+    samples = stretches[-1].first_sample + stretches[-1].num_records * fastest
     check_size(str(path), len(used), native_fs, samples)
     gaps = tuple(
-        ((start + count * fastest) / native_fs, following[2] / native_fs)
-        for (_, count, start), following in itertools.pairwise(runs)
+        ((before.first_sample + before.num_records * fastest) / native_fs, after.first_sample / native_fs)
+        for before, after in itertools.pairwise(stretches)
     )
     if gaps:
         where = f"{count_of(len(gaps), 'gap')}, the first at {gaps[0][0]:g} s"
         warn(f"{path} has {where}. Times are kept; gaps are not analysed.")
-    read = functools.partial(_read, header, used, _scales(path, signals), runs)
+    read = functools.partial(_read, header, used, _scales(path, signals), stretches)
     source = Source(
         name=path.stem,
         fs=native_fs,
@@ -76,13 +87,13 @@ def _source(header: EdfHeader, wanted: Sequence[str] | None, fs: float | None) -
 
 
 def _choose(header: EdfHeader, wanted: Sequence[str] | None) -> list[int]:
-    """The signals that the wanted channels are made from."""
+    """Returns the indices of the signals that the wanted channels are derived from."""
     real = [i for i, signal in enumerate(header.signals) if not is_placeholder(signal.label)]
     real = real or list(range(len(header.signals)))
     usable = [i for i in real if header.signals[i].calibrated]
     if wanted:
-        recipes = require_derivations(str(header.path), [header.signals[i].label for i in real], wanted)
-        real = sorted({real[index] for recipe in recipes for index, _ in recipe})
+        derivations = require_derivations(str(header.path), [header.signals[i].label for i in real], wanted)
+        real = sorted({real[index] for derivation in derivations for index, _ in derivation})
     broken = [header.signals[i].label for i in real if i not in usable]
     if broken:
         problem = f"{header.path}: the header gives no usable physical and digital range for {short_list(broken)}."
@@ -93,6 +104,7 @@ def _choose(header: EdfHeader, wanted: Sequence[str] | None) -> list[int]:
 
 
 def _scales(path: Path, signals: Sequence[SignalHeader]) -> list[float]:
+    """Returns the factor that converts each signal to µV."""
     unknown = collections.defaultdict(list)
     for signal in signals:
         if microvolts_in(signal.unit) is None:
@@ -104,9 +116,10 @@ def _scales(path: Path, signals: Sequence[SignalHeader]) -> list[float]:
 
 
 def _read_annotations(header: EdfHeader) -> tuple[list[float], list[Annotation]]:
-    """The onset of each data record, and all annotations, in seconds from the first record.
+    """Returns the onset of each data record, and all annotations, in seconds from the first record.
 
-    edfio gives no record onsets, reads a whole BDF file to find these, and refuses text that is not UTF-8.
+    edfio is not used here. It gives no record onsets, reads a whole BDF file to find annotations, and refuses text that
+    is not UTF-8.
     """
     onsets: list[float] = []
     annotations = []
@@ -124,63 +137,68 @@ def _read_annotations(header: EdfHeader) -> tuple[list[float], list[Annotation]]
 
 
 def _texts(stamped: re.Match[bytes]) -> list[Annotation]:
+    """Returns the annotations that share one time stamp."""
     onset, duration = float(stamped[1]), float(stamped[2] or 0)
-    texts, annotations = list(filter(None, stamped[3].split(b"\x14"))), []
-    for place, text in enumerate(texts, 1):
+    texts = [text for text in stamped[3].split(b"\x14") if text]
+    annotations = []
+    for number, text in enumerate(texts, 1):
         # Nihon Kohden's export leaves out the zero between two lists, so the next time stamp stands as a text.
-        if place < len(texts) and (stamp := _INNER_STAMP.fullmatch(text)):
+        if number < len(texts) and (stamp := _INNER_STAMP.fullmatch(text)):
             onset, duration = float(stamp[1]), float(stamp[2] or 0)
         else:
             annotations.append((onset, duration, decode_field(text)))
     return annotations
 
 
-def _continuous_runs(header: EdfHeader, onsets: Sequence[float], per_record: int) -> list[tuple[int, int, int]]:
-    """The first record, the number of records and the first sample of each stretch without a gap."""
+def _gapless_stretches(header: EdfHeader, onsets: Sequence[float], per_record: int) -> list[_Stretch]:
+    """Groups the data records into stretches without a gap. Only an EDF+D file has more than one."""
     if not header.discontinuous or not header.annotations:
-        return [(0, header.records, 0)]
+        return [_Stretch(first_record=0, num_records=header.records, first_sample=0)]
     if len(onsets) != header.records:
         raise UserError(f"{header.path} is EDF+D, but its data record {len(onsets) + 1} does not say when it starts.")
-    runs = [(0, 0, 0)]
+    stretches = [_Stretch(first_record=0, num_records=0, first_sample=0)]
     for record, onset in enumerate(onsets):
-        first, count, start = runs[-1]
+        last = stretches[-1]
         sample = onset * per_record / header.record_seconds
         # Time stamps are rounded, so a slip of under a sample is no gap.
-        late = sample - (start + count * per_record)
-        if late <= -1:
+        samples_late = sample - (last.first_sample + last.num_records * per_record)
+        if samples_late <= -1:
             raise UserError(f"{header.path}: data record {record + 1} starts before the one before it ends.")
-        if late >= 1:
-            runs.append((record, 1, round(sample)))
+        if samples_late >= 1:
+            stretches.append(_Stretch(first_record=record, num_records=1, first_sample=round(sample)))
         else:
-            runs[-1] = (first, count + 1, start)
-    return runs
+            stretches[-1] = last._replace(num_records=last.num_records + 1)
+    return stretches
 
 
 def _read(
     header: EdfHeader,
     used: list[int],
     scales: list[float],
-    runs: list[tuple[int, int, int]],
+    stretches: list[_Stretch],
     start: int,
     stop: int,
 ) -> np.ndarray:
+    """Reads samples `start` to `stop` in µV, at the fastest signal's rate. Gaps are filled with zeros."""
     rates = np.array([header.signals[index].samples_per_record for index in used])
     fastest = int(rates.max())
     signal = np.zeros((stop - start, len(used)), np.float32)
-    for first_record, records, run_start in runs:
-        low, high = max(start, run_start), min(stop, run_start + records * fastest)
-        for rate in np.unique(rates).tolist() if low < high else []:
+    for first_record, records, first_sample in stretches:
+        low, high = max(start, first_sample), min(stop, first_sample + records * fastest)
+        if low >= high:
+            continue
+        for rate in np.unique(rates).tolist():
             columns = np.flatnonzero(rates == rate)
             read = functools.partial(_read_native, header, [used[i] for i in columns], first_record)
             up, down = rate_ratio(rate, fastest)
-            high = min(high, run_start + resampled_length(records * rate, up, down))
-            block = read_resampled(read, records * rate, up, down, low - run_start, high - run_start)
+            high = min(high, first_sample + resampled_length(records * rate, up, down))
+            block = read_resampled(read, records * rate, up, down, low - first_sample, high - first_sample)
             signal[low - start : high - start, slice(None) if len(columns) == len(used) else columns] = block
     return signal if set(scales) == {1.0} else signal * np.array(scales, np.float32)
 
 
 def _read_native(header: EdfHeader, indices: list[int], first_record: int, start: int, stop: int) -> np.ndarray:
-    """Samples of signals that share a rate.
+    """Reads samples of signals that share a rate.
 
     edfio gets a small file made of the header and the records needed. It would otherwise load all of a
     BDF file, and keep the mapped pages of an EDF file resident.

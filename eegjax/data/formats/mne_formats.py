@@ -1,6 +1,7 @@
 """BrainVision, EEGLAB, FIF, Nihon Kohden, Persyst and Nicolet files, read in chunks through MNE."""
 
 import contextlib
+import errno
 import functools
 import importlib.util
 import re
@@ -18,7 +19,7 @@ from eegjax.data.formats.signals import SignalFile
 from eegjax.data.recording import Source, check_size, file_stamp
 from eegjax.errors import UserError, warn
 
-# By suffix: the format, MNE's reader, and the suffixes of the files that belong to the same recording.
+# Each suffix has the format's name, MNE's reader, and the suffixes of the recording's other files.
 FORMATS = {
     ".vhdr": ("BrainVision", "read_raw_brainvision", (".eeg", ".dat", ".vmrk")),
     ".set": ("EEGLAB", "read_raw_eeglab", (".fdt",)),
@@ -40,7 +41,7 @@ def suffix_of(path: Path) -> str:
 
 
 def header_of(path: Path) -> Path | None:
-    """The file to open in place of `path`, if that is only the data or the markers of a recording."""
+    """Returns the file to open in place of `path`, if `path` holds only the data or the markers of a recording."""
     for suffix, (_, _, companions) in FORMATS.items():
         if suffix_of(path) in companions and (header := _beside(path, suffix)):
             return header
@@ -48,6 +49,7 @@ def header_of(path: Path) -> Path | None:
 
 
 def is_recording(path: Path) -> bool:
+    """Returns whether `path` is the file through which a recording in one of these formats is opened."""
     if suffix_of(path) not in FORMATS or header_of(path) or _NO_RAW_FIF.search(path.name):
         return False
     # MNE cuts a long FIF file into X.fif, X-1.fif and so on, and opens them all through the first.
@@ -58,22 +60,23 @@ def is_recording(path: Path) -> bool:
 
 
 def open_mne(path: Path) -> SignalFile:
+    """Opens a file with MNE's reader for its format, without loading the samples."""
     name, reader, companions = FORMATS[suffix_of(path)]
     if importlib.util.find_spec("mne") is None:
         raise MissingExtraError(f"{path} is a {name} file, which needs MNE: pip install mne (eegjax's `mne` extra).")
     import mne
 
-    parts = [path, *filter(None, (_beside(path, suffix) for suffix in companions))]
-    for part in parts:
-        if not part.exists():
-            raise FileNotFoundError(2, "No such file", str(part))
+    files = [path, *filter(None, (_beside(path, suffix) for suffix in companions))]
+    for file in files:
+        if not file.exists():
+            raise FileNotFoundError(errno.ENOENT, "No such file", str(file))
     with _explained(path, name):
         raw = getattr(mne.io, reader)(path, **({"ch_type": "eeg"} if name == "Nicolet" else {}), verbose="warning")
     check_size(str(path), len(raw.ch_names), raw.info["sfreq"], raw.n_times)
 
     def source(wanted: Sequence[str] | None, fs: float | None) -> Source:
-        recipes = require_derivations(str(path), raw.ch_names, wanted or raw.ch_names)
-        used = sorted({index for recipe in recipes for index, _ in recipe})
+        derivations = require_derivations(str(path), raw.ch_names, wanted or raw.ch_names)
+        used = sorted({index for derivation in derivations for index, _ in derivation})
         return Source(
             name=path.name[: -len(suffix_of(path))],
             fs=float(raw.info["sfreq"]),
@@ -82,12 +85,12 @@ def open_mne(path: Path) -> SignalFile:
             read=functools.partial(_read, path, name, raw, used),
             gaps=mne_objects.gaps_of(raw),
             start_time=mne_objects.start_of(raw),
-            stamp=" ".join(map(file_stamp, parts)),
+            stamp=" ".join(map(file_stamp, files)),
         ).converted(wanted, fs)
 
     unwanted = mne_objects.unwanted(raw)
     if name == "Nihon Kohden":
-        # MNE takes every label with a Z, and so FZ, CZ and PZ, for something else.
+        # MNE marks every label with a Z as not EEG, which includes FZ, CZ and PZ.
         unwanted = {label: reason for label, reason in unwanted.items() if not is_scalp(label) or "$" in label}
     return SignalFile(tuple(raw.ch_names), unwanted, source, lambda: mne_objects.annotations_of(raw))
 
@@ -98,20 +101,22 @@ def _read(path: Path, name: str, raw: Any, used: list[int], start: int, stop: in
 
 
 def _beside(path: Path, suffix: str) -> Path | None:
+    """Returns the file with the same stem and this suffix, in lower or upper case, if there is one."""
     spellings = (path.with_suffix(suffix), path.with_suffix(suffix.upper()))
     return next((file for file in spellings if file.exists() or file.is_symlink()), None)
 
 
 @contextlib.contextmanager
 def _explained(path: Path, name: str) -> Iterator[None]:
+    """Turns MNE's errors into a `UserError` that names the file, and passes on its warnings about annotations."""
     import mne
 
     with warnings.catch_warnings(record=True) as caught, mne.use_log_level("error"):
         warnings.simplefilter("always")
         try:
             yield
-        except Exception as error:  # its readers raise whatever the damage leads to
+        except Exception as error:  # MNE's readers raise whatever error the damage leads to.
             raise UserError(f"{path} cannot be read as {name} ({type(error).__name__}: {error}).") from error
-    for each in caught:
-        if re.search("annotation|marker", str(each.message), re.IGNORECASE):
-            warn(f"{path}: {each.message}")
+    for warning in caught:
+        if re.search("annotation|marker", str(warning.message), re.IGNORECASE):
+            warn(f"{path}: {warning.message}")

@@ -1,4 +1,4 @@
-"""Opening a recording of any supported format, with the channels that are asked for or those that are EEG."""
+"""Opening a recording in any supported format, with either the channels that are asked for or all its EEG channels."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -17,18 +17,22 @@ Channels = str | Sequence[str] | Callable[[tuple[str, ...]], Sequence[str]] | No
 
 
 class OpenedFile:
-    """A file whose header is read. `eeg` are its good EEG channels, and `left_out` the others, with the reason."""
+    """A file whose header has been read.
+
+    Attributes:
+        eeg: The labels of its good EEG channels.
+        left_out: The labels of its other channels, each with the reason.
+    """
 
     def __init__(self, path: Path, text_fs: float | None = None):
         self.path = path = mne_formats.header_of(path) or path
         self._file = _open(path, text_fs)
-        labels, verdicts = (
-            [label for label in self._file.labels if not is_placeholder(label)],
-            bids.channel_verdicts(path),
-        )
+        labels = [label for label in self._file.labels if not is_placeholder(label)]
+        verdicts = bids.channel_verdicts(path)
         reasons = {**dict.fromkeys(not_eeg(labels), "not EEG"), **self._file.unwanted}
         for label in labels:
-            # A sidecar outranks a guess from a strange label. But converters often call every channel EEG.
+            # A BIDS sidecar can clear a label that merely looks strange. It cannot clear one such as "ECG", because
+            # converters often call every channel EEG.
             if verdicts.get(label):
                 reasons[label] = verdicts[label] or ""
             elif label in verdicts and label not in self._file.unwanted and not not_eeg([label]):
@@ -38,7 +42,10 @@ class OpenedFile:
         self.eeg = tuple(dict.fromkeys(label for label in labels or self._file.labels if label not in self.left_out))
 
     def source(self, channels: Channels = None, fs: float | None = None) -> Source:
-        """Without `channels`, all those of an EDF file, and the EEG channels of any other. It is resampled to `fs`."""
+        """Opens `channels` at the rate `fs`.
+
+        The default is all channels of an EDF file, and the EEG channels of any other file.
+        """
         if callable(channels):
             channels = channels(self.eeg)
         if channels is None and self.path.suffix.lower() not in edf.SUFFIXES and self.left_out:
@@ -47,10 +54,10 @@ class OpenedFile:
         wanted = None if channels is None else channel_names(channels)
         if wanted is None or not self.left_out:
             return self._file.source(wanted, fs)
-        recipes = find_derivations(self.eeg, wanted)
-        if all(recipes):
-            # Through the good channels alone, also where a bad one would be the shorter way.
-            used = sorted({index for recipe in recipes for index, _ in recipe or ()})
+        derivations = find_derivations(self.eeg, wanted)
+        if all(derivations):
+            # The wanted channels are derived from good ones, even where a bad one would give a shorter way.
+            used = sorted({index for derivation in derivations for index, _ in derivation or ()})
             return self._file.source([self.eeg[index] for index in used], fs).converted(wanted)
         source = self._file.source(wanted, fs)
         if bad := [label for label, reason in self.left_out.items() if reason == "marked bad"]:
@@ -65,7 +72,7 @@ class OpenedFile:
 
 
 def open_recording(path: Path, channels: Channels = None, fs: float | None = None) -> Source:
-    """Without its labels. A text file has no rate of its own, so there `fs` states it."""
+    """Opens a recording without its labels, and resamples it to `fs`. For a text file, `fs` states its rate."""
     return dataclasses.replace(OpenedFile(path, fs).source(channels, fs), subject=bids.subject_of(path))
 
 
@@ -82,6 +89,7 @@ def without_suffix(path: Path) -> Path:
 
 
 def check_link(path: Path) -> None:
+    """Refuses a symbolic link whose target is missing."""
     if path.is_symlink() and not path.exists():
         raise BrokenLinkError(
             f"{path} is a link to {path.readlink()}, which is missing. In a DataLad data set, `datalad get` fetches it."

@@ -1,4 +1,4 @@
-"""A file as its format's reader gives it, before any channel is chosen."""
+"""What the reader of each format returns: a file whose channels have not been chosen yet."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
@@ -10,7 +10,7 @@ Annotation = tuple[float, float, str]  # onset, duration, text
 
 class SignalFile(NamedTuple):
     labels: tuple[str, ...]
-    unwanted: Mapping[str, str]  # channels that the file itself shows not to be good EEG, and why
-    # The source with these labels, or with all; at this rate, or at its own.
+    unwanted: Mapping[str, str]  # the channels that the file marks as not good EEG, each with the reason
+    # This opens the given channels at the given rate. None stands for all channels, or the file's own rate.
     source: Callable[[Sequence[str] | None, float | None], Source]
     annotations: Callable[[], list[Annotation]] = list

@@ -22,7 +22,7 @@ _WITH_UNIT = re.compile(r"(.*?)\s*(?:[(\[]\s*([^()\[\]]+?)\s*[)\]]|[_/ ](?:in )?
 _STATED_UNIT = re.compile(r"\b(?:units?|dimension)\b\W*(\w+)|\bin (\w*volts?|[uµμm]V)\b", re.IGNORECASE)
 _SNIFFED_LINES = 200
 _LEAST_ROWS_TO_JUDGE = 50
-_MOST_CODES = 10  # distinct values of a column of labels or triggers
+_MOST_CODES = 10  # A column of labels or triggers has at most this many distinct values.
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 Rows = list[tuple[int, list[str]]]
 
@@ -31,10 +31,11 @@ class TextSignal(NamedTuple):
     signal: np.ndarray  # (time, channel) in µV
     labels: tuple[str, ...]
     unwanted: dict[str, str] = {}  # noqa: RUF012 (never changed)
-    fs: float | None = None  # as a column of times implies
+    fs: float | None = None  # the rate that a column of times implies
 
 
 def open_text(path: Path, fs: float | None) -> SignalFile:
+    """Reads a whole text file. Only a Bonn record's rate is known without `fs`."""
     with path.open("rb") as file:
         refuse_uci_table(str(path), file.read(2**16))
     parsed = parse_signal(read_text(path), str(path))
@@ -47,15 +48,15 @@ def open_text(path: Path, fs: float | None) -> SignalFile:
         )
     if parsed.fs and abs(parsed.fs / fs - 1) > 0.01:
         warn(f"{path} is read at {fs:g} Hz, but its times suggest {parsed.fs:.4g} Hz.")
-    eeg = [place for place, label in enumerate(parsed.labels) if label not in parsed.unwanted]
-    if len(parsed.signal) >= _LEAST_ROWS_TO_JUDGE and (doubt := unit_warning(parsed.signal[:, eeg].std(0))):
-        warn(f"{path}: {doubt} A heading such as 'C3 (V)' gives the unit.")
+    eeg = [index for index, label in enumerate(parsed.labels) if label not in parsed.unwanted]
+    if len(parsed.signal) >= _LEAST_ROWS_TO_JUDGE and (warning := unit_warning(parsed.signal[:, eeg].std(0))):
+        warn(f"{path}: {warning} A heading such as 'C3 (V)' gives the unit.")
     whole = Source.of(Recording(parsed.signal, fs, parsed.labels, name=path.stem))
     return SignalFile(parsed.labels, parsed.unwanted, whole.converted)
 
 
 def refuse_uci_table(name: str, head: bytes) -> None:
-    """Explains the 178-column table that UCI and Kaggle made from Bonn."""
+    """Refuses the 178-column table that UCI and Kaggle made from Bonn, and says where to get the original."""
     if re.search(rb"\bX178\b", head.replace(b"\0", b""), re.IGNORECASE):
         raise UserError(
             f"{name} is the UCI/Kaggle table: Bonn cut into shuffled one-second rows of 178 samples. "
@@ -65,15 +66,15 @@ def refuse_uci_table(name: str, head: bytes) -> None:
 
 
 def parse_signal(text: str, name: str) -> TextSignal:
-    """Title rows and a column of times or row numbers are left out. A unit that the text gives is applied."""
+    """Parses text into a signal in µV. Title rows and columns of times or row numbers are left out."""
     lines = text.strip().split("\n")
     try:
-        # pandas heads a single column with 0.
+        # pandas gives a single unnamed column the heading 0.
         numbered = lines[0] == "0" and len(lines) > 2 and all("." in line for line in lines[1:_SNIFFED_LINES])
         return TextSignal(_finite(np.array(lines[numbered:], np.float32)[:, None], name), ("EEG",))
     except ValueError:
         pass
-    above, rows = _above_and_data(split_rows(text, _separator(text, name), name, comments=True), name)
+    above, rows = _split_at_data(split_rows(text, _separator(text, name), name, comments=True), name)
     width = len(rows[0][1])
     # Columns of notes or clock times hold no number at all.
     numeric = [i for i in range(width) if any(_is_number("".join(cells[i : i + 1])) for _, cells in rows)]
@@ -89,7 +90,7 @@ def parse_signal(text: str, name: str) -> TextSignal:
         unwanted = {}
     values = _values(name, rows, columns, width, lenient=[i for i in columns if labels[i] in unwanted])
     for label, column in zip(names, values.T):
-        if label not in unwanted and not is_scalp(label) and (reason := _by_content(column)):
+        if label not in unwanted and not is_scalp(label) and (reason := _why_not_signal(column)):
             unwanted[label] = reason
     stated = _stated_unit(above)
     scales = [microvolts_in(units[i]) or (stated if not units[i] else 1.0) for i in columns]
@@ -102,7 +103,9 @@ def parse_signal(text: str, name: str) -> TextSignal:
     )
 
 
-def _above_and_data(rows: Rows, name: str) -> tuple[list[list[str]], Rows]:
+def _split_at_data(rows: Rows, name: str) -> tuple[list[list[str]], Rows]:
+    """Splits the rows into those above the data, such as titles and headings, and the data itself."""
+
     def is_comment(cells: list[str]) -> bool:
         return cells[0].startswith(("#", "%")) and not _SPREADSHEET_ERROR.fullmatch(cells[0])
 
@@ -111,7 +114,8 @@ def _above_and_data(rows: Rows, name: str) -> tuple[list[list[str]], Rows]:
         raise UserError(f"{name} holds no row of numbers, so it is not a signal.")
     if broken := next((row for row in rows if len(row[1]) > 1 and _SPREADSHEET_ERROR.fullmatch(row[1][0])), None):
         raise UserError(f"{name}, line {broken[0]}: '{broken[1][0]}' is not a number.")
-    # Title rows may hold numbers too ("rate, 256"). Headings right above a row of nothing else end them.
+    # Title rows may hold numbers too ("rate, 256"). They end with a row of headings directly above a row of numbers
+    # alone.
     clean = next((index for index, (_, cells) in enumerate(rows) if all(map(_is_number, filter(None, cells)))), first)
     if clean > first and not _is_data(rows[clean - 1][1]):
         first = clean
@@ -125,7 +129,7 @@ def _above_and_data(rows: Rows, name: str) -> tuple[list[list[str]], Rows]:
 
 
 def _numbers_the_columns(cells: list[str], below: Sequence[list[str]]) -> bool:
-    """Whether a row is headings that count, as pandas (0,1,2) and EDFbrowser (Time,1,2,3) write them."""
+    """Returns whether a row is a heading that counts the columns, as in "0,1,2" or "Time,1,2,3"."""
     named = not _is_number(cells[0])
     counted = [cell for cell in cells[named:] if cell]
     if not below or not any(counted == [str(first + i) for i in range(len(counted))] for first in (0, 1)):
@@ -135,6 +139,7 @@ def _numbers_the_columns(cells: list[str], below: Sequence[list[str]]) -> bool:
 
 
 def _separator(text: str, name: str) -> str:
+    """Returns the character that separates the columns."""
     lines = [line.strip(" ") for line in text[:1_000_000].split("\n")[:_SNIFFED_LINES] if line.strip()]
     body = [line for line in lines if re.match(r"[\s,;|\"']*[-+−\[]?[.,]?\d", line)]
     for separator in (*SEPARATORS, " "):
@@ -162,13 +167,16 @@ def _is_number(cell: str) -> bool:
 
 
 def _is_data(cells: list[str]) -> bool:
-    """Whether at least half of a row is numbers."""
+    """Returns whether at least half of a row's filled cells are numbers."""
     filled = [cell for cell in cells if cell]
     return 2 * sum(map(_is_number, filled)) >= len(filled)
 
 
 def _headings(above: list[list[str]], width: int, numeric: list[int]) -> tuple[list[str], list[str]]:
-    """Labels and units, from the last row above the data that spans it, or the last two if that one is of units."""
+    """Returns each column's label and unit.
+
+    They come from the last row above the data that spans it. If that row holds units, the labels are in the one before.
+    """
     spanning = [cells[:width] for cells in above if len(cells) >= width and sum(map(bool, cells)) >= len(numeric) - 1]
     spanning = [cells for cells in spanning if not _STATED_UNIT.search(" ".join(cells)) or any(map(is_scalp, cells))]
     if not spanning:
@@ -188,31 +196,32 @@ def _headings(above: list[list[str]], width: int, numeric: list[int]) -> tuple[l
 
 
 def _stated_unit(above: list[list[str]]) -> float:
-    """The µV in a unit that a title row gives for all columns."""
+    """Returns the factor to µV of a unit that a title row gives for all columns, or 1 if there is none."""
     matches = _STATED_UNIT.findall("\n".join(" ".join(cells) for cells in above))
     return next(filter(None, (microvolts_in(first or second) for first, second in matches)), 1.0)
 
 
 def _values(name: str, rows: Rows, columns: list[int], width: int, lenient: list[int]) -> np.ndarray:
-    """A `lenient` column, such as one of markers, may have empty cells."""
+    """Parses the given columns. Those in `lenient`, such as a column of markers, may have empty cells."""
     values = np.zeros((len(rows), len(columns)))
     for sample, (number, cells) in enumerate(rows):
         if any(cells[width:]):
             raise UserError(f"{name}, line {number} has more than the {width} values of the rows before it.")
-        for place, column in enumerate(columns):
+        for index, column in enumerate(columns):
             cell = cells[column] if column < len(cells) else ""
             try:
-                values[sample, place] = parse_number(cell)
+                values[sample, index] = parse_number(cell)
             except ValueError:
                 if column not in lenient:
                     problem = f"'{cell[:40]}' is not a number" if cell else "a value is missing"
                     raise UserError(f"{name}, line {number}: {problem}.") from None
-    for place in map(columns.index, lenient):
-        values[:, place] = np.nan_to_num(values[:, place])
+    for index in map(columns.index, lenient):
+        values[:, index] = np.nan_to_num(values[:, index])
     return values
 
 
-def _by_content(column: np.ndarray) -> str | None:
+def _why_not_signal(column: np.ndarray) -> str | None:
+    """Returns what a column is if its values show that it is no signal, and otherwise None."""
     if len(column) < _LEAST_ROWS_TO_JUDGE or not np.isfinite(column).all():
         return None
     steps = np.diff(column)
@@ -225,6 +234,7 @@ def _by_content(column: np.ndarray) -> str | None:
 
 
 def _implied_rate(rows: Rows, column: int, unit: str) -> float | None:
+    """Returns the sampling rate that a column of times implies, if it implies a plausible one."""
     ends = [cells[column] if column < len(cells) else "" for _, cells in (rows[0], rows[-1])]
     if len(rows) < _LEAST_ROWS_TO_JUDGE or not all(map(_is_number, ends)):
         return None

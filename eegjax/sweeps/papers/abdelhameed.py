@@ -7,9 +7,21 @@ from eegjax.evaluation.metrics import METRICS
 from eegjax.evaluation.statistics import kruskal_wallis
 from eegjax.reporting.canvas import Picture, drawing
 from eegjax.reporting.table import Table, number
-from eegjax.sweeps.papers.items import NOT_RUN, WITH_VALIDATION, Item, Outcomes, Shown, if_run, training_curves
+from eegjax.sweeps.papers.items import (
+    NOT_RUN,
+    WITH_VALIDATION,
+    Item,
+    Outcomes,
+    Shown,
+    headings_beside_paper,
+    if_run,
+    training_curves,
+)
 
 _METRICS = ("accuracy", "sensitivity", "specificity", "precision", "f_measure")
+
+_HEADINGS = headings_beside_paper(METRICS[metric] for metric in _METRICS)
+# Each model's values of model.decoder and model.head.
 _MODELS = {
     "DCAE + MLP": (True, "mlp"),
     "DCAE + Bi-LSTM": (True, "bilstm"),
@@ -17,7 +29,7 @@ _MODELS = {
     "DCNN + Bi-LSTM": (False, "bilstm"),
 }
 _SECONDS = (1, 2, 4)
-# The paper's p for each metric, against the two plain CNNs at 4 s.
+# The paper's p-value for each metric, in a test against the two plain CNNs at 4 s.
 _TESTS = {"DCAE + Bi-LSTM": (0.0005, 0.02, 0.025, 0.005, 0.001), "DCAE + MLP": (0.003, 0.011, 0.083, 0.019, 0.002)}
 
 
@@ -36,27 +48,27 @@ def items(config: ConfigDict) -> list[Item]:
 
 
 def _table(outcomes: Outcomes) -> list[Shown]:
-    header = ["model", "seconds", *(cell for metric in _METRICS for cell in (METRICS[metric], "paper"))]
-    rows = [
-        [name, str(seconds), *(cell for metric in _METRICS for cell in (each.cell(metric), each.paper(metric)))]
-        for (seconds, name), each in outcomes.items()
-    ]
-    return [Table("By window", header, rows)]
+    rows = [[name, str(seconds), *outcome.beside_paper(_METRICS)] for (seconds, name), outcome in outcomes.items()]
+    return [Table("By window", ["model", "seconds", *_HEADINGS], rows)]
 
 
 def _bars(outcomes: Outcomes) -> list[Shown]:
-    runs = [each.run for each in outcomes.values() if each.run]
+    runs = [outcome.run for outcome in outcomes.values() if outcome.run]
     if not runs:
         return []
     title = f"Bars are ours ({runs[0].metrics['data']}), and crosses the paper's on CHB-MIT"
     with drawing(picture := Picture(), title, (9, 7.5), len(_SECONDS), 1, sharex=True) as panels:
         for axes, seconds in zip(panels, _SECONDS):
-            for place, name in enumerate(_MODELS):
-                each, at = outcomes[seconds, name], np.arange(len(_METRICS)) + 0.2 * (place - 1.5)
-                ours = [[each.scores()[part][m] if each.run else None for m in _METRICS] for part in ("mean", "sd")]
+            for index, name in enumerate(_MODELS):
+                outcome = outcomes[seconds, name]
+                positions = np.arange(len(_METRICS)) + 0.2 * (index - 1.5)
+                ours = [
+                    [outcome.scores()[statistic][m] if outcome.run else None for m in _METRICS]
+                    for statistic in ("mean", "sd")
+                ]
                 mean, sd = np.array(ours, float)
-                axes.bar(at, mean, 0.18, yerr=np.nan_to_num(sd), color=f"C{place}", label=name)
-                axes.plot(at, [float(each.paper(metric)) for metric in _METRICS], "kx")
+                axes.bar(positions, mean, 0.18, yerr=np.nan_to_num(sd), color=f"C{index}", label=name)
+                axes.plot(positions, [float(outcome.paper(metric)) for metric in _METRICS], "kx")
             axes.set(ylabel=f"{seconds} s, %", ylim=(0, 104))
             axes.set_xticks(range(len(_METRICS)), [METRICS[metric] for metric in _METRICS])
         panels[0].legend(ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1))
@@ -66,14 +78,15 @@ def _bars(outcomes: Outcomes) -> list[Shown]:
 def _tests(outcomes: Outcomes) -> list[Shown]:
     rows = []
     for name, published in _TESTS.items():
-        compared, row = [outcomes[4, each] for each in (name, "DCNN + MLP", "DCNN + Bi-LSTM")], [name]
+        compared = [outcomes[4, model] for model in (name, "DCNN + MLP", "DCNN + Bi-LSTM")]
+        row = [name]
         for metric, theirs in zip(_METRICS, published):
             ours = NOT_RUN
-            if all(each.run for each in compared):
-                samples = [[fold[metric] for fold in each.scores()["each"].values()] for each in compared]
+            if all(outcome.run for outcome in compared):
+                samples = [[fold[metric] for fold in outcome.scores()["each"].values()] for outcome in compared]
                 test = kruskal_wallis([[value for value in sample if value is not None] for sample in samples])
                 ours = number(test[1], 4) if test else "too few folds"
             row += [ours, f"{theirs:g}"]
         rows.append(row)
-    header = ["against both plain CNNs", *(cell for metric in _METRICS for cell in (METRICS[metric], "paper"))]
+    header = ["against both plain CNNs", *_HEADINGS]
     return [Table("p at 4 s", header, rows, "Folds share training data, so p is optimistic.")]

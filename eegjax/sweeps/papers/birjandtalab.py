@@ -10,9 +10,11 @@ from eegjax.reporting import sweep_figures
 from eegjax.reporting.canvas import Picture, drawing
 from eegjax.reporting.sweep_figures import PlotPoint
 from eegjax.reporting.table import Table
-from eegjax.sweeps.papers.items import ONE_RUN, Item, Outcome, Outcomes, Shown, if_run
+from eegjax.sweeps.papers.items import ONE_RUN, Item, Outcome, Outcomes, Shown, headings_beside_paper, if_run
 
 _METRICS = ("f_measure", "precision", "sensitivity")
+
+_HEADINGS = headings_beside_paper(METRICS[metric] for metric in _METRICS)
 
 
 def items(config: ConfigDict) -> list[Item]:
@@ -25,24 +27,17 @@ def items(config: ConfigDict) -> list[Item]:
 
 
 def _methods(outcomes: Outcomes) -> list[Shown]:
-    one, methods = outcomes[""], {"SVM": "svm", "3-NN": "knn", "MLP": "window"}
-    header = ["method", *(cell for metric in _METRICS for cell in (METRICS[metric], "paper"))]
-    rows = [
-        [name, *(cell for metric in _METRICS for cell in (one.cell(metric, key), one.paper(metric, key)))]
-        for name, key in methods.items()
-    ]
+    methods = {"SVM": "svm", "3-NN": "knn", "MLP": "window"}
+    rows = [[name, *outcomes[""].beside_paper(_METRICS, level)] for name, level in methods.items()]
     note = "The paper cites its SVM and 3-NN to other works. Ours get the MLP's features and folds."
-    return [Table("Means over patients", header, rows, note)]
+    return [Table("Means over patients", ["method", *_HEADINGS], rows, note)]
 
 
 def _depths(outcomes: Outcomes) -> list[Shown]:
-    header = ["hidden layers", *(cell for metric in _METRICS for cell in (METRICS[metric], "paper"))]
-    rows = [
-        [str(depth), *(cell for metric in _METRICS for cell in (each.cell(metric), each.paper(metric)))]
-        for depth, each in outcomes.items()
-    ]
+    header = ["hidden layers", *_HEADINGS]
+    rows = [[str(depth), *outcome.beside_paper(_METRICS)] for depth, outcome in outcomes.items()]
     shown: list[Shown] = [Table("Means over patients", header, rows, "The paper gives the other depths as bars alone.")]
-    if runs := {depth: each.run for depth, each in outcomes.items() if each.run}:
+    if runs := {depth: outcome.run for depth, outcome in outcomes.items() if outcome.run}:
         points = [
             PlotPoint(str(depth), METRICS[metric], run.scores["mean"][metric], (np.nan, np.nan))
             for depth, run in runs.items()
@@ -54,17 +49,18 @@ def _depths(outcomes: Outcomes) -> list[Shown]:
 
 
 def _features(outcome: Outcome) -> list[Shown]:
+    """Draws the band power of one background window and one seizure window."""
     assert outcome.run
     fold = next(folds(outcome.config))
     rows = np.array([np.argmax(fold.train.y == label) for label in (0, 1)])
     arguments = {
         name: value for name, value in outcome.config.features.items() if name in ("segment_seconds", "window")
     }
-    shares = np.asarray(band_power(fold.train.read(rows), fold.fs, **arguments))
+    fractions = np.asarray(band_power(fold.train.read(rows), fold.fs, **arguments))
     title = f"Fraction of each channel's power in five bands ({outcome.run.metrics['data']})"
     with drawing(picture := Picture(), title, (9, 5.5), 2, 1, sharex=True) as panels:
-        for axes, row, share in zip(panels, rows, shares):
-            axes.figure.colorbar(axes.imshow(share, aspect="auto", vmin=0, vmax=1))
+        for axes, row, fraction in zip(panels, rows, fractions):
+            axes.figure.colorbar(axes.imshow(fraction, aspect="auto", vmin=0, vmax=1))
             axes.set_title(
                 f"{fold.train.records[row]} at {fold.train.starts[row]:g} s: {fold.classes[fold.train.y[row]]}"
             )

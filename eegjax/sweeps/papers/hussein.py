@@ -19,7 +19,7 @@ from eegjax.runs.partition import load_data
 from eegjax.sweeps.papers.items import NOT_RUN, Item, Outcome, Outcomes, Shown
 
 _PROBLEMS = ("A-E", "ABCD-E", "A-C-E", "A-B-C-D-E")
-# Each table's shares held out, and numbers of folds. The paper reports 100 throughout.
+# For each table: the fractions that are held out, and the numbers of folds. The paper reports 100 throughout.
 _SPLITS = (((1 / 3,), (10,)), ((0.2,), (10,)), ((0.5,), (3, 5, 10)), ((0.5,), ()))
 # The points of Figs. 4 to 7 that the text gives, all at −20 dB.
 _AT_LOWEST_SNR: tuple[dict[str, float], ...] = (
@@ -33,14 +33,14 @@ _NO_INTERVAL = (np.nan, np.nan)
 
 def items(config: ConfigDict) -> list[Item]:
     tables, figures = [], []
-    for place, (classes, (shares, counts)) in enumerate(zip(_PROBLEMS, _SPLITS)):
+    for index, (classes, (fractions, counts)) in enumerate(zip(_PROBLEMS, _SPLITS)):
         problem = {"data.classes": classes}
         splits: dict[str, dict[str, Any]] = {
-            **{f"{s:.0%} held out": {"split.scheme": "holdout", "split.test_share": round(s, 4)} for s in shares},
+            **{f"{s:.0%} held out": {"split.scheme": "holdout", "split.test_share": round(s, 4)} for s in fractions},
             **{f"{count} folds": {"split.scheme": "kfold", "split.folds": count} for count in counts},
         }
         runs = {label: {**problem, **keys} for label, keys in splits.items()}
-        tables.append(Item(f"table{place + 1}", f"Table {place + 1}: {classes}", runs, _table))
+        tables.append(Item(f"table{index + 1}", f"Table {index + 1}: {classes}", runs, _table))
         noisy: dict[Any, dict[str, Any]] = {"": {**next(iter(runs.values())), "eval.robustness": True}}
         if config.recipe in ("paper", "author"):
             matched = {**problem, "eval.robustness": False}
@@ -49,8 +49,8 @@ def items(config: ConfigDict) -> list[Item]:
                 for kind in NOISE_KINDS
                 for snr in SNRS_DB
             }
-        show = functools.partial(_by_snr, _AT_LOWEST_SNR[place])
-        figures.append(Item(f"fig{place + 4}", f"Fig. {place + 4}: {classes} in noise", noisy, show))
+        show = functools.partial(_by_snr, _AT_LOWEST_SNR[index])
+        figures.append(Item(f"fig{index + 4}", f"Fig. {index + 4}: {classes} in noise", noisy, show))
     one_out = {"leave one out": {"data.classes": "A-C-E", "split.scheme": "leave_one_out", "split.group": "record"}}
     segments = {
         2**power: {"model.segment": 2**power, "options.claim_by_segment": True, "eval.robustness": False}
@@ -75,6 +75,7 @@ def _table(outcomes: Outcomes) -> list[Shown]:
 
 
 def _leak(outcomes: Outcomes) -> list[Shown]:
+    """Compares a split by row, which the authors' script makes, with a split by record."""
     names = {"window": "by row, as in the authors' script: LEAK", "record": "by record"}
     rows = [[names[group], each.cell(), *_interval(each)] for group, each in outcomes.items()]
     return [Table("Ten copies of each record", ["split", "accuracy", "95% from", "to"], rows)]
@@ -85,14 +86,13 @@ def _interval(outcome: Outcome) -> list[str]:
 
 
 def _by_snr(published: dict[str, float], outcomes: Outcomes) -> list[Shown]:
+    """Plots accuracy against the signal-to-noise ratio, for each kind of noise."""
     runs = [each.run for each in outcomes.values() if each.run]
     if not runs:
         return []
     if "" in outcomes:
-        how, curves = (
-            "One model is tested at all levels, where the paper trains one for each.",
-            runs[0].metrics["robustness"],
-        )
+        how = "One model is tested at all levels, where the paper trains one for each."
+        curves = runs[0].metrics["robustness"]
         points = [
             PlotPoint(str(snr), kind, score, _NO_INTERVAL)
             for kind, scores in curves["scores"].items()
@@ -107,6 +107,7 @@ def _by_snr(published: dict[str, float], outcomes: Outcomes) -> list[Shown]:
 
 
 def _by_segment(outcomes: Outcomes) -> list[Shown]:
+    """Shows accuracy against the number of samples that the LSTM reads in one step."""
     rows = [[str(length), each.cell(), "100" if length <= 2 else "less"] for length, each in outcomes.items()]
     shown: list[Shown] = [Table("Accuracy", ["L", "ours", "the paper's"], rows)]
     if runs := {length: each for length, each in outcomes.items() if each.run}:
@@ -117,6 +118,7 @@ def _by_segment(outcomes: Outcomes) -> list[Shown]:
 
 
 def _noises(config: ConfigDict) -> list[Shown]:
+    """Draws one record and its spectrum, clean and under each kind of noise."""
     dataset = load_data(config, SILENT)
     record = dataset.records[0]
     clean = record.read(0, min(record.samples, 4096))[:, :1]

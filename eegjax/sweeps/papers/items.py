@@ -1,7 +1,7 @@
-"""A table or figure of a paper: the runs that it needs, and how it is shown from those that have finished."""
+"""An item is one table or figure of a paper. It names the runs that it needs, and shows those that have finished."""
 
 import dataclasses
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -22,37 +22,48 @@ Shown = Table | bytes | str  # a table, a PNG or a sentence
 
 @dataclasses.dataclass(frozen=True)
 class Outcome:
-    """One of an item's runs."""
+    """One of an item's runs, which may not have been made yet."""
 
-    config: ConfigDict  # resolved
+    config: ConfigDict
     path: Path
-    run: RunReport | None
+    run: RunReport | None  # None until the run has been scored
 
     def cell(self, metric: str = "accuracy", level: str | None = None) -> str:
+        """Formats our score for a table, as mean ± sd."""
         if not self.run:
             return "failed" if (self.path / "metrics.json").exists() else NOT_RUN
         scores = self.scores(level)
         return mean_sd(scores["mean"][metric], scores["sd"][metric]) if scores else MISSING
 
     def paper(self, metric: str = "accuracy", level: str | None = None) -> str:
+        """Formats the paper's score for a table."""
         value = self.config.paper.scores.get(level or self.config.eval.level, {}).get(metric)
         return MISSING if value is None else f"{value:g}"
 
+    def beside_paper(self, metrics: Sequence[str], level: str | None = None) -> list[str]:
+        """Returns two cells for each metric: our score, and then the paper's."""
+        cells = []
+        for metric in metrics:
+            cells += [self.cell(metric, level), self.paper(metric, level)]
+        return cells
+
     def scores(self, level: str | None = None) -> dict[str, Any]:
-        """At a level, or of a baseline."""
+        """Returns the scores at a level such as "vote", or those of a baseline. The default is the headline's level."""
         assert self.run
-        return (
-            {**self.run.metrics["levels"], **self.run.metrics["baselines"]}.get(level, {}) if level else self.run.scores
-        )
+        if not level:
+            return self.run.scores
+        by_name = {**self.run.metrics["levels"], **self.run.metrics["baselines"]}
+        return by_name.get(level, {})
 
     def point(self, x: object, line: str = "") -> PlotPoint:
+        """Returns the run's headline score and its interval as a point of a plot."""
         assert self.run
-        best = self.run.metrics["headline"]
-        low, high = np.array(best["interval"], float)
-        return PlotPoint(str(x), line, best["mean"], (low, high))
+        headline = self.run.metrics["headline"]
+        low, high = np.array(headline["interval"], float)
+        return PlotPoint(str(x), line, headline["mean"], (low, high))
 
     def tested(self) -> Iterator[tuple[FoldArrays, Detector]]:
-        """Each fold that has a model, with it."""
+        """Yields each fold that has a trained model, together with that model."""
         for fold in folds(self.config):
             if (path := RunFolder(self.path).model_path(fold.name)).exists():
                 yield fold, load_detector(path)
@@ -63,11 +74,13 @@ Outcomes = Mapping[Any, Outcome]
 
 @dataclasses.dataclass(frozen=True)
 class Item:
+    """One table or figure of a paper."""
+
     name: str
     title: str
-    runs: Mapping[Any, Mapping[str, Any]]  # the keys that each sets, by any label
+    runs: Mapping[Any, Mapping[str, Any]]  # the config keys that each run sets, under any label
     show: Callable[[Outcomes], Sequence[Shown]]
-    # Makes data that its runs need, from the paper's config and the folder for such data.
+    # This writes any data that the runs need. It gets the paper's config and the folder to write to.
     prepare: Callable[[ConfigDict, Path], None] | None = None
 
 
@@ -75,12 +88,18 @@ ONE_RUN: Mapping[Hashable, Mapping[str, Any]] = {"": {}}
 WITH_VALIDATION: Mapping[Hashable, Mapping[str, Any]] = {"": {"split.validation_share": 0.2, "split.max_folds": 1}}
 
 
+def headings_beside_paper(names: Iterable[str]) -> list[str]:
+    """Returns the headings for pairs of columns: each name, and then "paper"."""
+    return [heading for name in names for heading in (name, "paper")]
+
+
 def if_run(show: Callable[[Outcome], Sequence[Shown]]) -> Callable[[Outcomes], Sequence[Shown]]:
-    """For an item of one run, which has nothing to show without it."""
+    """Adapts `show` for an item with one run. The item shows nothing until that run has finished."""
     return lambda outcomes: show(outcomes[""]) if outcomes[""].run else []
 
 
 def training_curves(outcome: Outcome) -> list[Shown]:
+    """Shows a run's losses and validation scores over its steps."""
     from eegjax.reporting.page import training_pictures
 
     assert outcome.run

@@ -1,4 +1,4 @@
-"""The one page of a reproduction, from its folder."""
+"""Writing the page that shows all tables and figures of a reproduction."""
 
 import base64
 from collections.abc import Mapping
@@ -17,31 +17,29 @@ from eegjax.sweeps.papers.reproduction import Reproduction
 
 
 def write_page(workdir: Path, failures: Mapping[str, str] | None = None, out: Path | None = None) -> Path:
-    reproduction, out = Reproduction.load(workdir), out or workdir
-    runs = {**runs_of_sweep(workdir), **(failures or {})}
+    """Writes report.html, with the tables and figures as files beside it, and returns its path."""
+    reproduction = Reproduction.load(workdir)
+    out = out or workdir
+    failures = failures or {}
+    runs = {**runs_of_sweep(workdir), **failures}
     finished = {name: run for name, run in runs.items() if isinstance(run, RunReport) and run.scored}
     sections = [_section(reproduction, item, out) for item in reproduction.items]
-    rows = [
-        [name, run.metrics["data"], run.protocol, run.headline().partition(" on ")[0]]
-        if (run := finished.get(name))
-        else [
-            name,
-            MISSING,
-            MISSING,
-            "failed" if name in (failures or {}) or isinstance(runs[name], RunReport) else NOT_RUN,
-        ]
-        for name in runs
-    ]
+
+    rows = []
+    for name in runs:
+        if run := finished.get(name):
+            score, _, _ = run.headline().partition(" on ")
+            rows.append([name, run.metrics["data"], run.protocol, score])
+        else:
+            has_failed = name in failures or isinstance(runs[name], RunReport)
+            rows.append([name, MISSING, MISSING, "failed" if has_failed else NOT_RUN])
     links = {name: link_to(run.path, out) for name, run in runs.items() if isinstance(run, RunReport)}
     listing = Table("Each run, with its own report", ["run", "data", "split", "score"], rows, links=links)
     page = render(
         "report.html.jinja",
         title=f"{reproduction.config.paper.citation}, with the {reproduction.recipe} recipe",
         headline=f"{len(finished)} of {count_of(len(runs), 'run')} finished. Scores are in percent, as mean ± sd.",
-        statements=[
-            *_statements(reproduction, finished),
-            *(f"{name}: {why}" for name, why in (failures or {}).items()),
-        ],
+        statements=[*_statements(reproduction, finished), *(f"{name}: {why}" for name, why in failures.items())],
         pictures={},
         sections=[*sections, {"name": "runs", "title": "Runs", "tables": [listing]}],
     )
@@ -50,7 +48,9 @@ def write_page(workdir: Path, failures: Mapping[str, str] | None = None, out: Pa
 
 
 def _statements(reproduction: Reproduction, finished: Mapping[str, RunReport]) -> list[str]:
-    config, titles = reproduction.config, list(dict.fromkeys(run.metrics["data"] for run in finished.values()))
+    """Returns what a reader must know about the data and the settings before reading any score."""
+    config = reproduction.config
+    titles = list(dict.fromkeys(run.metrics["data"] for run in finished.values()))
     lines = [f"The data is {'; '.join(titles)}."] if titles else []
     if any(run.metrics["simulated"] for run in finished.values()):
         lines.append("SIMULATED data: these scores say nothing about real EEG.")
@@ -66,6 +66,7 @@ def _statements(reproduction: Reproduction, finished: Mapping[str, RunReport]) -
 
 
 def _section(reproduction: Reproduction, item: Item, out: Path) -> dict[str, Any]:
+    """Returns one item's part of the page, and writes its tables and figures as files."""
     outcomes = reproduction.outcomes(item)
     try:
         shown = list(item.show(outcomes))
@@ -84,10 +85,10 @@ def _section(reproduction: Reproduction, item: Item, out: Path) -> dict[str, Any
         each._replace(title=f"{each.title} ({data})") if data else each for each in shown if isinstance(each, Table)
     ]
     pictures = [each for each in shown if isinstance(each, bytes)]
-    for place, table in enumerate(tables, 1):
-        write_table(table, out / "tables" / f"{item.name}-{place}")
-    for place, png in enumerate(pictures, 1):
-        with atomic(out / "figures" / f"{item.name}-{place}.png") as file:
+    for number, table in enumerate(tables, 1):
+        write_table(table, out / "tables" / f"{item.name}-{number}")
+    for number, png in enumerate(pictures, 1):
+        with atomic(out / "figures" / f"{item.name}-{number}.png") as file:
             file.write(png)
     return {
         "name": item.name,

@@ -1,4 +1,4 @@
-"""A paper's items as the points of one sweep, so that a run which several need is made once."""
+"""A reproduction runs a paper's items as one sweep, so a run that several items need is made only once."""
 
 import dataclasses
 import functools
@@ -29,6 +29,8 @@ _OWN_DATA = "data"
 
 @dataclasses.dataclass(frozen=True)
 class Reproduction:
+    """A paper, the recipe and overrides to run it with, and the folder for its runs."""
+
     paper: str
     recipe: str
     overrides: Mapping[str, Any]
@@ -37,11 +39,12 @@ class Reproduction:
     @classmethod
     def of(cls, name: str, recipe: str, overrides: Mapping[str, Any], workdir: Path | None) -> "Reproduction":
         stem, _, variant = name.partition(":")
-        paper, papers = Path(stem).stem.lower().partition("_")[0], [each.partition("_")[0] for each in _CONFIGS]
+        paper, _, _ = Path(stem).stem.lower().partition("_")
+        papers = [config_name.partition("_")[0] for config_name in _CONFIGS]
         if paper not in papers:
             raise UserError(f"There is no paper '{name}'. Choose from {', '.join(papers)}.")
         recipe = variant or recipe
-        # By their values, so that the folder can name them.
+        # The overrides are parsed into values first, because the folder stores them as JSON.
         config = load_config(f"{_CONFIGS[papers.index(paper)]}:{recipe}", overrides)
         values = {key: value for key, value in flatten(config).items() if key in overrides}
         if values.get("data.path"):
@@ -54,8 +57,8 @@ class Reproduction:
         return cls(stored["paper"], stored["recipe"], stored["overrides"], workdir.absolute())
 
     def save(self) -> None:
-        about = {"paper": self.paper, "recipe": self.recipe, "overrides": self.overrides}
-        write_json(self.workdir / MARKER, {"format": _FORMAT, "version": _VERSION, **about})
+        metadata = {"paper": self.paper, "recipe": self.recipe, "overrides": self.overrides}
+        write_json(self.workdir / MARKER, {"format": _FORMAT, "version": _VERSION, **metadata})
 
     @property
     def config_name(self) -> str:
@@ -74,16 +77,19 @@ class Reproduction:
         return list({point.name: point for point, _ in self._runs.values()}.values())
 
     def chosen(self, only: Sequence[str], skip: Sequence[str]) -> list[Item]:
+        """Returns the items that --only and --skip select."""
         names = [item.name for item in self.items]
         if unknown := [name for name in (*only, *skip) if name not in names]:
             raise UserError(f"This paper has no {short_list(unknown)}. Choose from {', '.join(names)}.")
         return [item for item in self.items if item.name in (only or names) and item.name not in skip]
 
     def points_of(self, items: Sequence[Item]) -> list[Point]:
+        """Returns the runs that the given items need."""
         names = {self._runs[item.name, label][0].name for item in items for label in item.runs}
         return [point for point in self.points if point.name in names]
 
     def prepare(self, items: Sequence[Item]) -> None:
+        """Writes any data that the given items need."""
         for item in items:
             if item.prepare:
                 item.prepare(self.config, self.workdir / _OWN_DATA)
@@ -99,16 +105,19 @@ class Reproduction:
 
     @functools.cached_property
     def _runs(self) -> dict[tuple[str, Any], tuple[Point, ConfigDict]]:
+        """The sweep point and resolved config of each run, by its item's name and its label."""
         points: dict[str, Point] = {}
         runs = {}
         for item in self.items:
             for label, keys in item.runs.items():
                 name = ", ".join(f"{key}={value}" for key, value in keys.items()) or "as configured"
-                words = re.sub(r"[^\w.=-]+", "_", re.sub(r"\b[a-z]+\.(?=\w+=)", "", name))
-                own = {"data.path": str(self.workdir / _OWN_DATA / keys["data.path"])} if "data.path" in keys else {}
-                overrides = {**self.overrides, **keys, **({**own, "data.simulated": False} if own else {})}
-                point = make_point(name, f"{len(points):03d}-{words[:80]}", self.config_name, overrides)
+                folder_name = re.sub(r"[^\w.=-]+", "_", re.sub(r"\b[a-z]+\.(?=\w+=)", "", name))
+                overrides = {**self.overrides, **keys}
+                if "data.path" in keys:
+                    overrides["data.path"] = str(self.workdir / _OWN_DATA / keys["data.path"])
+                    overrides["data.simulated"] = False
+                point = make_point(name, f"{len(points):03d}-{folder_name[:80]}", self.config_name, overrides)
                 config = resolve(point.config)
-                acting = {k: v for k, v in flatten(config).items() if not k.startswith(("paper.", "options."))}
-                runs[item.name, label] = points.setdefault(json.dumps(acting, sort_keys=True), point), config
+                effective_keys = {k: v for k, v in flatten(config).items() if not k.startswith(("paper.", "options."))}
+                runs[item.name, label] = points.setdefault(json.dumps(effective_keys, sort_keys=True), point), config
         return runs

@@ -31,7 +31,7 @@ from eegjax.training.pipeline import Pipeline
 
 _TABLE_2 = ((100, 0, 0), (1, 99, 0), (0, 0, 50))
 _MOST_ERRORS = 3
-_PIECE = 80
+_CHUNK = 80
 
 
 def items(config: ConfigDict) -> list[Item]:
@@ -44,47 +44,51 @@ def items(config: ConfigDict) -> list[Item]:
 
 
 def _confusion(outcomes: Outcomes) -> list[Shown]:
-    one, classes = outcomes[""], ("AB", "CD", "E")
-    ours = (
-        one.scores()["confusion"] if one.run and tuple(one.run.metrics["classes"]) == classes else [[NOT_RUN] * 3] * 3
-    )
+    outcome = outcomes[""]
+    classes = ("AB", "CD", "E")
+    ours = [[NOT_RUN] * 3] * 3
+    if outcome.run and tuple(outcome.run.metrics["classes"]) == classes:
+        ours = outcome.scores()["confusion"]
     rows = [[f"true {name}", *map(str, mine), *map(str, theirs)] for name, mine, theirs in zip(classes, ours, _TABLE_2)]
-    header = ["predicted:", *classes, *(f"paper {each}" for each in classes)]
-    return [Table("Records of all folds", header, rows, f"Accuracy: {one.cell()}. The paper's is 99.6.")]
+    header = ["predicted:", *classes, *(f"paper {name}" for name in classes)]
+    return [Table("Records of all folds", header, rows, f"Accuracy: {outcome.cell()}. The paper's is 99.6.")]
 
 
 def _early(outcome: Outcome) -> list[Shown]:
+    """Shows accuracy against the number of chunks that the model has seen."""
     assert outcome.run
-    right = np.concatenate([so_far == fold.test.y[:, None] for fold, _, so_far in _by_piece(outcome)])
-    scores, none = 100 * right.mean(0), (np.nan, np.nan)
-    points = [PlotPoint(str(count), "", score, none) for count, score in enumerate(scores, 1)]
-    marks = [PlotPoint("10", "", 98, none), PlotPoint("51", "", 99.6, none)]
+    right = np.concatenate([so_far == fold.test.y[:, None] for fold, _, so_far in _by_chunk(outcome)])
+    scores = 100 * right.mean(axis=0)
+    no_interval = (np.nan, np.nan)
+    points = [PlotPoint(str(count), "", score, no_interval) for count, score in enumerate(scores, 1)]
+    marks = [PlotPoint("10", "", 98, no_interval), PlotPoint("51", "", 99.6, no_interval)]
     title = f"Accuracy by record, % ({outcome.run.metrics['data']})"
     rows = [
         [each.x, number(scores[int(each.x) - 1]), f"{each.score:g}"] for each in marks if int(each.x) <= len(scores)
     ]
     return [
-        Table("Accuracy", ["pieces seen", "ours", "the paper's"], rows),
-        sweep_figures.curves(title, points, f"pieces of {_PIECE} samples seen", "", marks),
+        Table("Accuracy", ["chunks seen", "ours", "the paper's"], rows),
+        sweep_figures.curves(title, points, f"chunks of {_CHUNK} samples seen", "", marks),
     ]
 
 
 def _errors(outcome: Outcome) -> list[Shown]:
+    """Draws records that were classified wrongly, each with its spectrogram."""
     assert outcome.run
-    fold, pieces, so_far = max(_by_piece(outcome), key=lambda each: np.sum(each[2][:, -1] != each[0].test.y))
+    fold, chunks, so_far = max(_by_chunk(outcome), key=lambda each: np.sum(each[2][:, -1] != each[0].test.y))
     labels, decided = fold.test.y, so_far[:, -1]
     wrong = np.flatnonzero(decided != labels)[:_MOST_ERRORS]
     if not len(wrong):
         return ["No record was wrong."]
     shown = [*wrong, *np.flatnonzero((decided == labels) & (labels == labels[wrong[0]]))[:1]]
-    title = f"Wrong records, and a right one; pieces that are wrong are red ({outcome.run.metrics['data']})"
+    title = f"Wrong records, and a right one; chunks that are wrong are red ({outcome.run.metrics['data']})"
     with drawing(picture := Picture(), title, (10, 0.5 + 2 * len(shown)), len(shown), 2) as grid:
         for row, left, right in zip(shown, grid[::2], grid[1::2]):
             signal = fold.test.x[row, :, 0]
-            seconds = len(signal) / fold.fs / pieces.shape[1]
+            seconds = len(signal) / fold.fs / chunks.shape[1]
             left.plot(np.arange(len(signal)) / fold.fs, signal, linewidth=0.4, color="#26323c")
-            for place in np.flatnonzero(pieces[row] != labels[row]):
-                left.axvspan(place * seconds, (place + 1) * seconds, color="#d1495b", alpha=0.3, linewidth=0)
+            for index in np.flatnonzero(chunks[row] != labels[row]):
+                left.axvspan(index * seconds, (index + 1) * seconds, color="#d1495b", alpha=0.3, linewidth=0)
             verdict = f"{fold.classes[labels[row]]}, called {fold.classes[decided[row]]}"
             left.set(title=f"{fold.test.records[row]}: {verdict}", xlabel="seconds", ylabel="µV")
             image = right.specgram(signal - signal.mean(), NFFT=128, Fs=fold.fs, noverlap=112, vmin=-20, vmax=40)[-1]
@@ -93,8 +97,11 @@ def _errors(outcome: Outcome) -> list[Shown]:
     return [picture.png]
 
 
-def _by_piece(outcome: Outcome) -> Iterator[tuple[FoldArrays, np.ndarray, np.ndarray]]:
-    """For each fold, the class of each piece, and that of the record so far: both (record, piece)."""
+def _by_chunk(outcome: Outcome) -> Iterator[tuple[FoldArrays, np.ndarray, np.ndarray]]:
+    """Yields each fold, the class of each chunk, and the class of the record up to that chunk.
+
+    Both arrays have the shape `(record, chunk)`.
+    """
     for fold, _ in outcome.tested():
         model = TrainedModel.load(RunFolder(outcome.path).model_path(fold.name))
         batches = (fold.test.x[first : first + 16] for first in range(0, len(fold.test), 16))
@@ -102,10 +109,10 @@ def _by_piece(outcome: Outcome) -> Iterator[tuple[FoldArrays, np.ndarray, np.nda
             functools.partial(_probabilities, model.network.pipeline, model.network.weights), batches
         )
         evidence = probabilities
-        if not model.network.pipeline.carry:  # a vote, in which the mean probability breaks ties
-            evidence = np.eye(len(fold.classes))[probabilities.argmax(-1)] + probabilities / (
-                2 * probabilities.shape[1]
-            )
+        if not model.network.pipeline.carry:
+            # Each chunk has one vote. The probabilities are scaled down so that they only break ties.
+            votes = np.eye(len(fold.classes))[probabilities.argmax(-1)]
+            evidence = votes + probabilities / (2 * probabilities.shape[1])
         yield fold, probabilities.argmax(-1), evidence.cumsum(1).argmax(-1)
 
 

@@ -1,4 +1,4 @@
-"""Ullah et al. (2018): Tables 3 to 8, Fig. 3, and what could give the vote its three points."""
+"""Ullah et al. (2018): Tables 3 to 8, Fig. 3, and experiments on why voting gains more in the paper than here."""
 
 import functools
 from collections.abc import Mapping, Sequence
@@ -9,7 +9,7 @@ from ml_collections import ConfigDict
 from eegjax.reporting.canvas import Picture, drawing
 from eegjax.reporting.table import MISSING, Table, number
 from eegjax.sweeps.papers import ullah_vote
-from eegjax.sweeps.papers.items import NOT_RUN, ONE_RUN, Item, Outcome, Outcomes, Shown, if_run
+from eegjax.sweeps.papers.items import NOT_RUN, ONE_RUN, Item, Outcome, Outcomes, Shown, headings_beside_paper, if_run
 
 _MODELS = [f"M{number}" for number in range(1, 9)]
 # Table 3, in percent: M1 to M8 under scheme 1, and under scheme 2.
@@ -49,10 +49,16 @@ def items(config: ConfigDict) -> list[Item]:
         Item("fig3", "Fig. 3: activations", ONE_RUN, if_run(_activations)),
         Item("table3", "Table 3: eight models under two schemes", models, _models),
         Item(
-            "table6", "Table 6: normal against epileptic", problems(list(_TABLE_6)), functools.partial(_two, _TABLE_6)
+            "table6",
+            "Table 6: normal against epileptic",
+            problems(list(_TABLE_6)),
+            functools.partial(_two_classes, _TABLE_6),
         ),
         Item(
-            "table7", "Table 7: seizure against the rest", problems(list(_TABLE_7)), functools.partial(_two, _TABLE_7)
+            "table7",
+            "Table 7: seizure against the rest",
+            problems(list(_TABLE_7)),
+            functools.partial(_two_classes, _TABLE_7),
         ),
         Item("table8", "Table 8: sixteen groupings", problems(_GROUPINGS), _groupings),
         ullah_vote.ITEM,
@@ -69,28 +75,31 @@ def _models(outcomes: Outcomes) -> list[Shown]:
             row += [each.cell(metric, "window"), str(theirs[scheme - 1][_MODELS.index(model)])]
         rows.append(row)
     names = ("by window", "by vote", "sensitivity", "specificity", "G-mean", "F-measure")
-    header = ["model", "scheme", *(cell for name in names for cell in (name, "paper"))]
+    header = ["model", "scheme", *headings_beside_paper(names)]
     note = "The paper gives 96.45 as the mean by window under scheme 1, and its entries average 96.15."
     return [Table("AB-CD-E", header, rows, note)]
 
 
 def _folds(outcomes: Outcomes) -> list[Shown]:
-    one, rows = outcomes[""], []
+    outcome = outcomes[""]
+    rows = []
     for level, theirs in _TABLE_4.items():
-        each = one.scores(level).get("each", {}) if one.run else {}
+        each = outcome.scores(level).get("each", {}) if outcome.run else {}
         ours = [number(each[str(fold)]["accuracy"]) if str(fold) in each else MISSING for fold in range(len(theirs))]
-        rows.append([f"ours by {level}", *ours, one.cell(level=level)])
+        rows.append([f"ours by {level}", *ours, outcome.cell(level=level)])
         rows.append([f"the paper's by {level}", *(f"{value:g}" for value in theirs), number(float(np.mean(theirs)))])
-    note = "The paper's folds are not ours. Its votes are all whole percentages, though a fold has 200 pieces."
+    note = "The paper's folds are not ours. Its votes are all whole percentages, though a fold has 200 segments."
     return [Table("Accuracy", ["fold", *map(str, range(1, 11)), "mean"], rows, note)]
 
 
 def _confusion(outcomes: Outcomes) -> list[Shown]:
-    one, classes = outcomes[""], ("AB", "CD", "E")
+    outcome = outcomes[""]
+    classes = ("AB", "CD", "E")
     ours = [[NOT_RUN] * 3] * 3
-    if one.run and tuple(one.run.metrics["classes"]) == classes:
+    if outcome.run and tuple(outcome.run.metrics["classes"]) == classes:
         ours = [
-            [number(count / one.run.metrics["folds"]) for count in row] for row in one.scores("window")["confusion"]
+            [number(count / outcome.run.metrics["folds"]) for count in row]
+            for row in outcome.scores("window")["confusion"]
         ]
     rows = [[f"true {name}", *mine, *map(str, theirs)] for name, mine, theirs in zip(classes, ours, _TABLE_5)]
     note = "The paper's counts make an accuracy of 94.3, where its Table 4 has 96.1."
@@ -99,16 +108,16 @@ def _confusion(outcomes: Outcomes) -> list[Shown]:
     ]
 
 
-def _two(published: Mapping[str, tuple[float, ...]], outcomes: Outcomes) -> list[Shown]:
+def _two_classes(published: Mapping[str, tuple[float, ...]], outcomes: Outcomes) -> list[Shown]:
+    """Shows Table 6 or 7, whose problems have two classes."""
     columns = _COLUMNS[: len(next(iter(published.values())))]
-    header = ["classes", *(cell for metric, level in columns for cell in (f"{metric} by {level}", "paper"))]
-    rows = [
-        [
-            name,
-            *(cell for column, value in zip(columns, published[name]) for cell in (each.cell(*column), f"{value:g}")),
-        ]
-        for name, each in outcomes.items()
-    ]
+    header = ["classes", *headings_beside_paper(f"{metric} by {level}" for metric, level in columns)]
+    rows = []
+    for name, outcome in outcomes.items():
+        row = [name]
+        for (metric, level), theirs in zip(columns, published[name]):
+            row += [outcome.cell(metric, level), f"{theirs:g}"]
+        rows.append(row)
     return [Table("Means over folds", header, rows)]
 
 
@@ -129,7 +138,7 @@ def _activations(outcome: Outcome) -> list[Shown]:
     with drawing(picture := Picture(), title, (9, 7), 1 + len(blocks), 1) as (top, *panels):
         top.plot(np.asarray(layers["input"][0]), linewidth=0.8)
         top.set(ylabel="input", xlim=(0, layers["input"].shape[1]))
-        for place, (axes, name) in enumerate(zip(panels, blocks), 1):
+        for position, (axes, name) in enumerate(zip(panels, blocks), 1):
             axes.figure.colorbar(axes.imshow(np.asarray(layers[name][0]).T, aspect="auto", interpolation="nearest"))
-            axes.set(ylabel=f"filter of block {place}", xlabel="step")
+            axes.set(ylabel=f"filter of block {position}", xlabel="step")
     return [picture.png]

@@ -1,4 +1,4 @@
-"""Ullah's vote gains three points over single windows, and ours one. Each likely cause is tried here."""
+"""In Ullah et al., voting gains three points over single windows. Here it gains one, so each likely cause is tried."""
 
 import dataclasses
 import functools
@@ -21,11 +21,11 @@ from eegjax.sweeps.papers.items import NOT_RUN, Item, Outcome, Outcomes, Shown
 
 _UNSCALED = {"features.function": None}
 _ON_VALIDATION = {"split.validation_share": 0.1, "split.score_on": "validation", "train.validate_every": 100}
-# What is changed, why it leaks if it does, and its keys.
+# Each key says what is changed, and why that leaks if it does. Each value holds the config keys to set.
 _CAUSES: dict[tuple[str, str], dict[str, Any]] = {
     ("nothing", ""): {},
-    ("pieces of a record on both sides", "neighbours overlap"): {"split.group": "window"},
-    ("test pieces also trained on", "tests on training windows"): {"split.group": "window", "data.repeats": 2},
+    ("segments of a record on both sides", "neighbours overlap"): {"split.group": "window"},
+    ("test segments also trained on", "tests on training windows"): {"split.group": "window", "data.repeats": 2},
     ("each record z-scored whole", ""): {**_UNSCALED, "data.path": "by_record.h5"},
     ("each set z-scored whole", "uses the label"): {**_UNSCALED, "data.path": "by_set.h5"},
     ("one scale for all records", ""): {**_UNSCALED, "scaling.method": "rms"},
@@ -38,6 +38,7 @@ _CAUSES: dict[tuple[str, str], dict[str, Any]] = {
 
 
 def _write_scaled(config: ConfigDict, folder: Path) -> None:
+    """Writes two copies of the data: one z-scored by record, and one by set."""
     dataset = load_data(config, SILENT)
     signals = [record.load().signal for record in dataset.records]
     for by, groups in (("record", range(len(signals))), ("set", [record.label for record in dataset.records])):
@@ -64,7 +65,7 @@ def _show(outcomes: Outcomes) -> list[Shown]:
     plain, chosen = (outcomes[label] for label in (next(iter(_CAUSES)), list(_CAUSES)[-1]))
     rows.append(["the last checkpoint of that run", "no", *_last_checkpoint(chosen)])
     scores: dict[str, list[str]] = _on_batch_statistics(plain) if plain.run else {}
-    for batch, leak in (("test fold", "LEAK: test windows inform each other"), ("piece", "no")):
+    for batch, leak in (("test fold", "LEAK: test windows inform each other"), ("segment", "no")):
         rows.append([f"batch statistics of the {batch}", leak, *scores.get(batch, (NOT_RUN, NOT_RUN))])
     rows.append(["the paper's", "", "96.1", "99.1"])
     note = (
@@ -78,14 +79,17 @@ def _last_checkpoint(outcome: Outcome) -> list[str]:
     if not outcome.run:
         return [NOT_RUN, NOT_RUN]
     models = [read_arrays(RunFolder(outcome.path).model_path(name)) for name in outcome.run.metrics["models"]]
-    last = [arrays["validations"][-1, 1 + about["validation_names"].index("accuracy")] for about, arrays in models]
+    last = [
+        arrays["validations"][-1, 1 + metadata["validation_names"].index("accuracy")] for metadata, arrays in models
+    ]
     return ["", _spread(last)]
 
 
 def _on_batch_statistics(outcome: Outcome) -> dict[str, list[str]]:
-    """The same models, with batch norm left as in training."""
+    """Scores the same models with batch normalisation left in training mode."""
     assert outcome.run
-    classes, found = len(outcome.run.metrics["classes"]), []
+    classes = len(outcome.run.metrics["classes"])
+    found = []
     voters = sum(map(sum, outcome.scores("window")["confusion"])) // sum(map(sum, outcome.scores("vote")["confusion"]))
     for fold, detector in outcome.tested():
         x = np.asarray(detector.activations(fold.test.x)["input"])
@@ -93,11 +97,11 @@ def _on_batch_statistics(outcome: Outcome) -> dict[str, list[str]]:
         for batches in (x[None], x.reshape(-1, voters, *x.shape[1:])):
             probabilities = np.asarray(run(batches)).reshape(-1, voters, classes)
             labels = fold.test.y.reshape(-1, voters)
-            votes = np.array([majority_vote(piece) for piece in probabilities])
+            votes = np.array([majority_vote(segment) for segment in probabilities])
             found.append([np.mean(probabilities.argmax(-1) == labels), np.mean(votes == labels[:, 0])])
     scores: np.ndarray = 100 * np.array(found).reshape(-1, 2, 2)
     return {
-        name: [_spread(column) for column in scores[:, place].T] for place, name in enumerate(("test fold", "piece"))
+        name: [_spread(column) for column in scores[:, index].T] for index, name in enumerate(("test fold", "segment"))
     }
 
 

@@ -1,0 +1,155 @@
+"""Compiles every built-in config for a TPU v5e or an A100, without such a device. Nothing is run.
+
+python -m benchmarks.compile tpu|cuda [--configs=ullah_p1dcnn,best] [--signal_gb=4]
+
+The figures are the compiler's estimates. docs/speed.md says how to install the compilers. The command fails if a
+config does not fit the device, alone or with as many folds as a run would pack onto it.
+"""
+
+import argparse
+import dataclasses
+import os
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+from unittest import mock
+
+import jax
+import numpy as np
+from jax.experimental import topologies
+
+import eegjax
+from eegjax.reporting.table import MISSING, Table
+from eegjax.runs.plan import RunPlan, make_plan
+from eegjax.training.packing import folds_in_memory, is_out_of_memory, steps_on_one_device
+from eegjax.training.signal import is_worth_precomputing
+
+CONFIGS = (
+    *("ullah_p1dcnn", "hussein_lstm", "talathi_gru", "birjandtalab_mlp", "abdelhameed_sdcae", "best", "detector"),
+    *("baseline:eegnet", "baseline:shallow", "baseline:deep4", "baseline:conformer"),
+)
+# These configs also take continuous recordings, on which they do more work than on Bonn.
+_ON_SCALP_EEG = ("best", "baseline")
+# The memory that JAX can use: nearly all of a TPU v5e's, and 75% of an A100's 40 GiB.
+_DEVICE_BYTES = {"tpu": int(15.75 * 2**30), "cuda": int(0.75 * 40 * 2**30)}
+_TITLES = {"tpu": "TPU v5e", "cuda": "A100"}
+
+
+class Estimate(NamedTuple):
+    """What the compiler says about one program."""
+
+    seconds: float  # the time that compiling took
+    memory: int  # the bytes of arguments, results and temporary arrays
+    flops: float | None
+    bytes_moved: float | None
+
+    def cells(self, num_folds: int = 1) -> list[str]:
+        flops = MISSING if self.flops is None else f"{self.flops / num_folds / 1e9:.3g}"
+        moved = MISSING if self.bytes_moved is None else f"{self.bytes_moved / num_folds / 1e6:,.0f}"
+        return [f"{self.seconds:.0f}", f"{self.memory / 1e9:.2f}", flops, moved]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("target", choices=list(_TITLES))
+    parser.add_argument("--configs", default=",".join(CONFIGS))
+    parser.add_argument("--signal_gb", type=float, default=4, help="the training signal that the device holds")
+    arguments = parser.parse_args()
+    device = find_device(arguments.target)
+    memory = _DEVICE_BYTES[arguments.target]
+
+    rows = []
+    too_large = []
+    # The models choose their CPU kernels by the default backend, which here is a CPU.
+    with mock.patch("jax.default_backend", return_value=device.platform):
+        for name in arguments.configs.split(","):
+            own_rows, fits = measure(name, device, memory, signal_bytes=int(arguments.signal_gb * 1e9))
+            print(*own_rows, sep="\n", file=sys.stderr)
+            rows += own_rows
+            if not fits:
+                too_large.append(name)
+    title = f"Compiler's estimates for one {_TITLES[arguments.target]}, with {arguments.signal_gb:g} GB of signal"
+    header = ["config", "program", "compile, s", "memory, GB", "GFLOP a fold and step", "MB a fold and step"]
+    print(Table(title, header, rows).markdown())
+    if too_large:
+        raise SystemExit(f"These do not fit the device: {', '.join(too_large)}.")
+
+
+def find_device(target: str) -> Any:
+    """Returns a description of the device, for which JAX can compile."""
+    if target == "tpu":
+        return topologies.get_topology_desc("v5e:2x2", "tpu").devices[0]
+    if "A100_TARGET" not in os.environ:
+        raise SystemExit("Set A100_TARGET to XLA's description of the GPU. See docs/speed.md.")
+    description = Path(os.environ["A100_TARGET"]).read_text()
+    return topologies.get_topology_desc("gpu", "cuda", target_config=description, topology="1x1x1").devices[0]
+
+
+def measure(name: str, device: Any, memory: int, *, signal_bytes: int) -> tuple[list[list[str]], bool]:
+    """Returns a row for each of a config's programs, and whether all of them fit in `memory` bytes."""
+    data = {"data.dataset": "chbmit"} if name.startswith(_ON_SCALP_EEG) else {}
+    plan = make_plan(eegjax.load_config(name, {**data, "data.simulated": True}))
+    try:
+        single = training_estimate(plan, device, signal_bytes, num_folds=1)
+        num_folds = min(len(plan.folds), folds_in_memory(memory - signal_bytes, single.memory - signal_bytes))
+        packed = training_estimate(plan, device, signal_bytes, num_folds=num_folds) if num_folds > 1 else single
+        testing = testing_estimate(plan, device)
+    except jax.errors.JaxRuntimeError as error:
+        if not is_out_of_memory(error):
+            raise
+        return [[name, "does not fit", *[MISSING] * 4]], False
+    rows = [
+        [name, "1 fold", *single.cells()],
+        ["", f"{num_folds} folds", *packed.cells(num_folds)],
+        ["", "test", *testing.cells()],
+    ]
+    return rows, max(single.memory, packed.memory, testing.memory) <= memory
+
+
+def training_estimate(plan: RunPlan, device: Any, signal_bytes: int, *, num_folds: int) -> Estimate:
+    """Compiles the steps of one call. The compiler counts the work of a loop's body once, which is one step."""
+    precomputed = is_worth_precomputing(plan.task, plan.spec.pipeline, augmented=bool(plan.spec.augmentations))
+    spec = dataclasses.replace(plan.spec, precomputed=precomputed)
+    signal = jax.ShapeDtypeStruct((signal_bytes // 4,), np.float32)
+    state_and_inputs = (_state_shapes(plan), spec.example_inputs(plan.config.train.steps_per_call))
+    if num_folds > 1:
+        state_and_inputs = jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct((num_folds, *leaf.shape), leaf.dtype), state_and_inputs
+        )
+    state, inputs = state_and_inputs
+    return estimate(steps_on_one_device(spec, packed=num_folds > 1), device, state, signal, inputs)
+
+
+def testing_estimate(plan: RunPlan, device: Any) -> Estimate:
+    pipeline = plan.spec.pipeline
+    windows = jax.ShapeDtypeStruct((pipeline.batch_size(), pipeline.length, pipeline.channels), np.float32)
+    return estimate(pipeline.probabilities, device, _state_shapes(plan).weights, windows)
+
+
+def estimate(function: Callable[..., Any], device: Any, *arguments: Any) -> Estimate:
+    """Compiles a function for arguments of the given shapes."""
+    sharding = jax.sharding.SingleDeviceSharding(device)
+    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding), arguments)
+    lowered = jax.jit(function).lower(*shapes)
+    started = time.perf_counter()
+    compiled = lowered.compile()
+    seconds = time.perf_counter() - started
+    usage: Any = compiled.memory_analysis()
+    costs = (compiled.cost_analysis() if device.platform == "tpu" else None) or {}
+    return Estimate(
+        seconds=seconds,
+        memory=usage.argument_size_in_bytes + usage.output_size_in_bytes + usage.temp_size_in_bytes,
+        flops=costs.get("flops"),
+        bytes_moved=costs.get("bytes accessed"),
+    )
+
+
+def _state_shapes(plan: RunPlan) -> Any:
+    scalar = np.float32(1)
+    return jax.eval_shape(plan.spec.init, jax.random.PRNGKey(0), scalar, scalar, scalar)
+
+
+if __name__ == "__main__":
+    main()
