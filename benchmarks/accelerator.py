@@ -1,4 +1,4 @@
-"""For whoever has a GPU or TPU: checks its results against the CPU's, and times it. Uses SIMULATED data.
+"""Checks the results of a GPU or TPU against the CPU's, and times it, on SIMULATED data.
 
 python -m benchmarks.accelerator [--configs=ullah_p1dcnn,best] [--folds=16]
 """
@@ -19,8 +19,9 @@ import eegjax
 from eegjax.reporting.table import Table
 
 _CONFIGS = "ullah_p1dcnn,hussein_lstm,talathi_gru,birjandtalab_mlp,abdelhameed_sdcae,best,baseline:eegnet"
-_STEPS, _STEPS_IN_CALL = 20, 10
-# Plain SGD at a low rate, since Adam turns the rounding of a tiny gradient into a whole step.
+_STEPS = 20
+_STEPS_IN_CALL = 10
+# The comparison uses plain SGD at a low rate, because Adam turns the rounding of a tiny gradient into a whole step.
 _KEYS = {"train.optimizer": "sgd", "train.learning_rate": 1e-3, "train.steps": _STEPS, "train.schedule": "constant"}
 _SETTINGS: dict[str, dict[str, Any]] = {
     "one a device": {"train.folds_per_device": 1},
@@ -35,17 +36,18 @@ def main() -> None:
     parser.add_argument("--configs", default=_CONFIGS)
     parser.add_argument("--folds", type=int, default=16)
     arguments = parser.parse_args()
-    rows, agree = [], True
+    rows = []
+    agree = True
     for config in arguments.configs.split(","):
         reference = _in_process(config, "one a device", arguments.folds, {"JAX_PLATFORMS": "cpu"})
         for setting, tolerance in _TOLERANCES.items():
             found = _in_process(config, setting, arguments.folds, {})
             difference = float(np.max(np.abs(np.array(found["losses"]) / reference["losses"] - 1)))
             agree &= difference <= tolerance
-            verdict = f"{difference:.0e}" + ("" if difference <= tolerance else " DIFFERS")
-            rows.append(
-                [config, setting, verdict, f"{found['pace']:,.0f}", f"{found['pace'] / reference['pace']:.1f}×"]
-            )
+            verdict = f"{difference:.0e}" if difference <= tolerance else f"{difference:.0e} DIFFERS"
+            speed = found["steps_per_second"]
+            speed_up = speed / reference["steps_per_second"]
+            rows.append([config, setting, verdict, f"{speed:,.0f}", f"{speed_up:.1f}×"])
     header = ["config", "folds", "losses against the CPU's", "steps a second", "against the CPU"]
     print(Table(f"{arguments.folds} folds on {found['device']}, SIMULATED data", header, rows).markdown())
     if found["device"] == "cpu":
@@ -61,6 +63,7 @@ def _in_process(config: str, setting: str, folds: int, variables: dict[str, str]
 
 
 def train(config: str, setting: str, folds: int) -> dict[str, Any]:
+    """Returns the losses of a short run, and the speed of its steps without the time to start and compile."""
     from eegjax.launch.devices import set_up_jax
 
     set_up_jax()
@@ -80,12 +83,14 @@ def train(config: str, setting: str, folds: int) -> dict[str, Any]:
         list(train_folds({plan: plan.folds}, callbacks={plan: [entries.append]}))
         times = []
         for steps in (_STEPS, 6 * _STEPS):
-            plan, started = make_plan(eegjax.load_config(config, {**keys, "train.steps": steps})), time.perf_counter()
+            plan = make_plan(eegjax.load_config(config, {**keys, "train.steps": steps}))
+            started = time.perf_counter()
             list(train_folds({plan: plan.folds}))
             times.append(time.perf_counter() - started)
     losses = [entry["loss"] for entry in sorted(entries, key=lambda entry: (entry["fold"], entry["step"]))]
-    pace = 5 * _STEPS * folds / max(times[1] - times[0], 1e-3)
-    return {"losses": losses, "pace": pace, "device": jax.devices()[0].device_kind}
+    extra_steps = 5 * _STEPS * folds
+    extra_seconds = max(times[1] - times[0], 1e-3)
+    return {"losses": losses, "steps_per_second": extra_steps / extra_seconds, "device": jax.devices()[0].device_kind}
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The baseline models beside braindecode's on the same random weights.
+"""Checks that the baseline models give the outputs of braindecode's, on the same random weights.
 
 pip install -e '.[benchmark]' && python -m benchmarks.braindecode_twins
 """
@@ -18,7 +18,7 @@ _TOLERANCE = 1e-4
 
 
 def braindecode() -> Any:
-    """It imports torchaudio, whose compiled part needs CUDA, and which these models do not use."""
+    """Imports braindecode. If torchaudio cannot be imported it is mocked, since these models do not use it."""
     try:
         import torchaudio  # noqa: F401
     except (ImportError, OSError):
@@ -34,10 +34,14 @@ def twin(name: str, samples: int, channels: int, classes: int) -> Any:
 
 
 def difference(name: str, samples: int, channels: int, *, train: bool) -> float:
-    """The largest in the logits, over their spread. With `train`, on the batch's statistics, without dropout."""
+    """Returns the largest difference in the logits, divided by their standard deviation.
+
+    With `train`, batch norm uses the batch's statistics. Dropout is always off.
+    """
     import torch
 
-    random, ours = np.random.default_rng(0), getattr(models, name)(3)
+    random = np.random.default_rng(0)
+    ours = getattr(models, name)(3)
     x = random.normal(0.5, 1, (6, samples, channels)).astype(np.float32)
     fresh = jax.jit(ours.init)(jax.random.key(0), x)
     variables = jax.tree.map(lambda leaf: np.array(leaf + random.normal(0, 0.05, leaf.shape), np.float32), fresh)

@@ -1,20 +1,24 @@
-"""The five models at the sizes that are timed."""
+"""The five papers' models, at the sizes that are timed."""
 
 from typing import Any, NamedTuple
 
+WINDOWS = 1024  # Batches are drawn from this many random windows.
+
 
 class Case(NamedTuple):
+    """One model, and how it is timed."""
+
     module: str
     arguments: dict[str, Any]
-    shape: tuple[int, int, int]  # of a batch of the model's input
+    shape: tuple[int, int, int]  # the shape of a batch of the model's input
     classes: int
-    steps: int  # in a timed block
-    multiply_adds: int  # in the plain forward pass of one window
-    compiles: bool  # torch.compile does not enter PyTorch's recurrent layers
+    steps: int  # the steps in a timed block
+    multiply_adds: int  # the arithmetic of the plain forward pass, for one window
+    compiles: bool  # whether to try torch.compile, which skips PyTorch's recurrent layers
 
     @property
     def inference_batch(self) -> int:
-        """On a training batch of the small models, the cost of the call is all that would be timed."""
+        """The small models get a larger batch, because on a training batch only the call itself would be timed."""
         return 1024 if self.module in ("P1DCNN", "MLP") else self.shape[0]
 
     @property
@@ -24,13 +28,48 @@ class Case(NamedTuple):
 
 CASES = {
     "P-1D-CNN": Case(
-        "P1DCNN", {"dropout": 0.5}, (32, 512, 1), 3, 200, 170 * 5 * 24 + 84 * 72 * 16 + 41 * 48 * 8 + 328 * 20, True
+        module="P1DCNN",
+        arguments={"dropout": 0.5},
+        shape=(32, 512, 1),
+        classes=3,
+        steps=200,
+        multiply_adds=170 * 5 * 24 + 84 * 72 * 16 + 41 * 48 * 8 + 328 * 20,
+        compiles=True,
     ),
-    "LSTM": Case("LSTMClassifier", {}, (64, 4096, 1), 3, 5, 2048 * 82 * 320, False),
-    "GRU": Case("GRUClassifier", {}, (250, 80, 1), 3, 5, 80 * (101 * 300 + 100 * 100 + 200 * 300), False),
-    "MLP": Case("MLP", {}, (32, 5, 21), 2, 2000, 105 * 64 + 64 * 64 + 64 * 2, True),
+    "LSTM": Case(
+        module="LSTMClassifier",
+        arguments={},
+        shape=(64, 4096, 1),
+        classes=3,
+        steps=5,
+        multiply_adds=2048 * 82 * 320,
+        compiles=False,
+    ),
+    "GRU": Case(
+        module="GRUClassifier",
+        arguments={},
+        shape=(250, 80, 1),
+        classes=3,
+        steps=5,
+        multiply_adds=80 * (101 * 300 + 100 * 100 + 200 * 300),
+        compiles=False,
+    ),
+    "MLP": Case(
+        module="MLP",
+        arguments={},
+        shape=(32, 5, 21),
+        classes=2,
+        steps=2000,
+        multiply_adds=105 * 64 + 64 * 64 + 64 * 2,
+        compiles=True,
+    ),
     "autoencoder": Case(
-        "SDCAE", {}, (32, 256, 23), 2, 3, 6 * (2 * 6144 * 32 + 2 * 1536 * 1024 + 2 * 384 * 2048 + 2 * 96 * 4096), True
+        module="SDCAE",
+        arguments={},
+        shape=(32, 256, 23),
+        classes=2,
+        steps=3,
+        multiply_adds=6 * (2 * 6144 * 32 + 2 * 1536 * 1024 + 2 * 384 * 2048 + 2 * 96 * 4096),
+        compiles=True,
     ),
 }
-WINDOWS = 1024  # that batches are drawn from

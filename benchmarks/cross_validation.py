@@ -1,4 +1,4 @@
-"""A whole cross-validation from a cold start, beside braindecode's `EEGClassifier`: same model, folds and steps.
+"""Times a whole cross-validation from a cold start, beside braindecode with the same model, folds and steps.
 
 pip install -e '.[benchmark]' && python -m benchmarks.cross_validation STORE [--steps=600] [--models=eegnet,shallow]
 """
@@ -34,7 +34,8 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as folder:
             flags = [f"--config.{key}={value}" for key, value in _keys(arguments.store, arguments.steps).items()]
             ours, _ = process_usage("-m", "eegjax", "run", f"--config=baseline:{model}", *flags, f"--workdir={folder}")
-            (row,), score = eegjax.results(folder), Path(folder, "theirs.json")
+            (row,) = eegjax.results(folder)
+            score = Path(folder, "theirs.json")
             words = ("--theirs", model, arguments.store, arguments.steps, score)
             theirs, _ = process_usage("-m", "benchmarks.cross_validation", *words)
             scores = f"{row['score']:.1f} / {json.loads(score.read_text()):.1f}"
@@ -43,18 +44,22 @@ def main() -> None:
     print(Table(f"5 folds of {arguments.steps:,} steps on {row['data']}", header, rows).markdown())
 
 
-def theirs(model: str, store: str, steps: int) -> float:
+def braindecode_score(model: str, store: str, steps: int) -> float:
+    """Cross-validates braindecode's `EEGClassifier`, and returns its mean balanced accuracy."""
     import torch
     from sklearn.metrics import balanced_accuracy_score
     from skorch.callbacks import LRScheduler
 
     from benchmarks.braindecode_twins import braindecode, twin
 
-    config, scores = eegjax.load_config(f"baseline:{model}", _keys(store, steps)), []
+    config = eegjax.load_config(f"baseline:{model}", _keys(store, steps))
+    scores = []
     torch.set_flush_denormal(True)
     for fold in eegjax.folds(config):
-        x, y = fold.train.x, fold.train.y
-        mean, sd = x[::16].mean((0, 1)), x[::16].std((0, 1))
+        x = fold.train.x
+        y = fold.train.y
+        mean = x[::16].mean(axis=(0, 1))
+        sd = x[::16].std(axis=(0, 1))
         windows = torch.from_numpy(x).sub_(torch.tensor(mean)).div_(torch.tensor(sd)).transpose(1, 2)
         drawn = torch.utils.data.WeightedRandomSampler((1 / np.bincount(y))[y], steps * config.train.batch_size)
         classifier = braindecode().EEGClassifier(
@@ -73,14 +78,13 @@ def theirs(model: str, store: str, steps: int) -> float:
             verbose=0,
         )
         classifier.fit(windows.numpy(), y)
-        scores.append(
-            balanced_accuracy_score(fold.test.y, classifier.predict(((fold.test.x - mean) / sd).swapaxes(1, 2)))
-        )
+        x_test = (fold.test.x - mean) / sd
+        scores.append(balanced_accuracy_score(fold.test.y, classifier.predict(x_test.swapaxes(1, 2))))
     return 100 * float(np.mean(scores))
 
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--theirs"]:
-        Path(sys.argv[5]).write_text(json.dumps(theirs(sys.argv[2], sys.argv[3], int(sys.argv[4]))))
+        Path(sys.argv[5]).write_text(json.dumps(braindecode_score(sys.argv[2], sys.argv[3], int(sys.argv[4]))))
     else:
         main()

@@ -1,4 +1,4 @@
-"""How long a user waits for small things, and whether a run's memory grows. On simulated data.
+"""Measures how long a user waits for small things, and whether a run's memory grows, on SIMULATED data.
 
 python -m benchmarks.latency
 """
@@ -39,8 +39,9 @@ def main() -> None:
 
 def _stream(run: Path) -> str:
     detector = eegjax.load_detector(run / "models/fold-000.npz")
-    detector.hop = 1.0  # so that every second that is timed holds a decision
-    stream, second = detector.stream(), np.random.default_rng(0).normal(0, 50, (256, 23))
+    detector.hop = 1.0  # Every second that is timed then holds a decision.
+    stream = detector.stream()
+    second = np.random.default_rng(0).normal(0, 50, (256, 23))
     return median_and_range(timed(lambda: stream.push(second), 520)[20:], 1e3)
 
 

@@ -1,4 +1,4 @@
-"""Time and memory on simulated 23-channel EDF: preparing and band power at 4 and 40 h, detecting at 2.4 to 24 h.
+"""Measures the time and memory of preparing, band power and detecting, on hours of SIMULATED 23-channel EDF.
 
 python -m benchmarks.long_recordings        (needs 7 GB of temporary disk)
 """
@@ -50,7 +50,7 @@ def main() -> None:
 
 
 def band_power_of_store(path: str) -> None:
-    """The features of all 10 s windows, the way that a run computes them."""
+    """Computes the features of all windows of 10 s, in the way that a run does."""
     from eegjax.components import Component
     from eegjax.models import MLP
     from eegjax.preprocessing import band_power
@@ -74,7 +74,7 @@ def band_power_of_store(path: str) -> None:
 
 
 def _link_cases(raw: Path, cases: int) -> None:
-    """More cases made of the first one's files, which takes less time than simulating them."""
+    """Adds cases that link to the first one's files, which takes less time than simulating them."""
     for case in (f"chb{number:02d}" for number in range(2, cases + 1)):
         (raw / case).mkdir()
         for file in (raw / "chb01").iterdir():
@@ -86,6 +86,7 @@ def _link_cases(raw: Path, cases: int) -> None:
 
 
 def _repeat(source: Path, path: Path, hours: float) -> None:
+    """Writes an EDF file that repeats `source` for the given hours."""
     header = read_header(source)
     records = round(hours * 3600 / header.record_seconds)
     data = source.read_bytes()[len(header.raw) :]

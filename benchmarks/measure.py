@@ -15,7 +15,7 @@ class Usage(NamedTuple):
 
 
 def process_usage(*words: object) -> Usage:
-    """Runs Python with these arguments to its end."""
+    """Runs Python with these arguments, and returns its time and memory."""
     start = time.perf_counter()
     process = subprocess.Popen([sys.executable, *map(str, words)], stdout=subprocess.DEVNULL)
     _, status, usage = os.wait4(process.pid, 0)
@@ -26,6 +26,7 @@ def process_usage(*words: object) -> Usage:
 
 
 def timed(call: Callable[[], object], repeats: int = 1) -> list[float]:
+    """Returns the seconds that each call took."""
     seconds = []
     for _ in range(repeats):
         start = time.perf_counter()

@@ -1,4 +1,4 @@
-"""The table of docs/results.md: the recommended model, the papers' models and simple baselines on the same folds.
+"""Scores the recommended model, the papers' models and the baselines on the same folds, for docs/results.md.
 
 python -m benchmarks.results runs/results [--train] [--chbmit=FOLDER_OR_STORE] [--only=best,baseline]
 
@@ -19,7 +19,7 @@ from eegjax.launch.devices import set_up_jax
 from eegjax.reporting.run_tables import RunReport
 from eegjax.reporting.table import MISSING, Table
 
-SEEDS = (1, 2, 3)  # seed 0 served the design
+SEEDS = (1, 2, 3)  # Seed 0 is left out, because `best` was designed on it.
 _BONN = {"split.folds": 10, "eval.level": "record", "eval.robustness": False}
 _CHBMIT = {
     "data.background_hours": 2,
@@ -78,7 +78,7 @@ def main() -> None:
 
 
 def tables(folder: Path) -> list[Table]:
-    """One for each data set. A cell is the mean over seeds, and then each seed's score."""
+    """Returns a table for each data set. A cell has the mean over seeds, and then each seed's score."""
     scores: dict[str, dict[str, dict[str, list[float]]]] = {}
     folds: dict[tuple[str, int], set[tuple[str, str]]] = {}
     for entry, task, seed, path in _runs(folder):
@@ -90,7 +90,8 @@ def tables(folder: Path) -> list[Table]:
         if run.metrics["failed"] or folds.setdefault((task, seed), tested) != tested:
             raise SystemExit(f"{path} was not scored on the same folds as the other runs of {task}.")
         for model, condition, score in _scores(entry.config, run):
-            row = f"{run.config['data']['classes']}, " * (task not in _MULTICHANNEL) + run.protocol + condition
+            classes = "" if task in _MULTICHANNEL else f"{run.config['data']['classes']}, "
+            row = classes + run.protocol + condition
             title = f"{run.metrics['data']}: {run.metric_name} by {run.metrics['headline']['level']}, in percent"
             scores.setdefault(title, {}).setdefault(row, {}).setdefault(model, []).append(score)
     return [_table(title, rows) for title, rows in scores.items()]
@@ -125,8 +126,11 @@ def _scores(model: str, run: RunReport) -> Iterator[tuple[str, str, float]]:
 
 def _table(title: str, rows: dict[str, dict[str, list[float]]]) -> Table:
     def cell(values: Sequence[float]) -> str:
-        each = f" ({', '.join(f'{value:.1f}' for value in values)})" * (len(values) > 1)
-        return f"{statistics.mean(values):.1f}{each}" if values else MISSING
+        if not values:
+            return MISSING
+        mean = f"{statistics.mean(values):.1f}"
+        each = ", ".join(f"{value:.1f}" for value in values)
+        return f"{mean} ({each})" if len(values) > 1 else mean
 
     models = list(dict.fromkeys(model for row in rows.values() for model in row))
     return Table(

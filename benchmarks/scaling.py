@@ -1,4 +1,4 @@
-"""How runs grow: two seeds on two cores, eight CPU devices against one, and a store that is streamed.
+"""Measures how runs grow with more seeds, more CPU devices, and a store that is too large for memory.
 
 python -m benchmarks.scaling [--hours=100]        (needs 70 MB of temporary disk an hour)
 """
@@ -37,18 +37,20 @@ def _usage(command: str, config: str, workdir: Path, keys: dict[str, Any], *flag
 
 
 def _store(path: Path, hours: int) -> Path:
-    """In a process of its own, since a child's peak memory starts from its parent's."""
+    """Writes a store in another process, because a child's peak memory starts from that of its parent."""
     process_usage("-m", "benchmarks.scaling", "--write", path, hours)
     return path
 
 
 def write_store(path: Path, hours: int) -> None:
-    """Four simulated hours, repeated at other gains so that none is taken for a copy."""
+    """Writes four simulated hours over and over. Each has its own gain, so that none is taken for a copy."""
     dataset = simulator.simulated_chbmit(subjects=1, seconds=3600)
     originals = [record.converted("bipolar18") for record in dataset.records]
-    signals, records = [record.load().signal for record in originals], []
+    signals = [record.load().signal for record in originals]
+    records = []
     for hour in range(hours):
-        signal, record = signals[hour % len(signals)], originals[hour % len(signals)]
+        signal = signals[hour % len(signals)]
+        record = originals[hour % len(signals)]
 
         def read(start: int, stop: int, signal: Any = signal, gain: float = 1 + hour / 1000) -> Any:
             return signal[start:stop] * gain
@@ -58,14 +60,17 @@ def write_store(path: Path, hours: int) -> None:
 
 
 def _seeds(folder: Path) -> list[list[str]]:
-    """The faster of two turns, with a warm cache. A lone fold can be faster on one core than on all."""
-    keys, cores = {"data.simulated": True, "split.scheme": "holdout"}, os.sched_getaffinity(0)
+    """Times two seeds in a sweep against single runs. Each time is the faster of two, with a warm cache."""
+    keys = {"data.simulated": True, "split.scheme": "holdout"}
+    cores = os.sched_getaffinity(0)
+    # A lone fold can be faster on one core than on all, so both are timed.
     ways = {"all": ("run", cores), "one": ("run", {min(cores)}), "both": ("sweep", cores)}
     seconds: dict[str, list[float]] = {name: [] for name in ways}
     for turn, steps in enumerate((200, 20_000, 20_000)):
-        for name, (command, on) in ways.items():
-            os.sched_setaffinity(0, on)
-            flags, workdir = ["--seeds=0,1"] * (command == "sweep"), folder / f"{name}-{turn}"
+        for name, (command, allowed_cores) in ways.items():
+            os.sched_setaffinity(0, allowed_cores)
+            flags = ["--seeds=0,1"] if command == "sweep" else []
+            workdir = folder / f"{name}-{turn}"
             seconds[name].append(_usage(command, "ullah_p1dcnn", workdir, {**keys, "train.steps": steps}, *flags)[0])
     best = {name: min(each[1:]) for name, each in seconds.items()}
     return [
@@ -87,16 +92,16 @@ def _streaming(folder: Path, hours: int) -> list[list[str]]:
     keys.update({"split.folds": 20, "split.max_folds": 2})
     _, gigabytes = _usage("run", "best", folder / "streamed", keys)
     set_up_jax()
-    held = {**keys, "data.path": folder / "8.h5", "split.folds": 4}
-    share = _pace(keys, folder / "a") / _pace(held, folder / "b")
+    in_memory = {**keys, "data.path": folder / "8.h5", "split.folds": 4}
+    ratio = _steps_per_second(keys, folder / "a") / _steps_per_second(in_memory, folder / "b")
     return [
         [f"Peak memory of a whole run of best on {hours} h, streamed", f"{gigabytes:.2f} GB"],
-        ["Its step rate, against 8 h in memory", f"{share:.0%}"],
+        ["Its step rate, against 8 h in memory", f"{ratio:.0%}"],
     ]
 
 
-def _pace(keys: dict[str, Any], workdir: Path) -> float:
-    """Steps a second, once compiled."""
+def _steps_per_second(keys: dict[str, Any], workdir: Path) -> float:
+    """Times the first fold of `best`, from the end of its first call, so that compiling does not count."""
     seen = []
 
     def note(entry: dict[str, Any]) -> None:
@@ -106,7 +111,9 @@ def _pace(keys: dict[str, Any], workdir: Path) -> float:
 
     with contextlib.suppress(InterruptedError):
         eegjax.run(eegjax.load_config("best", keys), workdir, callback=note, progress=False)
-    return (seen[-1][0] - seen[0][0]) / (seen[-1][1] - seen[0][1])
+    first_step, first_time = seen[0]
+    last_step, last_time = seen[-1]
+    return (last_step - first_step) / (last_time - first_time)
 
 
 if __name__ == "__main__":

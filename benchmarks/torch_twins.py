@@ -17,7 +17,7 @@ def _set(parameter: Any, value: Any) -> None:
 
 
 def _load_dense(layer: nn.Module, params: dict[str, Any]) -> None:
-    """Also for convolutions: Flax puts the kernel's extent first, then inputs and outputs."""
+    """Loads a dense or convolutional layer. Flax puts a kernel's extent first, and then inputs and outputs."""
     _set(layer.weight, np.moveaxis(params["kernel"], (-1, -2), (0, 1)))
     _set(layer.bias, params["bias"])
 
@@ -35,7 +35,9 @@ def _load_recurrent(layer: nn.Module, params: dict[str, Any], order: tuple[int, 
     getattr(layer, f"bias_hh_l0{suffix}").data.zero_()
 
 
-_LSTM_GATES, _GRU_GATES = (1, 2, 0, 3), (1, 0, 2)
+# PyTorch keeps the gates in another order. These are the positions that they have in our kernels.
+_LSTM_GATES = (1, 2, 0, 3)
+_GRU_GATES = (1, 0, 2)
 
 
 class P1DCNN(nn.Module):

@@ -1,4 +1,4 @@
-"""Training and inference of the five models beside their PyTorch twins.
+"""Times training and inference of the five papers' models, beside the same models in PyTorch.
 
 pip install -e '.[benchmark]' && python -m benchmarks.training [--models=LSTM,GRU] [--rounds=7]
 
@@ -23,6 +23,8 @@ _TWIN_TOLERANCE = 1e-4
 
 
 class Contestant:
+    """One framework in one set-up, as worker processes that run a block of steps on request."""
+
     def __init__(self, kind: str, model: str, core_sets: Sequence[Sequence[int]]):
         self._steps = {"train": CASES[model].steps, "infer": CASES[model].inference_steps}
         self._processes = [_start(kind, model, cores) for cores in core_sets]
@@ -44,7 +46,7 @@ class Contestant:
         return statistics.median(self.seconds[request])
 
     def speed_up(self, other: "Contestant", request: str) -> float:
-        """The median over rounds of how many times faster this is. A slow spell cancels within a round."""
+        """Returns the median over rounds of the ratio of times. A slow spell of the machine cancels in a ratio."""
         return statistics.median(theirs / ours for ours, theirs in zip(self.seconds[request], other.seconds[request]))
 
     def close(self) -> None:
@@ -81,11 +83,16 @@ def main() -> None:
 
 
 def _contest(model: str, cores: list[int], machine: dict[str, Any], rounds: int) -> list[list[str]]:
-    case, on_cpu = CASES[model], machine["backend"] == "cpu"
-    layouts = {"one process": [cores], **({"a process a core": [[core] for core in cores]} if on_cpu else {})}
+    """Returns one model's row for each of the three tables."""
+    case = CASES[model]
+    on_cpu = machine["backend"] == "cpu"
+    layouts = {"one process": [cores]}
+    if on_cpu:
+        layouts["a process a core"] = [[core] for core in cores]
+    kinds = ("eager", "compiled") if case.compiles else ("eager",)
     theirs = {
         f"{kind}, {layout}": Contestant(kind, model, core_sets)
-        for kind in ("eager", "compiled")[: 1 + case.compiles]
+        for kind in kinds
         for layout, core_sets in layouts.items()
     }
     ours = Contestant("jax", model, [cores])
@@ -96,20 +103,23 @@ def _contest(model: str, cores: list[int], machine: dict[str, Any], rounds: int)
             contestant.measure(request)
     for contestant in everyone:
         contestant.close()
-    rows, best = [], {}
+    rows = []
+    best = {}
     for request in ("train", "infer"):
         name = min(theirs, key=lambda name: theirs[name].median(request))
         best[request] = theirs[name]
         times = [median_and_range(each.seconds[request], 1e3) for each in (ours, theirs[name])]
         rows.append([model, *times, name, f"{ours.speed_up(theirs[name], request):.1f}×"])
-    pair, operations = (ours, best["train"]), 6 * case.multiply_adds * case.shape[0]
+    pair = (ours, best["train"])
+    # A multiply-add is two operations, and the backward pass has twice as many as the forward pass.
+    operations = 6 * case.multiply_adds * case.shape[0]
     costs = [
         " / ".join(f"{each.compile_seconds:.0f}" for each in pair),
         " / ".join(f"{each.gigabytes:.1f}" for each in pair),
         " / ".join(f"{operations / each.median('train') / machine['rate']:.0%}" for each in pair),
         f"{ours.speed_up(one_core[0], 'train'):.2f}×" if one_core else MISSING,
     ]
-    print(*rows, costs, file=sys.stderr)  # at once, since the whole takes a quarter of an hour
+    print(*rows, costs, file=sys.stderr)  # The tables come only after a quarter of an hour.
     return [*rows, [model, *costs]]
 
 

@@ -55,7 +55,7 @@ def _wait_for_training(infer: Callable[[], object], steps: int) -> None:
 
 
 def jax_worker(case: Case) -> None:
-    """The real trainer, paused between its calls."""
+    """Runs the real trainer, and pauses it between its calls."""
     from eegjax.launch.devices import set_up_jax
 
     os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
@@ -109,10 +109,9 @@ def torch_worker(case: Case, compiled: bool) -> None:
 
     def loss(rows: Any) -> Any:
         x = windows[rows]
-        logits, rebuilt = model(x)
-        return functional.cross_entropy(logits, labels[rows]) + (
-            0 if rebuilt is None else functional.mse_loss(rebuilt, x)
-        )
+        logits, reconstruction = model(x)
+        error = 0 if reconstruction is None else functional.mse_loss(reconstruction, x)
+        return functional.cross_entropy(logits, labels[rows]) + error
 
     step_loss, forward = (torch.compile(loss), torch.compile(model)) if compiled else (loss, model)
 
@@ -123,7 +122,7 @@ def torch_worker(case: Case, compiled: bool) -> None:
 
     @functools.cache
     def best_size() -> int:
-        """The whole batch at once, or in parts that fit the cache."""
+        """Returns the faster size: the whole batch at once, or parts that fit the cache."""
         sizes = {case.inference_batch, min(case.inference_batch, 64)} if case.compiles else {case.inference_batch}
         return min(sizes, key=lambda size: min(timed(functools.partial(infer, size), 5)))
 
@@ -141,13 +140,14 @@ def torch_worker(case: Case, compiled: bool) -> None:
 
 
 def twin_difference(case: Case) -> float:
-    """The largest difference between the outputs of a model and its twin on the same random weights."""
+    """Returns the largest difference between the outputs of a model and its twin, on the same random weights."""
     import jax
     import torch
 
     from benchmarks import torch_twins
 
-    spec, random = spec_of(case), np.random.default_rng(0)
+    spec = spec_of(case)
+    random = np.random.default_rng(0)
     variables = jax.jit(spec.pipeline.init)(jax.random.PRNGKey(0))
     variables = jax.tree.map(lambda leaf: np.array(leaf + random.normal(0, 0.02, leaf.shape), np.float32), variables)
     # Where the twins are meant to differ, pick weights at which they must agree.
@@ -155,7 +155,7 @@ def twin_difference(case: Case) -> float:
         if "peepholes" in layer:
             layer["peepholes"][:] = 0
         if name.startswith("GRU"):
-            layer["bias"][100:200] = 50  # a reset gate that is always open
+            layer["bias"][100:200] = 50  # This keeps the reset gate open.
     x = _data(case)[0][:4]
     with jax.default_matmul_precision("highest"):
         ours = jax.jit(lambda v, x: spec.pipeline.apply(v, spec.pipeline.features(x))[0])(variables, x)
@@ -166,10 +166,11 @@ def twin_difference(case: Case) -> float:
 
 
 def matmul_rate() -> float:
-    """Floating-point operations a second in a large product, on the device that JAX trains on."""
+    """Returns the floating-point operations a second in a large product, on the device that JAX trains on."""
     import jax
 
-    square, product = jax.numpy.ones((2048, 2048)), jax.jit(lambda x: x @ x)
+    square = jax.numpy.ones((2048, 2048))
+    product = jax.jit(lambda x: x @ x)
     return 2 * 2048**3 / min(timed(lambda: product(square).block_until_ready(), 10))
 
 

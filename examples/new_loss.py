@@ -1,4 +1,4 @@
-"""A loss of one's own: a second head guesses each window's subject, and the features learn to defeat it.
+"""Trains with a loss of your own. A second head guesses each window's subject, and the features learn to defeat it.
 
 python examples/new_loss.py [STORE]
 """
@@ -21,7 +21,7 @@ class TwoHeads(nn.Module):
     @nn.compact
     def __call__(self, x: Array) -> dict[str, Array]:
         features = nn.relu(nn.Dense(32)(x.reshape(len(x), -1)))
-        # The same values with the gradient reversed (Ganin et al. 2016).
+        # These have the same values as the features, but the opposite gradient (Ganin et al. 2016).
         reversed_features = 2 * jax.lax.stop_gradient(features) - features
         return {
             "logits": nn.Dense(self.num_classes)(features),
@@ -30,12 +30,12 @@ class TwoHeads(nn.Module):
 
 
 def adversarial(logits: Array, labels: Array, output: dict[str, Array], subjects: Array, weight: float = 0.1) -> Array:
-    guessing = optax.softmax_cross_entropy_with_integer_labels(output["subject_logits"], subjects)
-    return focal_loss(logits, labels) + weight * guessing
+    subject_loss = optax.softmax_cross_entropy_with_integer_labels(output["subject_logits"], subjects)
+    return focal_loss(logits, labels) + weight * subject_loss
 
 
 data = {"data.path": sys.argv[1]} if len(sys.argv) > 1 else {"data.simulated": True}
-keys = {
+overrides = {
     "model.module": TwoHeads,
     "loss.function": adversarial,
     "loss.weight": 0.05,
@@ -43,5 +43,5 @@ keys = {
     "split.per_subject": False,
     "split.group": "subject",
 }
-metrics = eegjax.run(eegjax.load_config("birjandtalab_mlp:smoke", {**data, **keys}))
+metrics = eegjax.run(eegjax.load_config("birjandtalab_mlp:smoke", {**data, **overrides}))
 print(f"F-measure on unseen subjects of {metrics['data']}: {metrics['headline']['mean']:.1f}")

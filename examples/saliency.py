@@ -1,4 +1,4 @@
-"""Which samples of a window move a trained model towards "seizure": the gradient of its log odds.
+"""Plots which samples of a window move a trained model towards "seizure", by the gradient of its log odds.
 
 python examples/saliency.py [STORE]
 """
@@ -14,7 +14,8 @@ import eegjax
 data = {"data.path": sys.argv[1]} if len(sys.argv) > 1 else {"data.simulated": True}
 config = eegjax.load_config("ullah_p1dcnn:smoke", {**data, "split.max_folds": 1})
 metrics = eegjax.run(config)
-detector, seizure = eegjax.load_detector(metrics["workdir"]), metrics["positive"]
+detector = eegjax.load_detector(metrics["workdir"])
+seizure = metrics["positive"]
 
 test = next(eegjax.folds(config)).test
 window = test.x[test.y == seizure][0]

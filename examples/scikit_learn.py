@@ -1,4 +1,4 @@
-"""A config as a scikit-learn estimator, with a search over its keys that keeps subjects apart.
+"""Searches over a config's keys with scikit-learn, and keeps each subject on one side of every split.
 
 python examples/scikit_learn.py [STORE]
 """
@@ -10,9 +10,8 @@ from sklearn.model_selection import GridSearchCV, GroupKFold
 import eegjax
 
 data = {"data.path": sys.argv[1]} if len(sys.argv) > 1 else {"data.simulated": True}
-fold = next(
-    eegjax.folds(eegjax.load_config("birjandtalab_mlp", {**data, "split.per_subject": False, "split.folds": 3}))
-)
+config = eegjax.load_config("birjandtalab_mlp", {**data, "split.per_subject": False, "split.folds": 3})
+fold = next(eegjax.folds(config))
 
 search = GridSearchCV(
     eegjax.Classifier("birjandtalab_mlp:smoke", fs=fold.fs),

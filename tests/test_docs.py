@@ -7,26 +7,41 @@ from pathlib import Path
 
 import eegjax
 from eegjax import models, preprocessing, training
-from eegjax.config.keys import KEYS
+from eegjax.config.keys import ARGUMENTS_OF, KEYS
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]
+PAGES = [*ROOT.glob("*.md"), *(ROOT / "docs").rglob("*.md")]
+
+
+CONFIG_INTRODUCTION = """# Config keys
+
+This page lists every key of a config. Set one with a [flag](running.md#flags), such as `--config.train.steps=100`, or \
+from Python with `eegjax.load_config(name, {"train.steps": 100})`.
+
+The defaults are those of `eegjax.base_config()`, and an empty default means that the key is unset. Each built-in \
+config changes some of them, and may add keys under `options`. A key that names a class or function also takes \
+[your own](extending.md#components).
+
+## General
+"""
+TABLE_HEADINGS = "| key | default | meaning |\n|---|---|---|"
 
 
 def config_page():
-    lines = [
-        "# Config keys\n",
-        "Set any key with [`--config.KEY=VALUE`](running.md#flags). Lists are comma-separated; `None` unsets a key.",
-        "These are the defaults of `eegjax.base_config()`. Each built-in config changes some, and may add keys under",
-        "`options`. A key that names a class or function takes [your own](extending.md) too.\n",
-        "| key | default | meaning |\n|---|---|---|",
-    ]
+    lines = [CONFIG_INTRODUCTION, TABLE_HEADINGS]
+    current_section = ""
     for path, key in KEYS.items():
-        words = key.allowed if key.allowed and key.type in (str, tuple) else ()
-        choices = f" From {', '.join(f'`{word}`' for word in words)}." if words else ""
-        lines.append(
-            f"| `{path}` | {'' if key.default in (None, ()) else f'`{key.default}`'} | {key.meaning}{choices} |"
-        )
+        section = path.rpartition(".")[0]
+        if section != current_section:
+            lines += [f"\n## `{section}`\n", TABLE_HEADINGS]
+            current_section = section
+        meaning = key.meaning
+        if key.allowed and key.type in (str, tuple):
+            meaning += f" The choices are {', '.join(f'`{word}`' for word in key.allowed)}."
+        if path in ARGUMENTS_OF:
+            meaning += f" Its arguments are further keys under `{ARGUMENTS_OF[path]}`."
+        default = "" if key.default in (None, ()) else f"`{key.default}`"
+        lines.append(f"| `{path}` | {default} | {meaning} |")
     return "\n".join(lines) + "\n"
 
 
@@ -61,7 +76,7 @@ def test_the_guide_to_extending_runs(command, tmp_path, monkeypatch):
             code, out, errors = command(*words)
             assert code == 0, errors
             printed += out
-    assert float(re.search(r"auc +([\d.]+)", printed)[1]) > 95
+    assert float(re.search(r"matthews +([\d.]+)", printed)[1]) > 80
     assert Path("mine.jax").exists()
 
 

@@ -1,9 +1,11 @@
+import re
 import runpy
 import sys
 from pathlib import Path
 
 import pytest
 
+pytestmark = pytest.mark.slow
 EXAMPLES = Path(__file__).parent.parent / "examples"
 
 
@@ -14,7 +16,9 @@ def output_of(name, data, monkeypatch, capsys, tmp_path):
     return capsys.readouterr().out
 
 
-@pytest.mark.parametrize("name", ["new_loss.py", "fine_tuning.py", "scikit_learn.py", "own_loop.py"])
+@pytest.mark.parametrize(
+    "name", ["new_loss.py", "fine_tuning.py", "scikit_learn.py", "own_loop.py", "seizure_types.py", "forecasting.py"]
+)
 def test_an_example_learns(name, scalp_folder, monkeypatch, capsys, tmp_path):
     assert float(output_of(name, scalp_folder, monkeypatch, capsys, tmp_path).split()[-1]) > 70
 
@@ -22,3 +26,15 @@ def test_an_example_learns(name, scalp_folder, monkeypatch, capsys, tmp_path):
 def test_the_saliency_map_is_drawn(small_bonn, monkeypatch, capsys, tmp_path):
     assert "ConvBlock_2" in output_of("saliency.py", small_bonn, monkeypatch, capsys, tmp_path)
     assert (tmp_path / "saliency.png").stat().st_size > 10_000
+
+
+def test_the_notebook_runs_and_its_model_learns(tmp_path, monkeypatch):
+    nbformat = pytest.importorskip("nbformat")
+    nbclient = pytest.importorskip("nbclient")
+    monkeypatch.setenv("PYTHONPATH", str(EXAMPLES.parent))
+    notebook = nbformat.read(EXAMPLES / "tour.ipynb", as_version=4)
+    nbclient.execute(notebook, cwd=str(tmp_path))
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    printed = "".join(output.get("text", "") for output in outputs)
+    assert float(re.search(r"Accuracy by record: ([\d.]+)", printed)[1]) > 70
+    assert sum("image/png" in output.get("data", {}) for output in outputs) == 4

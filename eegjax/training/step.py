@@ -217,6 +217,7 @@ def _slice_window(signal: Array, start: Array, shape: tuple[int, ...]) -> Array:
         return lax.dynamic_slice_in_dim(signal, start * channels, length * channels).reshape(shape)
     return lax.dynamic_slice_in_dim(signal, start, length)
 
+
 def _select(condition: Array, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
     """Like `lax.cond`, but computes both branches.
 
