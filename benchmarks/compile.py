@@ -23,6 +23,7 @@ from jax.experimental import topologies
 import eegjax
 from eegjax.reporting.table import MISSING, Table
 from eegjax.runs.plan import RunPlan, make_plan
+from eegjax.training.compilation import compile_effort
 from eegjax.training.packing import folds_in_memory, is_out_of_memory, steps_on_one_device
 from eegjax.training.signal import is_worth_precomputing
 
@@ -134,7 +135,8 @@ def estimate(function: Callable[..., Any], device: Any, *arguments: Any) -> Esti
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding), arguments)
     lowered = jax.jit(function).lower(*shapes)
     started = time.perf_counter()
-    compiled = lowered.compile()
+    with compile_effort(device.platform):
+        compiled = lowered.compile()
     seconds = time.perf_counter() - started
     usage: Any = compiled.memory_analysis()
     costs = (compiled.cost_analysis() if device.platform == "tpu" else None) or {}

@@ -21,7 +21,7 @@ def simulate_nights() -> Iterator[eegjax.Recording]:
     random = np.random.default_rng(0)
     time = np.arange(600 * FS) / FS
     for number in range(12):
-        onset = random.integers(200, 500)
+        onset = int(random.integers(200, 500))
         is_before = (time >= onset - 70) & (time < onset)
         rhythm = 20 * is_before * np.sin(2 * np.pi * 20 * time)
         signal = random.normal(0, 20, (len(time), 2)) + rhythm[:, None]

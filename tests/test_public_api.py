@@ -1,6 +1,7 @@
 """Every public name has a docstring that explains its arguments, and a signature that a type checker can see."""
 
 import inspect
+import re
 import subprocess
 import sys
 
@@ -27,7 +28,7 @@ METHODS = [
 @pytest.mark.parametrize("target", [*PUBLIC.values(), *METHODS], ids=lambda target: target.__qualname__)
 def test_every_argument_is_documented(target):
     arguments = set(inspect.signature(target).parameters) - {"self", "parent", "name"}
-    assert [argument for argument in arguments if f" {argument}:" not in inspect.getdoc(target)] == []
+    assert [argument for argument in arguments if not re.search(rf"[ *]{argument}:", inspect.getdoc(target))] == []
 
 
 def test_importing_eegjax_does_not_import_jax():

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from eegjax.data.mne_objects import good_eeg_channels
 from eegjax.data.recording import MAX_CHANNELS
@@ -10,6 +11,10 @@ from eegjax.data.units import unit_warning
 from eegjax.errors import UserError, warn
 
 _CHECKED_FOR_UNIT = 256
+
+
+class _NotNumbersError(UserError, TypeError):
+    """X holds something other than numbers. scikit-learn expects a `TypeError` for that."""
 
 
 class Epochs(NamedTuple):
@@ -38,16 +43,26 @@ def as_epochs(given: Any, *, channels_first: bool = False) -> Epochs:
 
 def _from_array(given: Any, channels_first: bool) -> np.ndarray:
     layout = "(n, channel, time)" if channels_first else "(n, time, channel)"
+    # scikit-learn's estimator checks look for the wording of these errors.
+    if sparse.issparse(given):
+        raise UserError("X is sparse, which is not supported. Convert it with X.toarray().")
     try:
-        if np.iscomplexobj(given):
-            raise TypeError("it is complex")
-        x = np.asarray(given, np.float32)
+        x = np.asarray(given)
+        if np.iscomplexobj(x):
+            raise TypeError("Complex data not supported.")
+        x = x.astype(np.float32, copy=False)
     except (TypeError, ValueError) as error:
-        raise UserError(f"X must be numbers of shape {layout}: {error}") from error
-    if x.ndim not in (2, 3) or not x.size:
-        raise UserError(f"X must have shape {layout}, or (n, time) for one channel, not {x.shape}.")
+        raise _NotNumbersError(f"X must be numbers of shape {layout}: {error}") from error
     shape = x.shape
-    x = x[..., None] if x.ndim == 2 else x.swapaxes(1, 2) if channels_first else x
+    if x.ndim not in (2, 3):
+        raise UserError(f"X must have shape {layout}, or (n, time) for one channel, not {shape}. Reshape your data.")
+    if not x.size:
+        empty = "feature(s)" if len(x) else "sample(s)"
+        raise UserError(f"X has 0 {empty} (shape={shape}) while a minimum of 1 is required.")
+    if x.ndim == 2:
+        x = x[..., None]
+    elif channels_first:
+        x = x.swapaxes(1, 2)
     if x.shape[2] > x.shape[1]:
         problem = (
             f"X has shape {shape}, which as {layout} is more channels than samples. If it is transposed, "

@@ -108,9 +108,8 @@ class RunEvents:
         alarm_share = self._settings.alarm_share
         assert budget is not None
         if not sides:
-            return ThresholdChoice(
-                fallback, "No other fold or validation data could set the threshold, so it is not for the budget"
-            )
+            note = "detection.false_alarms_per_day has no effect without another fold or validation data"
+            return ThresholdChoice(fallback, note)
         chosen = None
         for threshold in reversed(THRESHOLDS):
             scores = self._pooled_scores(sides, threshold)

@@ -1,6 +1,7 @@
 """Any config as a scikit-learn estimator on arrays."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -235,7 +236,11 @@ class Classifier(ClassifierMixin, BaseEstimator):
             x = x[..., [epochs.channels.index(name) for name in self._named_channels]]
         fitted_shape = (self._samples, len(detector.channels))
         if x.shape[1:] != fitted_shape:
-            raise UserError(f"X has epochs of (time, channel) = {x.shape[1:]}, and those of `fit` were {fitted_shape}.")
+            # The second sentence is in the wording that scikit-learn's users and checks know.
+            raise UserError(
+                f"X has epochs of (time, channel) = {x.shape[1:]}, and those of `fit` were {fitted_shape}. X has "
+                f"{x[0].size} features, but Classifier is expecting {math.prod(fitted_shape)} features as input."
+            )
         return np.mean([detector.predict(x[:, start : start + detector.window]) for start in self._offsets], axis=0)
 
     def predict(self, X: Any) -> np.ndarray:
@@ -273,9 +278,8 @@ class Classifier(ClassifierMixin, BaseEstimator):
         if "_stored" in state:
             metadata, arrays, objects = state.pop("_stored")
             for target in objects:
-                Code.of(
-                    name_of(target), target
-                )  # This registers the object, so that the model finds it by fingerprint.
+                # This registers the object, so that the model finds it by fingerprint.
+                Code.of(name_of(target), target)
             state["_model"] = TrainedModel.from_stored(metadata, arrays)
         super().__setstate__(state)
 

@@ -4,7 +4,7 @@ import math
 
 import flax.linen as nn
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from eegjax.errors import UserError
 from eegjax.models.cpu import with_cpu_kernel
@@ -28,10 +28,23 @@ class Conv2D(nn.Module):
     @nn.compact
     @with_cpu_kernel  # Edit freely: the faster kernel is used only while this method is unchanged.
     def __call__(self, x: Array) -> Array:
-        conv = nn.Conv(self.features, (3, 2), padding="SAME", kernel_init=_GLOROT)
-        nn.share_scope(self, conv)  # The parameters are named Conv2D_0/kernel, and not Conv2D_0/Conv_0/kernel.
-        x = x.repeat(self.upsample[0], axis=1).repeat(self.upsample[1], axis=2)
-        return conv(x)
+        if self.upsample == (1, 1):
+            conv = nn.Conv(self.features, (3, 2), padding="SAME", kernel_init=_GLOROT)
+            nn.share_scope(self, conv)  # The parameters are named Conv2D_0/kernel, and not Conv2D_0/Conv_0/kernel.
+            return conv(x)
+
+        # Repeating and then convolving equals a transposed convolution with the sum of the kernel's shifted copies.
+        # This form never stores the repeated image, which would be a quarter of a TPU's memory traffic.
+        kernel = self.param("kernel", _GLOROT, (3, 2, x.shape[-1], self.features))
+        bias = self.param("bias", nn.initializers.zeros, (self.features,))
+        rows, columns = self.upsample
+        shifted = [
+            jnp.pad(kernel, ((row, rows - 1 - row), (column, columns - 1 - column), (0, 0), (0, 0)))
+            for row in range(rows)
+            for column in range(columns)
+        ]
+        padding = ((rows, rows), (columns - 1, columns))
+        return lax.conv_transpose(x, jnp.stack(shifted).sum(axis=0), self.upsample, padding) + bias
 
 
 class NormPool(RunningStatistics):

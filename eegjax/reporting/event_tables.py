@@ -12,7 +12,7 @@ _FLATTERING_F1 = 50
 
 
 def event_tables(scores: Scores) -> list[Table]:
-    """Returns the tables by subject, by source and by second. RunReport folders of version 1 have only the first."""
+    """Returns the tables by subject, by source and by second. Run folders of version 1 have only the first."""
     tables = [_by_subject(scores)]
     if "sources" in scores:
         tables.append(_by_source(scores))
@@ -39,11 +39,14 @@ def cannot_measure(scores: Scores) -> str | None:
 def event_summary(scores: Scores) -> str:
     values = scores["pooled"]
     interval = f"; 95% interval {_interval(values)}" if "false_alarms_per_day_to" in values else ""
-    return (
+    found = (
         f"{values['detected']} of {values['seizures']} seizures found, with {number(values['false_alarms_per_day'])} "
-        f"false alarms a day ({values['false_alarms']} in {values['hours']:.2f} h{interval}), and "
-        f"{number(values['background_in_alarm'], 2)}% of the background in alarm."
+        f"false alarms a day ({values['false_alarms']} in {values['hours']:.2f} h{interval})"
     )
+    in_alarm = number(values["background_in_alarm"], 2)
+    if in_alarm == MISSING:
+        return f"{found}. There is no background beyond the minute after each seizure."
+    return f"{found}, and {in_alarm}% of the background in alarm."
 
 
 def forecast_summary(scores: Scores) -> str:

@@ -14,7 +14,7 @@ def results(*folders: str | os.PathLike[str]) -> list[dict[str, Any]]:
     """Collects the scores of runs and sweeps, as rows for `pandas.DataFrame`.
 
     Args:
-        *folders: RunReport folders and sweep folders.
+        *folders: Run folders and sweep folders.
 
     Returns:
         One dict for each run. It has the "run" name, the config keys on which the runs differ, the headline "score"

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from eegjax.training.compilation import compile_effort
 from eegjax.training.pipeline import Pipeline, Weights
 
 _MAX_DEVICES = 4  # Reading a file cannot keep more devices busy.
@@ -23,7 +24,8 @@ def map_batches(function: Callable[[np.ndarray], Array], batches: Iterable[np.nd
     padded_size = 1
     for batch in batches:
         padded_size = max(padded_size, next_power_of_four(len(batch)))
-        result = np.asarray(function(_pad(batch, padded_size)))[: len(batch)]
+        with compile_effort(jax.default_backend()):
+            result = np.asarray(function(_pad(batch, padded_size)))[: len(batch)]
         buffer += result.tobytes()
     return np.frombuffer(buffer, result.dtype).reshape(-1, *result.shape[1:])
 
@@ -48,7 +50,8 @@ def parallel_probabilities(pipeline: Pipeline, weights: Weights, windows: np.nda
     results: list[Array] = []
     for first in range(0, len(windows), size):
         batches = _pad(windows[first : first + size], size).reshape(len(devices), -1, *windows.shape[1:])
-        results.append(_pmapped_probabilities(pipeline, devices)(weights, batches))
+        with compile_effort(jax.default_backend()):
+            results.append(_pmapped_probabilities(pipeline, devices)(weights, batches))
         # Waiting for the previous call lets the host prepare one call ahead, and no more.
         jax.block_until_ready(results[-2:-1])
     merged = [np.asarray(result).reshape(size, *result.shape[2:]) for result in results]

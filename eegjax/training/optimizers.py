@@ -2,6 +2,7 @@
 
 import dataclasses
 import fnmatch
+import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -135,8 +136,8 @@ class Optimizer:
             # In the middle of its period, SAM has moved the parameters uphill on purpose.
             if sam.steps_since_sync:
                 test_params = sam.cache
-        for schedule_free in find_states(state, optax.contrib.ScheduleFreeState):
-            test_params = jax.device_get(optax.contrib.schedule_free_eval_params(schedule_free, test_params))
+        for schedule_free in schedule_free_states(state):
+            test_params = jax.device_get(_evaluation_params(schedule_free, test_params))
         return self._where_frozen(params, test_params)
 
     def _where_frozen(self, if_frozen: Any, otherwise: Any) -> Any:
@@ -166,6 +167,35 @@ def find_states(state: Any, kind: type | tuple[type, ...]) -> list[Any]:
     return [node for node in nodes if isinstance(node, kind)]
 
 
+def schedule_free_states(state: Any) -> list[Any]:
+    """Returns the schedule-free states that lie only inside optax's own wrappers and chains.
+
+    A wrapper of the user's own may have moved the parameters in any way, so the states inside it are left out.
+    """
+    if isinstance(state, optax.contrib.ScheduleFreeState):
+        return [state]
+    children = list(state.values()) if isinstance(state, dict) else state
+    if not isinstance(children, tuple | list):
+        return []
+    is_from_optax = type(state).__module__.startswith("optax.") or isinstance(state, _WithSlowParams | dict)
+    is_chain = type(state) is tuple and not any(hasattr(child, "dtype") for child in children)
+    if not (is_from_optax or is_chain):
+        return []
+    return [found for child in children for found in schedule_free_states(child)]
+
+
+def _evaluation_params(state: Any, params: Any) -> Any:
+    """Applies `schedule_free_eval_params` to those parameters that a schedule-free optimiser trains."""
+
+    def is_masked(node: Any) -> bool:
+        return isinstance(node, optax.MaskedNode)
+
+    def convert(z: Any, param: Array) -> Any:
+        return param if is_masked(z) else optax.contrib.schedule_free_eval_params(state._replace(z=z), param)
+
+    return jax.tree.map(convert, state.z, params, is_leaf=is_masked)
+
+
 def _path_text(path: Any) -> str:
     return jax.tree_util.keystr(path, simple=True, separator="/")
 
@@ -182,6 +212,10 @@ def _update(optimizer: Any, grads: Any, state: Any, params: Any, extra_arguments
     if isinstance(optimizer, optax.MultiSteps):
         return optimizer.update(grads, state, params, **extra_arguments)
     update = optax.with_extra_args_support(optimizer).update
+    parameters = inspect.signature(update).parameters
+    if not any(parameter.kind == parameter.VAR_KEYWORD for parameter in parameters.values()):
+        # Some optimisers, such as SAM, refuse the arguments that they do not use.
+        extra_arguments = {name: value for name, value in extra_arguments.items() if name in parameters}
     if not isinstance(state, _WithSlowParams):
         return update(grads, state, params, **extra_arguments)
     both_params = optax.LookaheadParams(fast=params, slow=state.slow)

@@ -39,8 +39,9 @@ def folds_that_fit(spec: TrainSpec, state: TrainState, steps: int, device: Any, 
     if not memory:
         return 1
     lowered = jax.jit(spec.run).lower(state, np.zeros(spec.window_shape, np.float32), spec.example_inputs(steps))
-    # Under vmap a convolution becomes a grouped one, whose gradient is slow on CUDA.
-    if "stablehlo.convolution" in lowered.as_text():
+    # Under vmap, the GPU's compiler turns a convolution's gradients into grouped forward convolutions, and so gives up
+    # cuDNN's kernels for gradients. The TPU's compiler has no such trouble.
+    if device.platform == "gpu" and "stablehlo.convolution" in lowered.as_text():
         return 1
     usage = lowered.compile().memory_analysis()
     if not usage:

@@ -150,7 +150,9 @@ class Pipeline:
 
         def step(state: Any, chunk: Array) -> tuple[Any, Array]:
             output = self.apply(weights["variables"], chunk, state).output
-            return output.state, output.logits
+            # A scan's state must keep its types, which 64-bit mode would otherwise widen.
+            new_state = jax.tree.map(lambda new, old: new.astype(jnp.result_type(old)), output.state, state)
+            return new_state, output.logits
 
         with true_float32():
             if not self.carry:

@@ -10,9 +10,9 @@ import optax
 from jax import Array
 from jax.interpreters import partial_eval
 
-from eegjax.errors import UserError, short_list
+from eegjax.errors import UserError, short_list, warn
 from eegjax.training.objective import Batch
-from eegjax.training.optimizers import Optimizer, find_states, matches, parameter_paths
+from eegjax.training.optimizers import Optimizer, find_states, matches, parameter_paths, schedule_free_states
 from eegjax.training.pipeline import ModelResult, Pipeline
 from eegjax.training.return_checks import description, expect_array
 from eegjax.training.schedules import Schedule
@@ -79,6 +79,11 @@ def _check_optimizer_state(optimizer: Optimizer, state: Any, *, rate_varies: boo
         raise UserError(
             f"{label} needs one gradient for each example, and training gives it their mean. "
             "Use eegjax.folds with a loop of your own."
+        )
+    if len(schedule_free_states(state)) < len(find_states(state, optax.contrib.ScheduleFreeState)):
+        warn(
+            f"{label} wraps a schedule-free optimiser in code that is not optax's, so the parameters are tested as "
+            "that code leaves them. Use optax.chain to have them converted with schedule_free_eval_params."
         )
     changes_updates = optimizer.adds_weight_decay or (optimizer.has_own_rate and rate_varies)
     if changes_updates and find_states(

@@ -17,6 +17,7 @@ import numpy as np
 
 from eegjax.errors import UserError, count_of, warn
 from eegjax.progress import SILENT, Progress
+from eegjax.training.compilation import compile_effort
 from eegjax.training.feeds import DeviceFeed, DiskFeed
 from eegjax.training.folds import FoldJob, FoldProgress
 from eegjax.training.packing import folds_that_fit, is_out_of_memory, parallel_steps
@@ -48,7 +49,8 @@ class Trainer:
         jobs = sorted(jobs, key=lambda job: -job.total_steps)
         total_steps = sum(job.total_steps for job in jobs)
         steps_done = 0
-        with contextlib.closing(self._feed(signal, jobs[0], devices)) as feed:
+        effort = compile_effort(devices[0].platform, steps=total_steps // len(devices))
+        with effort, contextlib.closing(self._feed(signal, jobs[0], devices)) as feed:
             per_device = self._folds_per_device(jobs, devices, feed)
             for round_jobs in _group_into_rounds(jobs, len(devices) * per_device):
                 self.progress.stop_if_requested()

@@ -151,6 +151,7 @@ def contents(folder):
         sorted(path.name for path in folder.iterdir()),
         (folder / "predictions.csv").read_text(),
         {name: value for name, value in metrics.items() if name != "notes"},
+        [note for note in metrics["notes"] if any(key in note for key in VALUES)],
         [(metadata, [array.tobytes() for array in arrays.values()]) for metadata, arrays in models],
     )
 
@@ -186,7 +187,8 @@ def test_folds(config_with):
             for side in (fold.train, fold.validation, fold.test)
         ]
 
-    assert ignored_keys(windows, VALUES) == []
+    # No channel is missing here. tests/runs/test_sources.py has data in which one is.
+    assert ignored_keys(windows, VALUES) == ["data.missing_channels"]
 
 
 @pytest.mark.slow

@@ -17,7 +17,10 @@ X[IS_ICTAL] += 60 * np.sin(np.arange(128) * np.pi / 8)[:, None]
 SUBJECTS = np.arange(40) // 10
 
 # The checks that do not apply, each with the reason.
-NOT_APPLICABLE = {}
+NOT_APPLICABLE = {
+    "check_sample_weight_equivalence_on_dense_data": "Batches are drawn at random, so a weight of two equals a "
+    "repeated epoch only on average."
+}
 
 
 def mlp(overrides=None, **arguments):

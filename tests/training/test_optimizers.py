@@ -102,7 +102,7 @@ def test_an_optimiser_that_needs_the_loss_gets_it(tiny, make, extra_arguments):
         # A line search amplifies rounding, so only the losses are compared.
         (result,) = train_folds({problem.plan: problem.plan.folds})
         ours = result.model.network.weights["variables"]["params"]
-        assert loss(ours, problem.batches[-1]) == pytest.approx(loss(params, problem.batches[-1]), abs=0.01)
+        assert abs(loss(ours, problem.batches[-1]) - loss(params, problem.batches[-1])) < 0.01
     else:
         problem.assert_trains_to(params)
 
@@ -111,6 +111,32 @@ def test_a_schedule_free_optimiser_is_tested_at_its_evaluation_weights(tiny):
     problem = Problem(tiny, {"train.optimizer": contrib.schedule_free_adamw})
     params, state = problem.plain_loop(contrib.schedule_free_adamw(RATE))
     problem.assert_trains_to(contrib.schedule_free_eval_params(state, params))
+
+
+def test_a_schedule_free_optimiser_may_train_only_some_parameters(tiny):
+    def make(learning_rate):
+        optimizers = {"kernel": contrib.schedule_free_sgd(learning_rate), "bias": optax.sgd(learning_rate)}
+        return optax.chain(optax.clip(1), optax.partition(optimizers, {"Dense_0": {name: name for name in optimizers}}))
+
+    problem = Problem(tiny, {"train.optimizer": make})
+    params, state = problem.plain_loop(make(RATE))
+    inner = state[1].inner_states["kernel"].inner_state
+    y, z = params["Dense_0"]["kernel"], inner.z["Dense_0"]["kernel"]
+    problem.assert_trains_to({"Dense_0": {**params["Dense_0"], "kernel": (y - (1 - inner.b1) * z) / inner.b1}})
+
+
+def test_a_schedule_free_optimiser_in_the_users_own_wrapper_is_named(tiny):
+    def make(learning_rate):
+        inner = contrib.schedule_free_sgd(learning_rate)
+
+        def update(grads, state, params):
+            updates, inner_state = inner.update(grads, state[1], params)
+            return updates, (state[0] + 1, inner_state)
+
+        return optax.GradientTransformation(lambda params: (np.int32(0), inner.init(params)), update)
+
+    with pytest.warns(eegjax.DataWarning, match="tested as that code leaves them"):
+        make_plan(tiny({"train.optimizer": make}))
 
 
 def test_lookahead_is_tested_at_its_slow_weights(tiny):

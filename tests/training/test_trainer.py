@@ -21,6 +21,7 @@ from eegjax.runs.plan import make_plan
 from eegjax.runs.training import train_folds
 from eegjax.tasks.batches import BatchSampler
 from eegjax.training.checkpoints import Checkpoints
+from eegjax.training.compilation import compile_effort
 from eegjax.training.feeds import DeviceFeed
 from eegjax.training.folds import FoldData, FoldJob
 from eegjax.training.memory import empty_aligned
@@ -317,3 +318,10 @@ def test_bfloat16_rounds_the_steps_and_no_more(module):
         for each in (spec, dataclasses.replace(spec, precision="bfloat16"))
     )
     assert 0 < np.abs(exact - rounded).max() < 0.02
+
+
+@pytest.mark.parametrize(("platform", "steps", "effort"), [("tpu", 8000, -1), ("tpu", 10**6, 0), ("gpu", 8000, 0)])
+def test_only_a_short_run_on_a_tpu_compiles_with_less_effort(platform, steps, effort):
+    with compile_effort(platform, steps):
+        assert jax.config.jax_exec_time_optimization_effort == effort
+    assert jax.config.jax_exec_time_optimization_effort == 0

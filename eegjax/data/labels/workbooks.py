@@ -32,9 +32,8 @@ class WorkbookSheet(NamedTuple):
 class _Layout:
     """What calamine does not tell about one sheet."""
 
-    broken: dict[_Cell, str] = dataclasses.field(
-        default_factory=dict
-    )  # the error or formula in each cell without a value
+    # This holds the error or the formula of each cell that has no value.
+    broken: dict[_Cell, str] = dataclasses.field(default_factory=dict)
     merged: list[tuple[_Cell, int]] = dataclasses.field(default_factory=list)  # each range's first cell and its rows
     hidden_rows: set[int] = dataclasses.field(default_factory=set)
 
@@ -118,6 +117,9 @@ def _xlsx_layouts(path: Path) -> dict[str, _Layout]:
 def _xls_layouts(path: Path) -> dict[str, _Layout]:
     import xlrd
 
+    # A formula that was never computed looks like one whose result is an empty text. Only a spreadsheet program
+    # computes formulas, and only such a program stores this summary.
+    is_computed = "SummaryInformation".encode("utf-16-le") in path.read_bytes()
     layouts = {}
     for sheet in xlrd.open_workbook(path, formatting_info=True).sheets():
         layout = layouts[sheet.name] = _Layout()
@@ -125,6 +127,8 @@ def _xls_layouts(path: Path) -> dict[str, _Layout]:
             for column, cell in enumerate(sheet.row(row)):
                 if cell.ctype == xlrd.XL_CELL_ERROR:
                     layout.broken[row, column] = xlrd.error_text_from_code[cell.value]
+                elif cell.ctype == xlrd.XL_CELL_TEXT and not cell.value and not is_computed:
+                    layout.broken[row, column] = "=…"
         layout.merged = [((first, column), stop - first) for first, stop, column, _ in sheet.merged_cells]
         layout.hidden_rows = {row for row, info in sheet.rowinfo_map.items() if info.hidden}
     return layouts

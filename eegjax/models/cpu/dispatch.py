@@ -23,7 +23,7 @@ KERNELS: dict[str, Callable[..., Any]] = {
     "f4bff38c412f": convolution.conv_block,
     "bc3a6330bfee": lstm.scan,
     "2f1ff2097714": gru.scan,
-    "05cae5c1f98a": autoencoder.conv_2d,
+    "4b62d6dcce75": autoencoder.conv_2d,
     "d4826ba26e5c": normalization.norm_pool,
     "38b1d72ce296": filter_banks.time_then_space,
     "8c9999a6b3c3": filter_banks.eegnet,
