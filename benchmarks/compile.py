@@ -91,7 +91,8 @@ def find_device(target: str) -> Any:
 def measure(name: str, device: Any, memory: int, *, signal_bytes: int) -> tuple[list[list[str]], bool]:
     """Returns a row for each of a config's programs, and whether all of them fit in `memory` bytes."""
     data = {"data.dataset": "chbmit"} if name.startswith(_ON_SCALP_EEG) else {}
-    plan = make_plan(eegjax.load_config(name, {**data, "data.simulated": True}))
+    # The simulator has too few subjects to split by, and the split does not change the programs.
+    plan = make_plan(eegjax.load_config(name, {**data, "data.simulated": True, "split.group": "record"}))
     try:
         single = training_estimate(plan, device, signal_bytes, num_folds=1)
         num_folds = min(len(plan.folds), folds_in_memory(memory - signal_bytes, single.memory - signal_bytes))
@@ -135,8 +136,16 @@ def estimate(function: Callable[..., Any], device: Any, *arguments: Any) -> Esti
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding), arguments)
     lowered = jax.jit(function).lower(*shapes)
     started = time.perf_counter()
-    with compile_effort(device.platform):
-        compiled = lowered.compile()
+    try:
+        with compile_effort(device.platform):
+            compiled = lowered.compile()
+    except jax.errors.JaxRuntimeError as error:
+        if "tile sizes" not in str(error):
+            raise
+        # Without a GPU to tune on, XLA takes Triton for a product even where that cannot be compiled.
+        print("Triton failed, so this program is compiled with cuBLAS alone.", file=sys.stderr)
+        started = time.perf_counter()
+        compiled = lowered.compile({"xla_gpu_enable_triton_gemm": False})
     seconds = time.perf_counter() - started
     usage: Any = compiled.memory_analysis()
     costs = (compiled.cost_analysis() if device.platform == "tpu" else None) or {}

@@ -64,8 +64,8 @@ def jax_worker(case: Case) -> None:
 
     from eegjax.tasks.batches import BatchSampler
     from eegjax.training.folds import FoldData, FoldJob
+    from eegjax.training.scaling import fit_scaling
     from eegjax.training.schedules import Schedule
-    from eegjax.training.signal import fit_scaling
     from eegjax.training.trainer import Trainer
 
     spec = spec_of(case)

@@ -15,7 +15,7 @@ from eegjax.detection.calibration import AlarmCurve
 from eegjax.errors import UserError
 from eegjax.files import check_version, read_arrays, write_arrays
 from eegjax.training.folds import History
-from eegjax.training.inference import map_batches
+from eegjax.training.inference import map_batches, parallel_probabilities
 from eegjax.training.pipeline import Pipeline, Weights, compiled_probabilities
 from eegjax.usercode.imports import import_object
 from eegjax.usercode.snapshots import Code
@@ -57,8 +57,13 @@ class Network:
         scales_channels_alike = np.ndim(self.weights["scale"]) == 0
         return getattr(self.pipeline.model, "any_channels", False) and len(self.channels) > 1 and scales_channels_alike
 
-    def probabilities(self, batches: Iterable[np.ndarray]) -> np.ndarray:
-        """Returns probabilities of shape `(window, chunk, class)` for batches of windows in µV."""
+    def probabilities(self, batches: Iterable[np.ndarray], *, on_all_devices: bool = False) -> np.ndarray:
+        """Returns probabilities of shape `(window, chunk, class)` for batches of windows in µV.
+
+        Using all devices suits many windows, and runs the same compiled program as detecting in a recording does.
+        """
+        if on_all_devices:
+            return np.concatenate([parallel_probabilities(self.pipeline, self.weights, batch) for batch in batches])
         return map_batches(functools.partial(compiled_probabilities, self.pipeline, self._device_weights), batches)
 
     def alarm_probability(self, probabilities: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from eegjax.data.events import Event
 from eegjax.data.recording import Source
 from eegjax.evaluation.alarms import AlarmRules
 from eegjax.evaluation.events import EventCounts, count_events, event_scores, pooled_scores
@@ -60,6 +61,8 @@ class RunEvents:
         self._settings = settings
         self.tested_folds = [fold for fold in folds if results[fold.name].has_traces("test")]
         self._counts = functools.cache(self._count)
+        # Many thresholds give a recording the same events, which need to be scored only once.
+        self._counts_of_record = functools.cache(self._count_record)
 
     @functools.cached_property
     def choices(self) -> dict[str, ThresholdChoice]:
@@ -134,16 +137,17 @@ class RunEvents:
         """Counts the hits and false alarms in each recording on one side of a fold."""
         counts = []
         for index, trace in self._results[fold].traces(side).items():
-            record = self._records[index]
-            spans = trace.spans(record, self._settings.rules(threshold), self._settings.hop)
-            counts.append(
-                count_events(
-                    subject=record.subject or record.source or "all",
-                    reference=record.events,
-                    hypothesis=[span.event for span in spans],
-                    duration=record.duration,
-                    gaps=record.gaps,
-                    source=record.source,
-                )
-            )
+            spans = trace.spans(self._records[index], self._settings.rules(threshold), self._settings.hop)
+            counts.append(self._counts_of_record(index, tuple(span.event for span in spans)))
         return counts
+
+    def _count_record(self, index: int, found: tuple[Event, ...]) -> EventCounts:
+        record = self._records[index]
+        return count_events(
+            subject=record.subject or record.source or "all",
+            reference=record.events,
+            hypothesis=found,
+            duration=record.duration,
+            gaps=record.gaps,
+            source=record.source,
+        )

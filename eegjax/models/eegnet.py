@@ -69,6 +69,6 @@ class EEGNet(nn.Module):
 
         # Block 2 is the separable convolution.
         x = convolve(x, self.param("depthwise_kernel", _GLOROT, (16, 1, maps)), groups=maps)
-        x = x @ self.param("pointwise_kernel", _GLOROT, (maps, maps))
+        x = convolve(x, self.param("pointwise_kernel", _GLOROT, (maps, maps))[None])
         x = pool_and_drop(batch_norm(x, "separable_norm"), 8)
         return nn.Dense(self.num_classes, kernel_init=_GLOROT, name="head")(x.reshape(batch, -1))

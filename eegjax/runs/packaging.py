@@ -1,7 +1,7 @@
 """Packaging a fold's trained weights as a self-contained model, with its threshold and a record of its data."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -57,11 +57,16 @@ def _threshold(plan: RunPlan, fold: Fold, network: Network) -> float:
     if (threshold := _given_threshold(plan, fold)) is not None:
         return threshold
     use_validation = _may_tune_on_validation(plan, fold) and not missing_class(plan.task, fold.validation)
+
+    def alarm_probability(batches: Iterable[np.ndarray]) -> np.ndarray:
+        by_chunk = network.probabilities(batches, on_all_devices=plan.scores_events)
+        return network.alarm_probability(by_chunk.mean(axis=1))
+
     return fit_threshold(
         plan.task,
         segments=fold.validation if use_validation else fold.train,
-        alarm_probability=lambda batches: network.alarm_probability(network.probabilities(batches).mean(axis=1)),
-        batch_size=network.pipeline.batch_size(),
+        alarm_probability=alarm_probability,
+        batch_size=plan.test_batch_size,
         seed=plan.config.seed,
     )
 

@@ -32,6 +32,7 @@ from eegjax.tasks.groups import Pairs, subject_numbers
 from eegjax.tasks.splits import Fold
 from eegjax.tasks.windows import Task
 from eegjax.training.folds import Validation
+from eegjax.training.inference import windows_on_all_devices
 from eegjax.training.objective import Objective
 from eegjax.training.optimizers import Optimizer
 from eegjax.training.pipeline import Pipeline
@@ -62,6 +63,12 @@ class RunPlan:
     scores_events: bool  # whether testing runs a detector over whole recordings
     parameters: int
     notes: tuple[str, ...]  # what the report must say about the run
+
+    @property
+    def test_batch_size(self) -> int:
+        """The number of windows to test at once. A run that scans whole recordings tests on all devices."""
+        pipeline = self.spec.pipeline
+        return windows_on_all_devices(pipeline, pipeline.channels) if self.scores_events else pipeline.batch_size()
 
 
 def make_plan(config: ConfigDict, progress: Progress = SILENT, version: int = VERSION) -> RunPlan:

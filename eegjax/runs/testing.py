@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -73,13 +73,15 @@ class FoldTester:
         shape = self._result_shape(fold)
         seed = (self._plan.config.seed + fold.number) % 2**31
 
-        def batches() -> Iterator[np.ndarray]:
-            return self._task.batches(windows, pipeline.batch_size())
-
         def under_noise(kind: str, snr_db: float) -> np.ndarray:
-            return noisy_probabilities(pipeline, network.weights, batches(), kind, snr_db, seed)
+            batches = self._task.batches(windows, pipeline.batch_size())
+            return noisy_probabilities(pipeline, network.weights, batches, kind, snr_db, seed)
 
-        by_chunk = under_noise(settings.noise, settings.snr_db) if settings.noise else network.probabilities(batches())
+        if settings.noise:
+            by_chunk = under_noise(settings.noise, settings.snr_db)
+        else:
+            batches = self._task.batches(windows, self._plan.test_batch_size)
+            by_chunk = network.probabilities(batches, on_all_devices=self._plan.scores_events)
         arrays = {"probabilities": by_chunk.mean(axis=1).reshape(shape)}
         if pipeline.carry:
             chunks_seen = np.arange(1, by_chunk.shape[1] + 1, dtype=np.float32)

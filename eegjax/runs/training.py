@@ -1,7 +1,9 @@
 """Training the folds of planned runs: from a fold to the trainer's job, and from its weights to a trained model."""
 
+import contextlib
 import dataclasses
 import functools
+import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -21,8 +23,11 @@ from eegjax.tasks.splits import Fold
 from eegjax.tasks.windows import WindowTable
 from eegjax.training.checkpoints import Checkpoints
 from eegjax.training.folds import Callback, FoldData, FoldJob
+from eegjax.training.inference import parallel_probabilities
 from eegjax.training.memory import signal_budget
-from eegjax.training.signal import TrainingSignal, feature_batches, fit_scaling, load_signal
+from eegjax.training.pipeline import compiled_probabilities
+from eegjax.training.scaling import ScalingFitter, scaling_shape
+from eegjax.training.signal import TrainingSignal, load_signal
 from eegjax.training.trainer import Trainer
 
 # These keys are not compiled into the training program.
@@ -84,6 +89,7 @@ def train_folds(
         folds_per_device=train.folds_per_device,
         progress=progress,
     )
+    _compile_testing_meanwhile(first)
     digest_of = functools.cache(lambda index: sample_digest(first.task.dataset.records[index]))
     for finished in trainer.train(signal.signal, list(jobs)):
         plan, fold = jobs[finished.job]
@@ -112,6 +118,33 @@ def can_train_together(one: RunPlan, other: RunPlan) -> bool:
     return same_program and signal_and_settings(one) == signal_and_settings(other)
 
 
+def _compile_testing_meanwhile(plan: RunPlan) -> None:
+    """Compiles the model's test program in a thread, because compiling the training program leaves a core idle."""
+    pipeline = plan.spec.pipeline
+    batch_size = pipeline.batch_size()
+    # Less data would be tested in smaller batches, and the user's own code may not be safe in two threads.
+    if len(plan.task.segments.label) < batch_size or plan.components.code or jax.default_backend() != "cpu":
+        return
+    variables = jax.eval_shape(pipeline.init, jax.random.PRNGKey(0))
+    scale = np.ones(scaling_shape(plan.config.scaling.method, pipeline), np.float32)
+    weights = {
+        "variables": jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), variables),
+        "shift": scale,
+        "scale": scale,
+    }
+    windows = np.zeros((batch_size, pipeline.length, pipeline.channels), np.float32)
+
+    def run_once() -> None:
+        # Testing itself meets any error again, and reports it.
+        with contextlib.suppress(Exception):
+            if plan.scores_events:
+                parallel_probabilities(pipeline, weights, windows)
+            else:
+                compiled_probabilities(pipeline, jax.device_put(weights), windows)
+
+    threading.Thread(target=run_once).start()
+
+
 def _windows_to_load(plan: RunPlan, folds: Sequence[Fold]) -> WindowTable:
     """Returns the training windows of `folds`, or all windows if the scaling is fitted on all."""
     task = plan.task
@@ -124,11 +157,10 @@ def _scaling_function(plan: RunPlan, signal: TrainingSignal) -> Callable[[Fold],
     """Returns a function that gives a fold its shift and scale."""
     task = plan.task
     settings = plan.config.scaling
+    fitter = ScalingFitter(settings.method, signal, plan.spec.pipeline)
 
     def fit_on(windows: WindowTable) -> _Scaling:
-        shift, scale = fit_scaling(
-            settings.method, feature_batches(signal, plan.spec.pipeline, signal.starts_of(windows))
-        )
+        shift, scale = fitter.fit(signal.starts_of(windows))
         return shift, np.asarray(scale / settings.gain, np.float32)
 
     fit_on_all = functools.cache(lambda: fit_on(task.windows))

@@ -14,14 +14,16 @@ from eegjax.training.pipeline import Pipeline, Weights
 _MAX_DEVICES = 4  # Reading a file cannot keep more devices busy.
 
 
-def map_batches(function: Callable[[np.ndarray], Array], batches: Iterable[np.ndarray]) -> np.ndarray:
+def map_batches(
+    function: Callable[[np.ndarray], Array], batches: Iterable[np.ndarray], min_size: int = 1
+) -> np.ndarray:
     """Applies a jitted function to each batch, and concatenates the results.
 
-    Each batch is padded to a power of four, and to no less than the batch before it.
+    Each batch is padded to a power of four, and to no less than `min_size` or the batch before it.
     """
     # The results go into one buffer. Small arrays kept among the large batches would fragment the heap.
     buffer = bytearray()
-    padded_size = 1
+    padded_size = min_size
     for batch in batches:
         padded_size = max(padded_size, next_power_of_four(len(batch)))
         with compile_effort(jax.default_backend()):

@@ -1,8 +1,8 @@
-"""The signal that training batches are sliced from, and the scaling that is fitted on it."""
+"""The signal that training batches are sliced from."""
 
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +13,6 @@ from eegjax.training.inference import map_batches
 from eegjax.training.memory import empty_aligned
 from eegjax.training.pipeline import Pipeline, compiled_features
 
-_SCALING_AXES = {"rms": (0, 1, 2), "minmax": (0, 1, 2), "channel": (0, 1), "feature": (0,), "range": (0,)}
-_MAX_SCALING_WINDOWS = 2**17
 _RECORD_SHIFT = 40  # A window's key packs its record's index and its start into one integer.
 
 
@@ -52,7 +50,7 @@ class TrainingSignal(NamedTuple):
     def windows(self, starts: np.ndarray) -> np.ndarray:
         if isinstance(self.signal, StreamedSignal):
             return self.signal.read(starts)
-        return self.signal[starts[:, None] + np.arange(self.length)]
+        return np.stack([self.signal[start : start + self.length] for start in starts.tolist()])
 
 
 def load_signal(
@@ -116,49 +114,6 @@ def window_features(task: Task, pipeline: Pipeline, table: WindowTable) -> np.nd
     """Returns the features of the windows in `table`."""
     batches = task.batches(table, pipeline.batch_size())
     return map_batches(functools.partial(compiled_features, pipeline), batches)
-
-
-def feature_batches(inputs: TrainingSignal, pipeline: Pipeline, starts: np.ndarray) -> Iterator[np.ndarray]:
-    """Yields the features to fit a scaling on. Of very many windows, it takes an evenly spread sample."""
-    if len(starts) > _MAX_SCALING_WINDOWS:
-        starts = starts[np.linspace(0, len(starts) - 1, _MAX_SCALING_WINDOWS).astype(int)]
-    size = 4096 if inputs.precomputed else pipeline.batch_size()
-    for first in range(0, len(starts), size):
-        batch = inputs.windows(starts[first : first + size])
-        yield batch if inputs.precomputed else _features(pipeline, batch)
-
-
-def fit_scaling(method: str, batches: Iterator[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Fits `shift` and `scale` for `(features - shift) / scale`. A feature that never varies gets a scale of 1."""
-    if method == "none":
-        return np.zeros((), np.float32), np.ones((), np.float32)
-    axes = _SCALING_AXES[method]
-    count = 0
-    total = np.array(0.0)
-    total_of_squares = np.array(0.0)
-    low = np.array(np.inf)
-    high = np.array(-np.inf)
-    for x in batches:
-        low = np.minimum(low, x.min(axes))
-        high = np.maximum(high, x.max(axes))
-        total = total + x.sum(axes, dtype=float)
-        total_of_squares = total_of_squares + np.square(x, dtype=float).sum(axes)
-        count += x.size // low.size
-    mean = total / count
-    power = total_of_squares / count
-    span = high - low
-
-    if method == "rms":
-        shift, scale = np.zeros_like(mean), np.sqrt(power)
-    elif method == "minmax":
-        shift, scale = low, span
-    elif method == "range":
-        shift, scale = low + span / 2, span / 2
-    else:
-        # Rounding can give a constant feature a tiny variance, so its span decides whether it varies.
-        sd = np.sqrt(np.maximum(power - mean**2, 0))
-        shift, scale = mean, np.where(span > 0, sd, 0)
-    return np.asarray(shift, np.float32), np.where(scale > 0, scale, 1).astype(np.float32)
 
 
 def _keys(table: WindowTable) -> np.ndarray:

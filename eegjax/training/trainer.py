@@ -272,7 +272,8 @@ def _run_callbacks(entries: dict[FoldProgress, LogEntry]) -> None:
                     fold.stopped_by_callback = True
 
 
-@functools.partial(jax.jit, static_argnums=0)
+# This program runs only once for each fold, so optimising it would take longer than it saves.
+@functools.partial(jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0})
 def _initial_state(
     spec: TrainSpec, *, seed: int, fold: int, shift: jax.Array, scale: jax.Array, peak_rate: jax.Array, variables: Any
 ) -> TrainState:

@@ -28,8 +28,9 @@ from eegjax.training.memory import empty_aligned
 from eegjax.training.optimizers import Optimizer, sgd
 from eegjax.training.packing import folds_that_fit, parallel_steps, steps_on_one_device
 from eegjax.training.pipeline import Pipeline
+from eegjax.training.scaling import ScalingFitter, fit_scaling
 from eegjax.training.schedules import Schedule
-from eegjax.training.signal import StreamedSignal, fit_scaling
+from eegjax.training.signal import StreamedSignal, TrainingSignal
 from eegjax.training.step import TrainSpec
 from eegjax.training.trainer import Trainer
 
@@ -187,15 +188,19 @@ def test_test_records_change_no_weight_scale_or_threshold(small_bonn, name, leak
     assert not same(other_before, other_after)  # the other fold trains on those records
 
 
-@pytest.mark.parametrize(("method", "axes"), [("channel", (0, 1)), ("feature", 0)])
-def test_scaling_fitted_in_batches_equals_numpy(method, axes):
-    x = np.random.default_rng(0).normal(3, 2, (50, 4, 3)).astype("f")
-    x[..., 2] = 0.1
-    shift, scale = fit_scaling(method, np.array_split(x, 3))
-    assert_allclose(shift, x.mean(axes), rtol=1e-5)
-    assert_allclose(scale, np.where(np.ptp(x, axes) > 0, x.std(axes), 1), rtol=1e-5)
-    assert_allclose(fit_scaling("rms", [x]), (0, np.sqrt(np.mean(x**2))), rtol=1e-5)
-    assert_allclose(fit_scaling("minmax", [x]), (x.min(), np.ptp(x)), rtol=1e-5)
+@pytest.mark.parametrize("method", ["channel", "feature", "rms", "minmax"])
+def test_each_folds_scaling_equals_numpys_despite_an_offset(method):
+    windows = np.random.default_rng(0).normal(3000, 2, (700, 4, 3)).astype("f")
+    windows[..., 2] = 0.1
+    starts = np.arange(700) * 4
+    signal = TrainingSignal(windows.reshape(-1, 3), starts, starts, length=4, precomputed=False)
+    fitter = ScalingFitter(method, signal, dataclasses.replace(pipeline(Component.of(MLP), 4), channels=3))
+    for rows in (slice(0, 500), slice(300, 700)):
+        x = windows[rows].astype(float)
+        axes = (0, 1) if method == "channel" else 0
+        z_score = (x.mean(axes), np.where(np.ptp(x, axes) > 0, x.std(axes), 1))
+        expected = {"rms": (0, np.sqrt(np.mean(x**2))), "minmax": (x.min(), np.ptp(x))}.get(method, z_score)
+        assert_allclose(fitter.fit(starts[rows]), expected, rtol=1e-5)
 
 
 @pytest.mark.parametrize("spec", [CNN, GRU], ids=["cnn", "gru"])
@@ -248,13 +253,15 @@ def test_float32_products_are_exact_on_accelerators_and_testing_always_is(precis
 
 
 def test_as_many_folds_share_a_device_as_its_memory_holds():
-    def fitting(spec, gigabytes):
+    def fitting(spec, gigabytes, platform="gpu"):
         state = jax.jit(spec.init)(jax.random.PRNGKey(0), 0.0, 1.0, 0.01)
-        device = mock.Mock(memory_stats=lambda: {"bytes_limit": gigabytes * 1e9})
+        device = mock.Mock(platform=platform, memory_stats=lambda: {"bytes_limit": gigabytes * 1e9})
         return folds_that_fit(spec, state, 3, device, signal_bytes=10**6)
 
     assert 1 == fitting(GRU, 0.001) < fitting(GRU, 0.0012) < fitting(GRU, 16) == 32
-    assert fitting(TrainSpec(pipeline=pipeline(Component.of(WithConvolution), 24), batch_size=4), 16) == 1
+    with_convolution = TrainSpec(pipeline=pipeline(Component.of(WithConvolution), 24), batch_size=4)
+    assert fitting(with_convolution, 16, platform="gpu") == 1
+    assert fitting(with_convolution, 16, platform="tpu") == 32
 
 
 class WithConvolution(nn.Module):

@@ -26,7 +26,7 @@ KERNELS: dict[str, Callable[..., Any]] = {
     "4b62d6dcce75": autoencoder.conv_2d,
     "d4826ba26e5c": normalization.norm_pool,
     "38b1d72ce296": filter_banks.time_then_space,
-    "8c9999a6b3c3": filter_banks.eegnet,
+    "87f53a99ecab": filter_banks.eegnet,
 }
 
 
