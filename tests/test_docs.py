@@ -5,6 +5,8 @@ import runpy
 import shlex
 from pathlib import Path
 
+import pytest
+
 import eegjax
 from eegjax import models, preprocessing, training
 from eegjax.config.keys import ARGUMENTS_OF, KEYS
@@ -63,6 +65,7 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), (page, target)
 
 
+@pytest.mark.slow
 def test_the_guide_to_extending_runs(command, tmp_path, monkeypatch):
     page = (ROOT / "docs/extending.md").read_text(encoding="utf-8")
     monkeypatch.chdir(tmp_path)

@@ -2,7 +2,8 @@
 
 All of them come from SIMULATED noise. stored/v1 holds a store, a small model of each config, one run folder, and the
 probabilities that the models gave when they were written. The folders stored/v2* hold runs of a user's own code,
-unfinished runs, the baseline models and pickled classifiers. Never write these files again: add a folder.
+unfinished runs, the baseline models and pickled classifiers. stored/v3 holds a store with types of seizures, and a run
+on it. Never write these files again: add a folder.
 """
 
 import dataclasses
@@ -51,6 +52,7 @@ def test_a_stored_run_reports_and_detects(command, tmp_path):
     assert eegjax.load_detector(folder).channels == ("C3", "C4")
 
 
+@pytest.mark.slow
 def test_an_unfinished_run_of_version_1_resumes(tmp_path):
     """It has one finished fold, and one at step 20 of 40. predictions.csv is what version 1 gave undisturbed."""
     stored = V1.with_name("v1-unfinished")
@@ -66,6 +68,7 @@ def test_an_unfinished_run_of_version_1_resumes(tmp_path):
     assert_allclose(ours, theirs, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_an_unfinished_run_keeps_the_defaults_that_it_began_with(tmp_path, no_report):
     stored = V1.with_name("v1-other-defaults")
     folder = shutil.copytree(stored / "run", tmp_path / "run")
@@ -115,6 +118,7 @@ def resume(stored, tmp_path, keys):
     assert_same_predictions(folder, stored)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="a fingerprint holds within one version of Python")
 def test_an_unfinished_run_of_the_users_own_code_resumes(tmp_path, monkeypatch, no_report):
     stored = V1.with_name("v2-own-code")
@@ -123,12 +127,14 @@ def test_an_unfinished_run_of_the_users_own_code_resumes(tmp_path, monkeypatch, 
     resume(stored, tmp_path, keys)
 
 
+@pytest.mark.slow
 def test_an_unfinished_cnn_with_optax_and_a_renamed_augmentation_resumes(tmp_path, no_report):
     keys = {"model.module": "eegjax.models.P1DCNN", "features.function": None, "scaling.method": "rms"}
     keys.update({"augment.function": eegjax.preprocessing.other_settings, "augment.artefact_share": 0})
     resume(V1.with_name("v2-cnn"), tmp_path, {**keys, "train.optimizer": "optax.adamw"})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["EEGNet", "ShallowFBCSPNet", "Deep4Net", "EEGConformer", "PieceVote"])
 def test_a_stored_baseline_gives_the_same_probabilities(name):
     stored = V1.with_name("v2-models")
@@ -139,6 +145,7 @@ def test_a_stored_baseline_gives_the_same_probabilities(name):
     assert_allclose(softmax(detector.apply(windows), -1)[:, 1], expected, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["by_name", "by_config"])
 def test_a_pickled_classifier_predicts_and_fits_again(name):
     stored = V1.with_name("v2-classifier")
@@ -152,6 +159,7 @@ def test_a_pickled_classifier_predicts_and_fits_again(name):
     assert_allclose(classifier.predict_proba(windows)[:, 1], expected, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_released_fine_tuning_run_goes_on_from_the_model_that_it_began_with(recording_of, tmp_path, no_report):
     """The run was stopped before its first checkpoint. predictions.csv is what that release gave undisturbed."""
     stored = V1.with_name("v2-tune")
@@ -162,3 +170,15 @@ def test_a_released_fine_tuning_run_goes_on_from_the_model_that_it_began_with(re
     with pytest.warns(eegjax.DataWarning, match="defaults that it began with: .*pretrained-v1"):
         eegjax.run(eegjax.load_config("detector:tune", {**keys, "augment.artefact_share": 0}), folder)
     assert_same_predictions(folder, stored)
+
+
+def test_a_store_with_types_and_its_run_of_version_3_open_whole(command, tmp_path):
+    stored = V1.with_name("v3")
+    store = eegjax.open_store(stored / "store.h5")
+    assert [event.label for event in store.records[0].events] == ["absence", "focal"]
+    folder = shutil.copytree(stored / "run", tmp_path / "run")
+    detector = eegjax.load_detector(folder)
+    assert detector.classes == ("background", "absence", "focal")
+    windows = store.records[0].read(0, 768).reshape(12, 64, 2)
+    assert_allclose(detector.predict(windows), json.loads((stored / "expected.json").read_text()), atol=1e-4)
+    assert command("report", folder)[0] == 0

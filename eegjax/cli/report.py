@@ -55,7 +55,7 @@ def show_comparison(runs: Mapping[str, RunReport | str], out: Path) -> int:
 
 
 def _has_succeeded(run: RunReport | str) -> bool:
-    """A run fails if any fold did, or if it is the shuffled-label control and does not score at chance."""
+    """Returns False if a fold failed, or if a run with shuffled labels did not score at chance."""
     if isinstance(run, str) or run.metrics["failed"]:
         return False
     return at_chance(run) if run.config["data"]["shuffle_labels"] else True

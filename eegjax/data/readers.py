@@ -111,9 +111,7 @@ def own_labels(opened: OpenedFile, source: Source, vocabulary: Vocabulary) -> La
 def note_overruled_seizures(
     labels: Labels, opened: OpenedFile, source: Source, vocabulary: Vocabulary, *, files_too: bool
 ) -> Labels:
-    """Adds a note if the recording's annotations, or with `files_too` its label file, have a seizure that `labels`
-    lack.
-    """
+    """Adds a note if `labels` lack a seizure of the annotations or, with `files_too`, of the label file."""
     others = Labels()
     with warnings.catch_warnings(action="ignore"), contextlib.suppress(UserError):
         marks = annotated(opened.annotations(), vocabulary)

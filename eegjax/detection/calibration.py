@@ -30,9 +30,8 @@ class AlarmCurve(NamedTuple):
         sensitivity = self.sensitivity[index]
         found = "" if sensitivity is None else f" and found {sensitivity:.0f}% of seizures"
         return (
-            f"A threshold of {self.thresholds[index]:.3g} gave {self.false_alarms_per_day[index]:.1f} false alarms a "
-            "day"
-            f"{found}, on {self.hours:.1f} h of {self.data}. The rate on other data may differ widely."
+            f"A threshold of {self.thresholds[index]:.3g} gave {self.false_alarms_per_day[index]:.1f} false alarms "
+            f"a day{found}, on {self.hours:.1f} h of {self.data}. The rate on other data may differ widely."
         )
 
 

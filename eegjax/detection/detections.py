@@ -100,8 +100,7 @@ def scan(
 def estimate_onsets(
     trace: Trace, spans: Sequence[Span], *, threshold: float, hop: float, window: float
 ) -> tuple[float, ...]:
-    """Estimates when each event's seizure began, by looking back from its alarm to where the probability started to
-    rise.
+    """Estimates when each seizure began, by looking back from its alarm to where the probability began to rise.
 
     The look back stops at a gap, and at the previous event.
     """

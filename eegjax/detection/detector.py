@@ -317,7 +317,7 @@ class Detector:
         return windows
 
     def _predict(self, windows: ArrayLike, *, on_all_devices: bool) -> np.ndarray:
-        """Using all devices compiles only one shape and suits a long recording, but is slow for a few windows."""
+        """Returns the mean probabilities of all models. Using all devices suits only a long recording."""
         x = self._check_shape(np.asarray(windows, np.float32))
         networks = [model.network for model in self._models]
         if on_all_devices:

@@ -69,8 +69,7 @@ class Monitor(Protocol):
 
 
 class Stream:
-    """A live detector. Push chunks of any size, and get the decisions that they complete. Get one from
-    `Detector.stream`.
+    """A live detector, which `Detector.stream` makes. It takes chunks of any size, and returns its new decisions.
 
     Only past samples are used, and memory is bounded by one window. Resampling holds back the last ten samples of the
     slower rate until more arrive or `close` is called.
@@ -195,9 +194,7 @@ class Stream:
         return (sums[stops] - sums[starts]) / (stops - starts)[:, None]
 
     def _run_model(self, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Returns the probabilities of the given decisions, and whether their signal is usable, as `(decision,
-        output)`.
-        """
+        """Returns each decision's probabilities, and whether its signal is usable, both as `(decision, output)`."""
         settings = self._settings
         starts = numbers * settings.hop
         windows = self._windows(starts)

@@ -214,8 +214,7 @@ def _change_passband(key: Array, x: Array, fs: float) -> Array:
     high_pass = relative / (1 + relative)
     low_pass = jax.lax.rsqrt(1 + (frequencies / log_uniform(high_key, shape, 18.0, 100.0)) ** 6)
     tilt = (np.maximum(frequencies, 1) / 5) ** (0.15 * jax.random.normal(tilt_key, shape))
-    # The line between the window's ends is removed, since the circular transform would take their difference for a
-    # step.
+    # The trend between the window's ends is removed, because a circular transform would see a step there.
     detrended = x - x[..., :1] - (x[..., -1:] - x[..., :1]) * _position_in_window(x)
     return jnp.fft.irfft(jnp.fft.rfft(detrended) * (high_pass * low_pass * tilt), samples)
 

@@ -113,9 +113,7 @@ def reconstruction(title: str, original: np.ndarray, rebuilt: np.ndarray, channe
 
 
 def event_curve(title: str, scores: Mapping[str, Any]) -> bytes:
-    """Draws seizures found against false alarms at each threshold, with the run's own score and that of an alarm that
-    is always on.
-    """
+    """Draws seizures found against false alarms at each threshold, and marks the run and an always-on alarm."""
     curve, own, control = scores["curve"], scores["pooled"], scores["always_on"]["pooled"]
     with drawing(picture := Picture(), title, (9, 3.8), 1, 2, sharey=True) as panels:
         for axes, name, label, linear in zip(

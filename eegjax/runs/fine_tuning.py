@@ -109,8 +109,7 @@ class FineTuning:
         if subjects:
             warnings.append(
                 f"LEAK across subjects: the first model trained on test subjects {short_list(sorted(subjects))}, "
-                "so the "
-                "scores are not those of unseen people."
+                "so the scores are not those of unseen people."
             )
         if any(model.provenance.trained_subjects is None for model in self._first_models.values()):
             warnings.append(

@@ -44,8 +44,7 @@ def package_model(
         hysteresis=detection.hysteresis,
         least_duration=detection.least_duration,
         merge=detection.merge,
-        # With this set, an alarm waits for the smoothing to fill. A short labelled record may hold too few windows for
-        # that.
+        # This also makes an alarm wait for the smoothing to fill, for which a labelled record may be too short.
         stuck_share=detection.stuck_share if task.dataset.continuous else None,
     )
     history = dataclasses.replace(history, notes=_validation_notes(plan, fold))
@@ -81,7 +80,7 @@ def _given_threshold(plan: RunPlan, fold: Fold) -> float | None:
 
 
 def _may_tune_on_validation(plan: RunPlan, fold: Fold) -> bool:
-    """Validation data that is being scored in place of test data must not also choose the threshold."""
+    """Returns whether validation data may choose the threshold. It may not if it is scored in place of test data."""
     return len(fold.validation) > 0 and plan.config.split.score_on == "test"
 
 

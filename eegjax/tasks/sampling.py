@@ -151,7 +151,7 @@ def _notes_on_unused_data(dataset: Dataset, labeler: Labeler, segments: WindowTa
     used = set(segments.record.tolist())
 
     def is_wanted(record: Source) -> bool:
-        """A record whose label is in none of the classes was left out on purpose."""
+        """Returns False for a record that is left out on purpose, because its label is in no class."""
         if dataset.continuous:
             return True
         whole_record = dataclasses.replace(record, events=())

@@ -67,8 +67,7 @@ class Loader:
         module = sys.modules[full_name] = _new_module(full_name, location)
         try:
             if file := getattr(module, "__file__", None):
-                # The cached bytecode is not used. It is checked by size and by whole seconds, so it misses a quick
-                # edit.
+                # Cached bytecode is not used, because its check by size and whole seconds misses a quick edit.
                 text = self.texts[Path(file)] = Path(file).read_bytes()
                 vars(module)["__builtins__"] = {**vars(builtins), "__import__": self._import}
                 exec(compile(text, file, "exec", dont_inherit=True), vars(module))

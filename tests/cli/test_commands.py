@@ -43,6 +43,7 @@ def test_a_mistake_is_one_message_before_anything_is_written(command, small_bonn
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_missing_data_stops_a_run_unless_the_simulator_is_asked_for(command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     code, _, errors = command("run", "--config=ullah_p1dcnn:smoke")
@@ -57,6 +58,7 @@ def test_missing_data_stops_a_run_unless_the_simulator_is_asked_for(command, tmp
         assert "SIMULATED" in (folder / name).read_text()
 
 
+@pytest.mark.slow
 def test_a_diverging_run_has_no_score(command, small_bonn, tmp_path):
     flags = (f"--config.data.path={small_bonn}", "--config.train.learning_rate=1e38", f"--workdir={tmp_path}")
     code, out, _ = command("run", "--config=ullah_p1dcnn:smoke", *flags)
@@ -136,6 +138,7 @@ def test_named_sweeps_list_their_points(command, config, sweep, points):
     assert len(set(out.splitlines())) == points + 1
 
 
+@pytest.mark.slow
 def test_a_sweep_shares_its_program_and_goes_on_after_a_failed_point(command, small_bonn, bonn_run, tmp_path):
     from eegjax.training.packing import parallel_steps
 
@@ -150,6 +153,7 @@ def test_a_sweep_shares_its_program_and_goes_on_after_a_failed_point(command, sm
     assert "differs in" in command(*words, "--seeds=5")[2]
 
 
+@pytest.mark.slow
 def test_the_audit(command, scalp_folder, tmp_path):
     flags = (
         f"--config.data.path={scalp_folder}",

@@ -232,6 +232,7 @@ def test_detect_refuses_config_keys_by_name(command, tmp_path):
         assert key in errors
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flag",
     ["--threshold=0", "--false_alarms_per_day=1", "--hop=2", "--smoothing=4", "--least_duration=0"],
@@ -249,6 +250,7 @@ def test_detect_obeys_its_flags_and_zero_is_a_value(flag, command, write_edf, tm
     assert outputs(*base, flag) != outputs(*base)
 
 
+@pytest.mark.slow
 def test_a_weight_decay_of_zero_replaces_the_optimisers_own(tiny, tmp_path, no_report):
     def probabilities(name, keys):
         eegjax.run(tiny({**keys, "train.learning_rate": 0.1}), tmp_path / name, progress=False)

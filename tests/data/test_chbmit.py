@@ -31,7 +31,10 @@ def test_the_excerpt(real_data, quiet):
     lost = {record.name for record in dataset.records} - {record.name for record in wider.records}
     assert lost
     assert {note.split()[0] for note in wider.notes} == lost
-    assert all("T7-FT9" in note and "seizure" in note and " s)" in note for note in wider.notes)
+    for note in wider.notes:
+        assert "T7-FT9" in note
+        assert "seizure" in note
+        assert " s)" in note
 
 
 def test_a_wrong_count_in_a_summary_is_refused(tmp_path):

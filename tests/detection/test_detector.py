@@ -22,6 +22,7 @@ def joined(updates):
     return Update(*map(np.concatenate, zip(*updates)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(30))
 def test_any_chunking_gives_what_numpy_gives_on_the_whole(seed):
     random = np.random.default_rng(seed)
@@ -42,6 +43,7 @@ def test_any_chunking_gives_what_numpy_gives_on_the_whole(seed):
     assert_array_equal(result.onsets, result.times[np.diff(result.alarms.astype(int), prepend=0) == 1])
 
 
+@pytest.mark.slow
 def test_a_stream_equals_the_file_and_decides_as_soon_as_it_can(scalp_run, scalp_folder, recording):
     detector = eegjax.load_detector(scalp_run)
     found = detector.detect(scalp_folder / "chb01/chb01_01.edf")
@@ -105,6 +107,7 @@ def test_bad_input_is_explained(scalp_run, recording):
             call()
 
 
+@pytest.mark.slow
 def test_an_export_runs_without_eegjax(scalp_run, recording, command, tmp_path):
     windows = recording.signal[: 3 * 1024, :18].reshape(3, 1024, 18)
     np.save(tmp_path / "x.npy", windows)

@@ -8,6 +8,8 @@ from scipy.special import softmax
 
 import eegjax
 
+pytestmark = pytest.mark.slow
+
 MODELS = sorted((Path(__file__).parent.parent / "stored/v1/models").iterdir())
 X = np.random.default_rng(0).normal(0, 20, (3, 128, 2)).astype("f")
 

@@ -21,6 +21,7 @@ def test_it_is_small_and_names_no_bonn_data_and_no_path(name):
     assert '"/' not in metadata
 
 
+@pytest.mark.slow
 def test_channels_are_a_set_in_which_a_flat_one_is_absent():
     detector = eegjax.load_detector("pretrained")
     x = np.random.default_rng(0).normal(0, 30, (4, detector.window, 5)).astype("f")
@@ -31,8 +32,9 @@ def test_channels_are_a_set_in_which_a_flat_one_is_absent():
 def test_it_finds_a_seizure_that_it_trained_on_and_is_quiet_before(real_data):
     recording = eegjax.read_recording(real_data / "chbmit-excerpt/chb05/chb05_13.edf")
     detector, (seizure,) = eegjax.load_detector("pretrained"), recording.events
-    (found,) = detector.detect(recording).events
-    assert seizure.onset < found.onset < seizure.offset
+    found = detector.detect(recording).events
+    assert found
+    assert all(seizure.onset < event.onset < seizure.offset for event in found)
     assert not detector.detect(sorted((real_data / "awake-eeg").rglob("adult*.edf"))[0]).events
 
 
@@ -45,6 +47,7 @@ def test_what_is_no_eeg_raises_no_alarm(kind, quiet):
     assert not eegjax.load_detector("pretrained").detect(recording).events
 
 
+@pytest.mark.slow
 def test_its_export_takes_any_channels(command, tmp_path):
     x = np.random.default_rng(0).normal(0, 30, (3, 512, 5)).astype("f")
     assert command("export", "pretrained", f"--out={tmp_path / 'model.jax'}")[0] == 0

@@ -70,6 +70,7 @@ def test_no_alarm_from_a_stuck_stretch(eager, noise, fault):
     assert found.allowed[(found.times > 30) & (found.times <= 100)].all()
 
 
+@pytest.mark.slow
 def test_a_stream_equals_the_file_with_every_rule(noise):
     detector, random = eegjax.load_detector("pretrained"), np.random.default_rng(1)
     signal = noise.signal + 30_000

@@ -35,10 +35,12 @@ def fitted():
     return mlp().fit(X, Y)
 
 
+@pytest.mark.slow
 def test_best_cross_validates():
     assert cross_val_score(Classifier("best:smoke", fs=128), X, Y, cv=2).min() > 0.9
 
 
+@pytest.mark.slow
 def test_a_search_over_keys_in_a_pipeline():
     pipeline = make_pipeline(FunctionTransformer(np.negative), mlp())
     grid = {"classifier__train.learning_rate": [1e-9, 1e-2], "classifier__model__depth": [1]}
@@ -49,6 +51,7 @@ def test_a_search_over_keys_in_a_pipeline():
         mlp().set_params(train__stesp=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("overrides", [{}, {"model.module": Linear, "train.learning_rate": 0.1}])
 def test_clones_and_pickles_predict_alike(overrides):
     original = Classifier(eegjax.load_config("birjandtalab_mlp:smoke"), 128, overrides=overrides).fit(X, Y)
@@ -73,6 +76,7 @@ def test_epochs_and_channels_first_are_the_same_data(fitted):
     assert_allclose(mlp(channels_first=True).fit(first, Y).predict_proba(first), fitted.predict_proba(X), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_long_epoch_is_the_mean_of_its_windows():
     classifier = mlp(overrides={"window.length": 0.5}).fit(X, Y)
     halves = classifier.detector_.predict(X.reshape(80, 64, 2)).reshape(40, 2, 2)

@@ -57,6 +57,7 @@ def test_a_weight_of_zero_leaves_an_epoch_out_and_a_large_one_wins():
     assert mostly_wrong.score(X, ~IS_ICTAL) == 1
 
 
+@pytest.mark.slow
 def test_subjects_reach_fit_as_the_manual_shows_and_their_absence_is_named():
     classifier = mlp({"split.validation_share": 0.4})
     with pytest.warns(DataWarning, match="fit got no groups"):

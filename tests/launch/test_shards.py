@@ -170,6 +170,7 @@ def test_wrong_flags_are_explained(command, tmp_path, flags, message):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_damaged_compiled_program_is_replaced(tmp_path):
     script = "from eegjax.launch.devices import set_up_jax; set_up_jax(); import jax; jax.jit(jax.numpy.sin)(1.0)"
 

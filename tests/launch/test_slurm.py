@@ -9,7 +9,10 @@ import pytest
 
 import eegjax
 
-pytestmark = pytest.mark.skipif(os.environ.get("EEGJAX_TEST_SLURM") != "1", reason="submits to Slurm")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(os.environ.get("EEGJAX_TEST_SLURM") != "1", reason="submits to Slurm"),
+]
 
 
 @pytest.fixture(scope="module")

@@ -94,6 +94,7 @@ def test_every_model_keeps_the_contract_at_any_channel_count(model, channels):
     assert output.reconstruction is None or output.reconstruction.shape == x.shape
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "shape"),
     [

@@ -70,6 +70,7 @@ def test_lstm_with_zero_peepholes_is_flaxs_cell():
     assert_allclose(LSTM(4, peepholes=False).apply({"params": p}, X)[0], expected, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "layer", [LSTM(3), LSTM(3, peepholes=False, average=True), GRU(3), LSTM(3, cpu_form=False), GRU(3, cpu_form=False)]
 )

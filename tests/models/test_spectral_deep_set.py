@@ -71,6 +71,7 @@ def test_bursts_follow_scipys_spectrogram(z):
     np.testing.assert_allclose(descriptors.bursts(z), np.hstack(expected), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_coupling_is_the_correlation_of_band_passed_channels(z):
     transform, frequencies = np.fft.rfft(z), np.fft.rfftfreq(250, 1 / FS)
     found = descriptors.coupling(transform[None], frequencies, np.ones((1, 6, 1)))[0]
@@ -80,6 +81,7 @@ def test_coupling_is_the_correlation_of_band_passed_channels(z):
         np.testing.assert_allclose(found[:, 2 * band : 2 * band + 2].T, [others.mean(1), others.max(1)], atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("channels", [1, 3, 9])
 def test_order_and_flat_channels_change_nothing(variables, channels):
     x = eeg(4, 256, channels, seed=channels)
@@ -104,6 +106,7 @@ def test_the_output_is_the_mean_of_members_that_differ(variables):
     assert np.abs(members[0] - members[1]).max() > 1e-2
 
 
+@pytest.mark.slow
 def test_gradients_are_finite_on_flat_faint_and_huge_signals(variables):
     def loss(params, scale):
         return train_pass({**variables, "params": params}, scale * eeg(8, 256, 5))[0].members.sum()

@@ -48,6 +48,7 @@ def test_impossible_noise_is_explained(fs, kind, samples, message):
         add_noise(KEY, X[:, :samples], fs, kind, 0)
 
 
+@pytest.mark.slow
 def test_augmentation_draws_for_each_window():
     x = np.tile(X[:1, :512], (200, 1, 1))
     noisy = np.asarray(Augmentation(("eye", "white"), -5, 5, noise_share=0.5)(KEY, x, 173.61))
@@ -65,6 +66,7 @@ def test_augmentation_draws_for_each_window():
     assert 1.8 < np.abs(gains).max() <= 2
 
 
+@pytest.mark.slow
 def test_the_noise_share_holds_for_batches_too_small_to_divide():
     augmentation, x = Augmentation(("white",), noise_share=0.3), X[:1, :64]
     noisy = jax.vmap(lambda key: augmentation(key, x, 173.61))(jax.random.split(KEY, 1000))

@@ -37,6 +37,7 @@ def test_the_page_stands_alone_and_says_what_ran(bonn_run):
         assert phrase in page.text
 
 
+@pytest.mark.slow
 def test_names_stay_text_in_a_runs_files(tmp_path):
     random = np.random.default_rng(0)
     recordings = [eegjax.Recording(random.normal(size=4000), 100, [ODD], [(0, 20)], f"{ODD}{i}", ODD) for i in range(2)]

@@ -9,7 +9,7 @@ import eegjax
 from eegjax.data.recording import Source
 from eegjax.reporting.review import Review, write_review
 
-pytestmark = pytest.mark.usefixtures("quiet")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quiet")]
 NAME = "a <b>&#1 <script>"
 
 

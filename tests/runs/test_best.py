@@ -12,6 +12,8 @@ from sklearn.metrics import roc_auc_score
 import eegjax
 from eegjax import DataWarning, Recording
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def run(scalp_folder, tmp_path_factory):

@@ -38,6 +38,7 @@ def test_metrics_follow_from_the_predictions(bonn_run):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["hussein_lstm", "talathi_gru", "abdelhameed_sdcae"])
 def test_a_smoke_run_its_detector_and_its_export_agree(name, small_bonn, tmp_path):
     metrics = eegjax.run(eegjax.load_config(f"{name}:smoke", {"data.path": small_bonn, "split.max_folds": 1}), tmp_path)
@@ -61,6 +62,7 @@ def test_a_smoke_run_its_detector_and_its_export_agree(name, small_bonn, tmp_pat
     )
 
 
+@pytest.mark.slow
 def test_noise_at_test_time_is_a_point_of_the_robustness_curve(small_bonn, tmp_path):
     metrics = eegjax.run(
         smoke(small_bonn, **{"eval.robustness": True, "eval.noise": "white", "eval.snr_db": -20}), tmp_path
@@ -91,6 +93,7 @@ def test_finished_folds_are_skipped(bonn_run, small_bonn, tmp_path):
     assert (folder / "models/fold-000.npz").stat().st_ino == before
 
 
+@pytest.mark.slow
 def test_robustness_can_be_added_to_a_finished_run(bonn_run, small_bonn, tmp_path):
     folder = shutil.copytree(bonn_run, tmp_path / "run")
     before = (folder / "models/fold-000.npz").stat().st_ino
@@ -99,6 +102,7 @@ def test_robustness_can_be_added_to_a_finished_run(bonn_run, small_bonn, tmp_pat
     assert (folder / "models/fold-000.npz").stat().st_ino == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("writes_before_full", [0, 2, 4, 6])
 def test_a_full_disk_loses_nothing(bonn_run, small_bonn, tmp_path, monkeypatch, writes_before_full):
     allowed = iter(range(writes_before_full))

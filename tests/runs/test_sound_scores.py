@@ -125,6 +125,7 @@ def test_validation_data_without_a_seizure_sets_no_threshold(tiny, recording_of,
     assert "The validation data has no 'seizure', so the threshold was fitted on training data (fold-000)." in notes
 
 
+@pytest.mark.slow
 def test_best_learns_from_batches_of_one(tiny, tmp_path):
     keys = {"data.path": tiny().data.path, "train.batch_size": 1, "train.steps": 300, "augment.noise": ()}
     config = eegjax.load_config("best:smoke", {**keys, "split.max_folds": 1, "eval.events": False})

@@ -15,7 +15,7 @@ from eegjax.reporting.event_tables import cannot_measure
 from eegjax.runs.plan import make_plan
 from eegjax.tasks.batches import BatchSampler, window_weights
 
-pytestmark = pytest.mark.usefixtures("quiet")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quiet")]
 
 
 @pytest.fixture(scope="module")

@@ -99,6 +99,7 @@ def tuned(tiny, recordings, folder, first, **keys):
     return eegjax.run(tiny({"train.init_from": first, "train.weight_decay": 0.1, **keys}, recordings), folder)
 
 
+@pytest.mark.slow
 def test_fine_tuning_keeps_frozen_layers_and_the_scaling(first, tiny, recording_of, tmp_path, no_report):
     others = [recording_of(f"new{i}", subject="d") for i in range(4)]
     metrics = tuned(tiny, others, tmp_path, first, **{"train.freeze": "Dense_0,*/bias", "train.steps": 2})
@@ -115,6 +116,7 @@ def test_fine_tuning_keeps_frozen_layers_and_the_scaling(first, tiny, recording_
     assert_allclose(*inputs)
 
 
+@pytest.mark.slow
 def test_other_classes_get_a_new_head(first, tiny, recording_of, tmp_path, no_report):
     labelled = [recording_of(f"new{i}", 8, (), label="xyz"[i % 3]) for i in range(6)]
     metrics = tuned(tiny, labelled, tmp_path, first, **{"train.freeze": "Dense_[01]"})
@@ -127,6 +129,7 @@ def test_other_classes_get_a_new_head(first, tiny, recording_of, tmp_path, no_re
             tuned(tiny, labelled, tmp_path / "no", first, **keys)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("known", ["samples", "subject"])
 def test_test_data_that_the_first_model_saw_is_flagged(first, tiny, recording_of, tmp_path, known):
     if known == "samples":

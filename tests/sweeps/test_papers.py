@@ -37,6 +37,7 @@ def test_a_run_that_several_tables_need_is_made_once(tmp_path, paper, recipe, ru
     assert len({point.folder for point in reproduction.points}) == runs
 
 
+@pytest.mark.slow
 def test_ours_stands_beside_the_papers_and_the_rest_is_marked(command, small_bonn, bonn_run, tmp_path):
     words = ("reproduce", "ullah", "--recipe=smoke", f"--config.data.path={small_bonn}", f"--workdir={tmp_path}")
     code, out, _ = command(*words, "--only=table4,fig3")
@@ -56,6 +57,7 @@ def test_ours_stands_beside_the_papers_and_the_rest_is_marked(command, small_bon
     assert "differs in train.steps" in command(*words, "--only=table5", "--config.train.steps=7")[2]
 
 
+@pytest.mark.slow
 def test_talathis_figures_come_from_the_authors_recipe(command, small_bonn, tmp_path):
     flags = [f"--config.{key}" for key in (f"data.path={small_bonn}", "train.steps=30", "model.units=4")]
     assert command("reproduce", "talathi", "--recipe=author", "--skip=fig4", *flags, f"--workdir={tmp_path}")[0] == 0

@@ -100,6 +100,7 @@ class Own(nn.Module):
         return nn.Dense(self.num_classes)(x.reshape(len(x), -1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [{}, {"model.module": Own}], ids=["built in", "own"])
 def test_seeds_share_a_round_and_get_what_they_would_alone(tiny, tmp_path, monkeypatch, no_report, model):
     keys = {**model, "split.scheme": "holdout", "data.background_hours": 0.01}
@@ -120,6 +121,7 @@ def test_shards_do_their_own_folds_and_the_last_reports(tiny, tmp_path, command)
     assert {row["state"] for row in json.loads(command("status", tmp_path / "a", "--json")[1])} == {"done"}
 
 
+@pytest.mark.slow
 def test_a_streamed_run_equals_one_in_memory(tiny, tmp_path, no_report):
     for name, memory in (("streamed", 0), ("held", None)):
         keys = {"train.memory_gb": memory, "augment.flip": True, "split.validation_share": 0.3, "train.keep_best": True}

@@ -98,6 +98,7 @@ def test_forecast_scores_equal_a_count_by_hand(recording_of):
     assert scores["time_in_warning"] == pytest.approx(100 * (21 + 40) / scored_seconds)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("planted", [True, False])
 def test_a_forecaster_beats_chance_only_if_the_signal_changes_before_seizures(tiny, recording_of, tmp_path, planted):
     recordings = []

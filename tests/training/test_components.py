@@ -49,6 +49,7 @@ def test_the_built_in_losses_follow_their_equations():
     assert np.isfinite(jax.grad(lambda x: focal_loss(x, LABELS, gamma=0.5).sum())(100.0 * one_hot)).all()
 
 
+@pytest.mark.slow
 def test_mixup_blends_windows_and_labels_alike():
     x = np.broadcast_to(np.eye(3)[LABELS][:, None], (40, 5, 3))
     mixed, shares = mixup(jax.random.key(0), x, LABELS, 3, alpha=1.0)
@@ -92,6 +93,7 @@ def test_training_equals_a_plain_optax_loop(tiny, keys, optimizer):
     chex.assert_trees_all_close(params_of(config), params, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
     [
@@ -180,6 +182,7 @@ class NnxNet(nnx.Module):
         return self.head(self.dropout(self.blocks[0](x.reshape(len(x), -1))))
 
 
+@pytest.mark.slow
 def test_what_a_model_sows_is_added_logged_and_plotted(tiny, tmp_path):
     entries = []
     eegjax.run(tiny({"model.module": Sowing}), tmp_path, callback=entries.append)
@@ -190,6 +193,7 @@ def test_what_a_model_sows_is_added_logged_and_plotted(tiny, tmp_path):
     assert list(eegjax.load_detector(tmp_path).variables) == ["params"]
 
 
+@pytest.mark.slow
 def test_an_nnx_module_trains_and_loads(tiny, tmp_path, no_report):
     entries, keys = [], {"model.module": NnxNet, "model.rate": 0.3, "train.steps": 300, "train.learning_rate": 0.02}
     assert eegjax.run(tiny(keys), tmp_path, callback=entries.append)["headline"]["mean"] > 95

@@ -34,6 +34,7 @@ def test_no_preprocessing_function_is_forgotten_here():
     assert set(preprocessing.__all__) == {*CALLS, "EEG_BANDS", "other_settings"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CALLS)
 def test_preprocessing_works_under_jit_vmap_and_grad(name):
     function = CALLS[name]
@@ -45,6 +46,7 @@ def test_preprocessing_works_under_jit_vmap_and_grad(name):
     assert np.isfinite(gradient(with_flat_channel)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("soft", [False, True])
 @pytest.mark.parametrize("arguments", [{}, {"label_smoothing": 0.1, "class_weights": np.float32([1, 2, 3])}])
 @pytest.mark.parametrize("name", training.__all__)

@@ -74,18 +74,21 @@ def on_plateau(learning_rate):
     return optax.chain(optax.adam(learning_rate), contrib.reduce_on_plateau(patience=1, factor=0.5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [injected, injected_in_a_chain, optax.adafactor, contrib.muon])
 def test_a_schedule_reaches_the_optimiser(tiny, make):
     problem = Problem(tiny, {"train.optimizer": make, "train.schedule": "cosine"})
     problem.assert_trains_to(problem.plain_loop(make(learning_rate=COSINE))[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [accumulating, contrib.prodigy, contrib.dog, contrib.dadapt_adamw])
 def test_a_wrapper_or_a_rate_free_optimiser_equals_a_plain_loop(tiny, make):
     problem = Problem(tiny, {"train.optimizer": make})
     problem.assert_trains_to(problem.plain_loop(make(learning_rate=RATE))[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "extra_arguments"),
     [
@@ -153,6 +156,7 @@ def test_lookahead_is_tested_at_its_slow_weights(tiny):
     problem.assert_trains_to(params.slow)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("opaque", [False, True])
 def test_sam_is_never_tested_at_its_adversarial_weights(tiny, opaque):
     def make(learning_rate):

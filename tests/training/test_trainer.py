@@ -66,6 +66,7 @@ def weights(trainer, some_jobs, devices=1, signal=SIGNAL):
     return {each.job.name: each.finish()[0] for each in trainer.train(signal, some_jobs, jax.devices()[:devices])}
 
 
+@pytest.mark.slow
 def test_folds_do_not_depend_on_the_device_count():
     trainer = Trainer(spec=CNN, steps_per_call=4)
     one, two, four = (weights(trainer, jobs(5, Schedule(epochs=2, batches=FOUR)), devices) for devices in (1, 2, 4))
@@ -79,6 +80,7 @@ def test_folds_do_not_depend_on_the_device_count():
     ]
 
 
+@pytest.mark.slow
 def test_carried_state_equals_a_plain_loop_of_truncated_backpropagation():
     schedule = Schedule(steps=7, batches=IN_CHUNKS, learning_rate=0.01)
     (job,) = jobs(1, schedule)
@@ -119,6 +121,7 @@ class ChunkCounter(nn.Module):
         return Output(nn.Dense(2)(x[:, 0]), state=jax.tree.map(lambda count: count + 1, state))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("chance", "shares"), [(0, [0, 0, 1]), (0.25, [1 / 4, 3 / 16, 9 / 16]), (1, [1, 0, 0])])
 def test_each_window_forgets_its_whole_state_with_the_given_chance(chance, shares):
     spec = TrainSpec(pipeline=pipeline(Component.of(ChunkCounter), 24, carry=8), batch_size=4000, carry_reset=chance)
@@ -161,6 +164,7 @@ def test_a_loss_that_is_not_finite_stops_only_its_fold():
     assert failures == [None, f"the loss was not finite at step {step}"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "leaky"), [("ullah_p1dcnn", False), ("birjandtalab_mlp", False), ("birjandtalab_mlp", True)]
 )
@@ -203,6 +207,7 @@ def test_each_folds_scaling_equals_numpys_despite_an_offset(method):
         assert_allclose(fitter.fit(starts[rows]), expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spec", [CNN, GRU], ids=["cnn", "gru"])
 def test_folds_that_share_a_device_get_the_same_weights(spec):
     some = jobs(7, Schedule(epochs=1, batches=IN_CHUNKS if spec is GRU else FOUR))
@@ -252,6 +257,7 @@ def test_float32_products_are_exact_on_accelerators_and_testing_always_is(precis
     assert are_exact(spec.pipeline.probabilities, state.weights, np.zeros((4, 64, 1), "f")) == {True}
 
 
+@pytest.mark.slow
 def test_as_many_folds_share_a_device_as_its_memory_holds():
     def fitting(spec, gigabytes, platform="gpu"):
         state = jax.jit(spec.init)(jax.random.PRNGKey(0), 0.0, 1.0, 0.01)
@@ -270,6 +276,7 @@ class WithConvolution(nn.Module):
         return nn.Conv(2, (3,))(x).mean(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("folds_per_device", [1, 2])
 def test_streamed_signal_gives_the_same_weights(folds_per_device):
     some, trainer = jobs(5, Schedule(epochs=2, batches=FOUR)), Trainer(spec=CNN, steps_per_call=4)
@@ -315,6 +322,7 @@ def test_packed_folds_lower_for_accelerators_in_bfloat16(name, scalp_folder):
     assert np.all(np.less_equal(operations[1], operations[0]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "module", [Component.of(LSTMClassifier, units=4), Component.of(WithConvolution)], ids=["lstm", "own"]
 )

@@ -110,6 +110,7 @@ def test_an_edited_file_trains_as_edited_and_its_old_run_keeps_its_copy(tiny, tm
         assert_allclose(in_new_process(moved)[0], before, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_scripts_model_loads_without_running_the_script(tiny, tmp_path):
     script = NET.format(imports="import sys, eegjax, jax.numpy as jnp\nGAIN = float(sys.argv[1])", gain="GAIN")
     keys = {"data.path": tiny().data.path, "window.length": 2, "split.per_subject": False, "split.max_folds": 1}
@@ -131,6 +132,7 @@ main()
         assert_allclose(predict(tmp_path / "run"), json.loads(done.stdout), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_class_without_source_trains_as_redefined_and_loading_warns(tiny, tmp_path):
     notebook = {"__name__": "__main__", "GAIN": 1}
     exec(NET.format(imports="", gain="GAIN"), notebook)
@@ -144,6 +146,7 @@ def test_a_class_without_source_trains_as_redefined_and_loading_warns(tiny, tmp_
     assert "has changed" in in_new_process(tmp_path / "first", NET.format(imports="", gain=0))[1]
 
 
+@pytest.mark.slow
 def test_a_notebooks_class_loads_in_a_new_process_and_progress_is_drawn(tiny, tmp_path):
     manager = pytest.importorskip("jupyter_client.manager")
     keys = {"data.path": tiny().data.path, "window.length": 2, "split.per_subject": False, "split.max_folds": 1}
@@ -235,4 +238,4 @@ def test_a_model_file_that_fills_a_cache_has_not_changed(tiny, tmp_path, no_repo
 
 def test_no_import_hook_is_installed(tiny, tmp_path, no_report):
     eegjax.run(tiny(), tmp_path)
-    assert not [finder for finder in sys.meta_path if "eegjax" in getattr(finder, "__module__", "")]
+    assert not [finder for finder in sys.meta_path if getattr(finder, "__module__", "").startswith("eegjax")]

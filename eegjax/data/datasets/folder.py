@@ -69,8 +69,7 @@ def read_folder(
         raise UserError(
             f"No seizure is marked in {folder}. Give a table (file, subject, onset, offset) with --labels, "
             "put X_events.tsv beside each X.edf, or annotate the files with 'seizure'. If there is none, "
-            "say so "
-            f"with --seizure_free. {' '.join(dataset.notes)}".strip()
+            f"say so with --seizure_free. {' '.join(dataset.notes)}".strip()
         )
     return dataset
 

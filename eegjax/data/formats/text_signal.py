@@ -114,8 +114,7 @@ def _split_at_data(rows: Rows, name: str) -> tuple[list[list[str]], Rows]:
         raise UserError(f"{name} holds no row of numbers, so it is not a signal.")
     if broken := next((row for row in rows if len(row[1]) > 1 and _SPREADSHEET_ERROR.fullmatch(row[1][0])), None):
         raise UserError(f"{name}, line {broken[0]}: '{broken[1][0]}' is not a number.")
-    # Title rows may hold numbers too ("rate, 256"). They end with a row of headings directly above a row of numbers
-    # alone.
+    # Title rows may hold numbers too ("rate, 256"). They end where headings stand above a row of numbers.
     clean = next((index for index, (_, cells) in enumerate(rows) if all(map(_is_number, filter(None, cells)))), first)
     if clean > first and not _is_data(rows[clean - 1][1]):
         first = clean

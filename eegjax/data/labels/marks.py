@@ -137,7 +137,7 @@ class _Pairing:
         self._open_start = mark
 
     def _is_closed_by(self, bare_end: Mark) -> bool:
-        """A bare "end" that comes long after a start with its own length is the end of something else."""
+        """Returns whether an end marker belongs to a start. A bare "end" long after the start's own end does not."""
         start = self._open_start
         return start is not None and (not _has_length(start) or bare_end.onset - start.onset <= _MAX_OPEN_END_SECONDS)
 

@@ -14,8 +14,7 @@ from eegjax.errors import UserError
 _LINE = re.compile(r"\s*(file name|registration (?:start|end) time|(?:seizure )?(?:start|end) time)\s*:(.*)", re.I)
 # One list has a space inside an hour: "1 6.49.25".
 _CLOCK = re.compile(r"(?<![\d.:])([012]? ?\d)[.:]([0-5]\d)[.:]([0-5]\d)(?:\s*\(([^)]*)\))?")
-# As listed, this seizure would last 61 minutes and end after its recording. SzCORE's converter makes the same
-# correction.
+# As listed, this seizure would end after its recording. SzCORE's converter makes the same correction.
 _ERRATA = {("pn00-3", "19.29.29"): "18.29.29"}
 _SAME_MOMENT = 2.0
 
