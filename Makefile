@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN = .venv/bin
-PYTEST = $(BIN)/python -m pytest --numprocesses=2 --dist=loadfile
+PYTEST = $(BIN)/python -m pytest --numprocesses=2 --dist=worksteal
 
 .PHONY: run test test-slow test-all lint docs
 

@@ -1,5 +1,6 @@
 """Settings for all tests, including the examples in the package's docstrings."""
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -41,4 +42,8 @@ def _doctest_setting(request, doctest_namespace):
     """An example in a docstring may use `np`, `jax` and `jnp`, and runs in an empty folder."""
     if isinstance(request.node, pytest.DoctestItem):
         doctest_namespace.update(np=np, jax=jax, jnp=jnp)
-        request.getfixturevalue("monkeypatch").chdir(request.getfixturevalue("tmp_path"))
+        monkeypatch = request.getfixturevalue("monkeypatch")
+        monkeypatch.chdir(request.getfixturevalue("tmp_path"))
+        if request.node.nodeid.startswith("eegjax/models/"):
+            # Without jit, each operation of a model would be compiled by itself.
+            monkeypatch.setattr(nn.Module, "init_with_output", jax.jit(nn.Module.init_with_output, static_argnums=0))

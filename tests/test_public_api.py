@@ -38,6 +38,15 @@ def test_importing_eegjax_does_not_import_jax():
 @pytest.mark.slow
 def test_mypy_sees_the_real_signatures(pytestconfig):
     program = "import eegjax\neegjax.run(eegjax.load_config('best'), workdri='runs')"
-    words = [sys.executable, "-m", "mypy", "--config-file=", "--follow-imports=silent", "-c", program]
+    words = [
+        sys.executable,
+        "-m",
+        "mypy",
+        "--config-file=",
+        "--follow-imports=silent",
+        "--no-site-packages",
+        "-c",
+        program,
+    ]
     checked = subprocess.run(words, cwd=pytestconfig.rootpath, capture_output=True, text=True)
     assert 'Unexpected keyword argument "workdri" for "run"' in checked.stdout

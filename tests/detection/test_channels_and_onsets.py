@@ -173,7 +173,8 @@ def test_tuning_takes_one_patient_without_a_name_and_uses_all_electrodes(tmp_pat
             for night, recording in enumerate(nights)
         ],
     )
-    config = eegjax.load_config("detector:tune", {"data.path": tmp_path / "s.h5", "train.steps": 4})
+    keys = {"data.path": tmp_path / "s.h5", "train.steps": 4, "augment.artefact_share": 0}
+    config = eegjax.load_config("detector:tune", keys)
     assert eegjax.run(config, tmp_path / "run")["events"]["pooled"]["detected"] == 2
     tuned = eegjax.load_detector(tmp_path / "run")
     assert set(tuned.channels) == set(eegjax.load_detector("pretrained").detect(nights[0]).channels)

@@ -36,7 +36,8 @@ def sources(tmp_path_factory, recording_of):
 
 @pytest.fixture(scope="module")
 def config(sources):
-    return eegjax.load_config("detector:smoke", {"data.sources": sources, "split.max_folds": None, "split.folds": 3})
+    keys = {"data.sources": sources, "split.max_folds": None, "split.folds": 3, "augment.artefact_share": 0}
+    return eegjax.load_config("detector:smoke", keys)
 
 
 @pytest.fixture(scope="module")

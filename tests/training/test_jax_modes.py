@@ -1,5 +1,7 @@
 """eegjax works with JAX as researchers set it up: in 64-bit mode, and under `jit`, `vmap` and `grad`."""
 
+import warnings
+
 import jax
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import eegjax
 from eegjax import preprocessing, training
+from eegjax.runs.plan import make_plan
 
 KEY = jax.random.key(0)
 SIGNALS = np.random.default_rng(0).normal(0, 20, (3, 256, 2)).astype("f")
@@ -66,8 +69,24 @@ SLOW_CONFIGS = [
 ]
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SLOW_CONFIGS)
+def test_every_built_in_config_traces_in_64_bit_mode(name, tiny):
+    """Types that do not match fail when a program is traced, so it need not be compiled."""
+    keys = {"data.path": tiny().data.path, "window.unit": "seconds", "window.length": 8, "window.piece": None}
+    keys.update({"split.folds": 2, "augment.noise": ("white",), "eval.robustness": False})
+    with jax.enable_x64(), warnings.catch_warnings(action="ignore", category=eegjax.DataWarning):
+        spec = make_plan(eegjax.load_config(name, keys)).spec
+        one = np.float32(1)
+        state = jax.eval_shape(spec.init, jax.random.PRNGKey(0), one, one, one)
+        _, losses = jax.eval_shape(spec.run, state, np.zeros((512, 2), "f"), spec.example_inputs(2))
+        probabilities = jax.eval_shape(spec.pipeline.probabilities, state.weights, np.zeros((4, 512, 2), "f"))
+    assert losses.shape == (2, len(spec.loss_names))
+    assert probabilities.shape == (4, spec.pipeline.num_chunks, 2)
+
+
 @pytest.mark.parametrize(
-    "config", ["birjandtalab_mlp:smoke", *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW_CONFIGS)]
+    "config", ["birjandtalab_mlp:smoke", pytest.param("talathi_gru:smoke", marks=pytest.mark.slow)]
 )
 def test_training_works_in_64_bit_mode(config):
     x = np.random.default_rng(0).normal(0, 20, (8, 512, 2))
