@@ -8,6 +8,7 @@ import json
 import os
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -53,6 +54,7 @@ def braindecode_score(model: str, store: str, steps: int) -> float:
     from benchmarks.braindecode_twins import braindecode, twin
 
     config = eegjax.load_config(f"baseline:{model}", _keys(store, steps))
+    warnings.filterwarnings("ignore", ".*`folds` gives the raw windows", eegjax.DataWarning)
     scores = []
     torch.set_flush_denormal(True)
     for fold in eegjax.folds(config):

@@ -93,4 +93,5 @@ class Augmentation:
         bands = jnp.asarray(noise_bands(self.noise, x.shape[1], fs))[(kind * len(self.noise)).astype(int)]
         snr_db = self.min_snr_db + snr * (self.max_snr_db - self.min_snr_db)
         snr_db = jnp.where(chosen < expected / len(rows), snr_db, jnp.inf)
-        return jnp.asarray(x).at[rows].set(add_band_noise(noise_key, x[rows], bands, snr_db))
+        noisy = add_band_noise(noise_key, x[rows], bands, snr_db)
+        return jnp.asarray(x).at[rows].set(noisy.astype(x.dtype))
