@@ -2,7 +2,6 @@
 
 import json
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -194,13 +193,18 @@ def test_folds(config_with):
 @pytest.mark.slow
 @pytest.mark.parametrize("section", SECTIONS)
 def test_run_and_sweep(section, config_with, tmp_path_factory, no_report):
+    # Scoring events takes most of a run's time, and only these sections need it to show an effect.
+    base = {"eval.events": section in ("eval", "detection")}
+
     def run(keys):
-        return contents(Path(eegjax.run(config_with(keys), tmp_path_factory.mktemp("run"), progress=False)["workdir"]))
+        folder = tmp_path_factory.mktemp("run")
+        eegjax.run(config_with({**base, **keys}), folder, progress=False)
+        return contents(folder)
 
     def sweep(keys):
         folder = tmp_path_factory.mktemp("sweep")
         grid = {key: [value] for key, value in keys.items()} or {"seed": [0]}
-        (row,) = eegjax.sweep(config_with({}), grid, folder, progress=False)
+        (row,) = eegjax.sweep(config_with(base), grid, folder, progress=False)
         if row["failure"]:
             raise eegjax.UserError(row["failure"])
         (metrics,) = folder.glob("*/metrics.json")
