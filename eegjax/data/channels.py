@@ -73,10 +73,15 @@ def combine(signal: np.ndarray, derivations: Sequence[Derivation]) -> np.ndarray
     """Computes the derived channels from the last axis of `signal`."""
     if list(derivations) == [((index, 1),) for index in range(signal.shape[-1])]:
         return signal
+    first_indices, first_signs = zip(*(derivation[0] for derivation in derivations))
+    derived = signal.take(first_indices, axis=-1) * np.array(first_signs, signal.dtype)
     if all(len(derivation) == 1 for derivation in derivations):
-        indices, signs = zip(*(derivation[0] for derivation in derivations))
-        return signal.take(indices, -1) * np.array(signs, signal.dtype)
-    return np.stack([sum(sign * signal[..., index] for index, sign in derivation) for derivation in derivations], -1)
+        return derived
+    derived += 0  # This turns -0.0 into 0.0, as a sum does. Records are identified by the bytes of their samples.
+    for channel, derivation in enumerate(derivations):
+        for index, sign in derivation[1:]:
+            derived[..., channel] += sign * signal[..., index]
+    return derived
 
 
 def _shortest_path(links: dict[str, list[tuple[str, int, int]]], start: str, goal: str) -> Derivation | None:

@@ -1,4 +1,4 @@
-"""Running a whole recording through a stream, and collecting its alarms as events."""
+"""Making the decisions on a whole recording, and collecting its alarms as events."""
 
 import concurrent.futures
 import dataclasses
@@ -8,7 +8,8 @@ import numpy as np
 
 from eegjax.data.events import Event
 from eegjax.data.recording import Source
-from eegjax.detection.stream import SeizureProbability, Stream, StreamSettings, Update
+from eegjax.detection.decisions import Decider, SeizureProbability, Update
+from eegjax.detection.windowing import StreamSettings, WindowBatch, WindowCutter
 from eegjax.errors import UserError
 from eegjax.evaluation.alarms import Span, Trace
 
@@ -61,8 +62,9 @@ def scan(
     hop = settings.hop / settings.fs
     updates = []
     for start, stop in source.stretches():
-        stream = Stream(probability, settings, fs=source.fs, available=source.channels, wanted=wanted)
-        update = _push_all(stream, source.chunks(start, stop))
+        cutter = WindowCutter(settings, fs=source.fs, available=source.channels, wanted=wanted)
+        decider = Decider(probability, settings, num_channels=len(wanted))
+        update = _decide_all(decider, _cut_all(cutter, source.chunks(start, stop)))
         can_alarm = (update.allowed.sum() - 1) * hop >= settings.alarm.least_duration - 1e-9
         updates.append(update._replace(times=update.times + start / source.fs, allowed=update.allowed & can_alarm))
     whole = _join(updates)
@@ -121,24 +123,29 @@ def estimate_onsets(
     return tuple(onsets)
 
 
-def _push_all(stream: Stream, chunks: Iterable[np.ndarray]) -> Update:
-    """Pushes all chunks into a stream, closes it, and returns all its decisions."""
+def _cut_all(cutter: WindowCutter, chunks: Iterable[np.ndarray]) -> Iterator[WindowBatch]:
+    for chunk in chunks:
+        yield cutter.push(chunk)
+    yield cutter.close()
+
+
+def _decide_all(decider: Decider, batches: Iterator[WindowBatch]) -> Update:
     updates: list[Update] = []
-    for chunk in _read_ahead(iter(chunks)):
-        updates.append(stream.push(chunk))
+    for batch in _prefetch(batches):
+        updates.append(decider.decide(batch))
         # Many small arrays that stay alive among the large ones would fragment the heap.
         if len(updates) > _UPDATES_BEFORE_JOINING:
             updates = [_join(updates)]
-    return _join([*updates, stream.close()])
+    return _join(updates)
 
 
-def _read_ahead(chunks: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
-    """Yields the chunks, and reads each next one in a thread while the model runs."""
-    with concurrent.futures.ThreadPoolExecutor(1) as reader:
-        pending = reader.submit(next, chunks, None)
-        while (chunk := pending.result()) is not None:
-            pending = reader.submit(next, chunks, None)
-            yield chunk
+def _prefetch(batches: Iterator[WindowBatch]) -> Iterator[WindowBatch]:
+    """Yields the batches, and prepares each next one in a thread while the model runs."""
+    with concurrent.futures.ThreadPoolExecutor(1) as thread:
+        pending = thread.submit(next, batches, None)
+        while (batch := pending.result()) is not None:
+            pending = thread.submit(next, batches, None)
+            yield batch
 
 
 def _join(updates: list[Update]) -> Update:

@@ -19,12 +19,13 @@ from eegjax.detection.channel_choice import choose_channels, open_for
 from eegjax.detection.detections import Detections, scan
 from eegjax.detection.input_checks import StreamMonitor, seconds_for_alarm, warn_if_no_alarm_possible, warn_if_unusual
 from eegjax.detection.localization import carrying_channels
-from eegjax.detection.stream import Stream, StreamSettings
+from eegjax.detection.stream import Stream
 from eegjax.detection.trained_model import TrainedModel
+from eegjax.detection.windowing import StreamSettings
 from eegjax.errors import UserError, warn
 from eegjax.evaluation.alarms import AlarmRules
 from eegjax.training.adapters import LinenAdapter
-from eegjax.training.inference import parallel_probabilities, windows_on_all_devices
+from eegjax.training.inference import windows_on_all_devices
 from eegjax.training.pipeline import Pipeline, Weights
 from eegjax.training.precision import true_float32
 
@@ -319,13 +320,9 @@ class Detector:
     def _predict(self, windows: ArrayLike, *, on_all_devices: bool) -> np.ndarray:
         """Returns the mean probabilities of all models. Using all devices suits only a long recording."""
         x = self._check_shape(np.asarray(windows, np.float32))
-        networks = [model.network for model in self._models]
-        if on_all_devices:
-            by_model = [parallel_probabilities(network.pipeline, network.weights, x) for network in networks]
-        else:
-            size = self._network.pipeline.batch_size(x.shape[2])
-            batches = [x[first : first + size] for first in range(0, len(x), size)]
-            by_model = [network.probabilities(batches) for network in networks]
+        size = len(x) if on_all_devices else self._network.pipeline.batch_size(x.shape[2])
+        batches = [x[first : first + size] for first in range(0, len(x), size)]
+        by_model = [model.network.probabilities(batches, on_all_devices=on_all_devices) for model in self._models]
         probabilities = np.mean([by_chunk.mean(axis=1) for by_chunk in by_model], axis=0)
         if not np.isfinite(probabilities).all():
             raise UserError("The model's output is not finite. Look for NaN or huge values in the signal.")

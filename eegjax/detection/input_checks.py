@@ -6,9 +6,10 @@ import numpy as np
 
 from eegjax.data.recording import Source
 from eegjax.data.units import unit_warning
+from eegjax.detection.decisions import Update
 from eegjax.detection.detections import Detections
-from eegjax.detection.stream import StreamSettings, Update
 from eegjax.detection.trained_model import TrainedModel, signal_traits
+from eegjax.detection.windowing import StreamSettings
 from eegjax.errors import count_of, short_list, warn
 
 _UNUSUAL_FACTOR = 1.5

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from eegjax.data.events import Event
 from eegjax.data.recording import Source
+from eegjax.detection.decisions import SeizureProbability
 from eegjax.detection.detections import Detections
-from eegjax.detection.stream import SeizureProbability
 
 _WINDOWS_PER_EVENT = 3
 # A channel carries an event if its probability on its own is at least this fraction of the best channel's.
@@ -27,19 +28,23 @@ def carrying_channels(
     Returns:
         The names of the channels that carried each event.
     """
-    carriers = []
-    for event in found.events:
-        inside = np.flatnonzero((found.times >= event.onset) & (found.times <= event.offset + 1e-6))
-        best = inside[np.argsort(-found.probabilities[inside], kind="stable")[:_WINDOWS_PER_EVENT]]
-        stops = np.clip(np.round(found.times[best] * signal.fs).astype(int), length, signal.samples)
-        windows = np.stack([signal.read(stop - length, stop) for stop in stops])
-        carriers.append(_carriers(probability, windows, signal.channels))
-    return tuple(carriers)
+    return tuple(
+        _carriers(probability, _most_probable_windows(signal, found, event, length), signal.channels)
+        for event in found.events
+    )
+
+
+def _most_probable_windows(signal: Source, found: Detections, event: Event, length: int) -> np.ndarray:
+    inside = np.flatnonzero((found.times >= event.onset) & (found.times <= event.offset + 1e-6))
+    best = inside[np.argsort(-found.probabilities[inside], kind="stable")[:_WINDOWS_PER_EVENT]]
+    stops = np.clip(np.round(found.times[best] * signal.fs).astype(int), length, signal.samples)
+    return np.stack([signal.read(stop - length, stop) for stop in stops])
 
 
 def _carriers(probability: SeizureProbability, windows: np.ndarray, channels: Sequence[str]) -> tuple[str, ...]:
     # The other channels are made flat and not removed, so that the program that is already compiled can run.
     masks = np.eye(len(channels), dtype=np.float32)
-    by_channel = np.mean([probability(window * masks[:, None, :])[:, 0] for window in windows], axis=0)
+    masked = np.concatenate([window * masks[:, None, :] for window in windows])
+    by_channel = probability(masked).reshape(len(windows), len(channels)).mean(axis=0)
     is_carrier = (by_channel >= _CARRIER_FRACTION * by_channel.max()) & (by_channel > 0)
     return tuple(channel for channel, carries in zip(channels, is_carrier) if carries)

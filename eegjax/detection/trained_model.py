@@ -15,7 +15,7 @@ from eegjax.detection.calibration import AlarmCurve
 from eegjax.errors import UserError
 from eegjax.files import check_version, read_arrays, write_arrays
 from eegjax.training.folds import History
-from eegjax.training.inference import map_batches, parallel_probabilities
+from eegjax.training.inference import map_batches, parallel_probabilities, replicate
 from eegjax.training.pipeline import Pipeline, Weights, compiled_probabilities
 from eegjax.usercode.imports import import_object
 from eegjax.usercode.snapshots import Code
@@ -63,7 +63,8 @@ class Network:
         Using all devices suits many windows, and runs the same compiled program as detecting in a recording does.
         """
         if on_all_devices:
-            return np.concatenate([parallel_probabilities(self.pipeline, self.weights, batch) for batch in batches])
+            weights = self._replicated_weights
+            return np.concatenate([parallel_probabilities(self.pipeline, weights, batch) for batch in batches])
         return map_batches(functools.partial(compiled_probabilities, self.pipeline, self._device_weights), batches)
 
     def alarm_probability(self, probabilities: np.ndarray) -> np.ndarray:
@@ -73,6 +74,10 @@ class Network:
     @functools.cached_property
     def _device_weights(self) -> Weights:
         return jax.device_put(self.weights)
+
+    @functools.cached_property
+    def _replicated_weights(self) -> Weights:
+        return replicate(self.weights)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from eegjax.training.compilation import compile_effort
 from eegjax.training.pipeline import Pipeline, Weights
@@ -45,8 +46,17 @@ def windows_on_all_devices(pipeline: Pipeline, channels: int) -> int:
     return len(_devices()) * pipeline.batch_size(channels)
 
 
+def replicate(weights: Weights) -> Weights:
+    """Puts a copy of the weights on each device that `parallel_probabilities` uses."""
+    mesh = Mesh(np.array(_devices()), "devices")
+    return jax.device_put(weights, NamedSharding(mesh, PartitionSpec()))
+
+
 def parallel_probabilities(pipeline: Pipeline, weights: Weights, windows: np.ndarray) -> np.ndarray:
-    """Computes `Pipeline.probabilities` with one full batch on each device, however few the windows are."""
+    """Computes `Pipeline.probabilities` with one full batch on each device, however few the windows are.
+
+    Weights that come from `replicate` are not copied to the devices again in each call.
+    """
     devices = _devices()
     size = windows_on_all_devices(pipeline, windows.shape[2])
     results: list[Array] = []

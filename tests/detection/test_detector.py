@@ -9,7 +9,8 @@ from scipy.signal import resample_poly
 
 import eegjax
 from eegjax import DataWarning, UserError
-from eegjax.detection.stream import Stream, StreamSettings, Update
+from eegjax.detection.stream import Stream, Update
+from eegjax.detection.windowing import StreamSettings
 from eegjax.evaluation.alarms import AlarmRules
 
 

@@ -1,0 +1,100 @@
+"""Cutting a signal that arrives in chunks into the windows that a model takes."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from eegjax.data import resampling
+from eegjax.data.channels import combine, require_derivations
+from eegjax.data.recording import check_finite
+from eegjax.detection.buffer import SignalBuffer
+from eegjax.detection.quality import StuckSignal
+from eegjax.evaluation.alarms import AlarmRules
+
+_MAX_VALUES_WAITING = 2**22
+
+
+class StreamSettings(NamedTuple):
+    """How a stream cuts windows and turns their probabilities into alarms. Lengths are in samples at the rate `fs`."""
+
+    fs: float
+    length: int
+    hop: int
+    smoothing: int
+    alarm: AlarmRules
+    output_per_channel: bool = False
+    any_channels: bool = False  # whether the model ignores a flat channel, so that a bad one can be left out
+    # The fraction of a window for which a channel may be flat or clipped.
+    # With None, nothing is checked, and an alarm may rise before the smoothing has filled.
+    stuck_share: float | None = None
+    batch_size: int = 1  # Decisions wait until there is a multiple of this many, or until the signal ends.
+
+
+class WindowBatch(NamedTuple):
+    """The windows that one chunk completed. There may be none."""
+
+    numbers: np.ndarray  # counted from the start of the signal
+    windows: np.ndarray  # of shape (window, time, channel)
+    stuck: np.ndarray | None  # the flat or clipped fraction of each (window, channel), if that is checked
+    is_last: bool
+
+
+class WindowCutter:
+    """Derives the `wanted` channels from chunks at the rate `fs`, resamples them, and cuts them into windows."""
+
+    def __init__(self, settings: StreamSettings, *, fs: float, available: Sequence[str], wanted: Sequence[str]):
+        self._settings = settings
+        self._fs = fs
+        self._derivations = require_derivations("The stream", available, wanted)
+        self._recorded_names = [available[derivation[0][0]] for derivation in self._derivations]
+        self._ratio = resampling.rate_ratio(fs, settings.fs)
+        self._raw = SignalBuffer(len(wanted))
+        self._resampled = SignalBuffer(len(wanted))
+        self._stuck = None if settings.stuck_share is None else StuckSignal(fs, len(available), self._derivations)
+        self._num_windows = 0
+
+    def push(self, samples: np.ndarray) -> WindowBatch:
+        """Takes the next samples `(time, channel)`, and returns the windows that they complete."""
+        derived = combine(samples, self._derivations)
+        check_finite("The stream", derived, self._recorded_names, self._fs, self._raw.end)
+        self._raw.append(derived)
+        if self._stuck:
+            self._stuck.append(samples)
+        up, down = self._ratio
+        samples_ready = (self._raw.end - resampling.filter_reach(up, down)) * up // down
+        return self._next_batch(samples_ready, is_last=False)
+
+    def close(self) -> WindowBatch:
+        """Ends the signal, and returns the windows that were held back."""
+        return self._next_batch(resampling.resampled_length(self._raw.end, *self._ratio), is_last=True)
+
+    def _next_batch(self, samples_ready: int, *, is_last: bool) -> WindowBatch:
+        """Returns the new windows that end within the first `samples_ready` resampled samples."""
+        settings = self._settings
+        channels = len(self._derivations)
+        count = max(0, (samples_ready - settings.length) // settings.hop + 1 - self._num_windows)
+        can_wait = not is_last and count * settings.hop * channels < _MAX_VALUES_WAITING
+        if can_wait:
+            count -= count % settings.batch_size
+        numbers = np.arange(self._num_windows, self._num_windows + count)
+        self._num_windows += count
+        if not count:
+            return WindowBatch(numbers, np.zeros((0, settings.length, channels), np.float32), None, is_last)
+
+        starts = numbers * settings.hop
+        stuck = self._stuck.fractions(starts / settings.fs, settings.length / settings.fs) if self._stuck else None
+        return WindowBatch(numbers, self._windows(starts), stuck, is_last)
+
+    def _windows(self, starts: np.ndarray) -> np.ndarray:
+        """Resamples as far as the last window reaches, cuts the windows, and drops what no later window needs."""
+        settings = self._settings
+        stop = int(starts[-1]) + settings.length
+        self._resampled.append(
+            resampling.read_resampled(self._raw.read, self._raw.end, *self._ratio, self._resampled.end, stop)
+        )
+        self._raw.forget(resampling.first_input(stop, *self._ratio))
+        windows = sliding_window_view(self._resampled.read(starts[0], stop), settings.length, axis=0)
+        self._resampled.forget(starts[-1] + settings.hop)
+        return windows[:: settings.hop].swapaxes(1, 2)
