@@ -10,10 +10,12 @@ from pathlib import Path
 import numpy as np
 
 import eegjax
-from benchmarks.measure import process_usage
+from benchmarks.measure import median_and_range, process_usage
 from eegjax.data.datasets import simulator
 from eegjax.data.formats.edf_header import read_header
 from eegjax.reporting.table import Table
+
+_ROUNDS = 5
 
 
 def main() -> None:
@@ -33,18 +35,20 @@ def main() -> None:
             store = folder / f"{cases}.h5"
             measure("prepare", 4 * cases, "-m", "eegjax", "prepare", "chbmit", raw, f"--out={store}")
             measure("band power", 4 * cases, "-m", "benchmarks.long_recordings", store)
-        seconds = {}
-        for hours in (2.4, 24, 12):
+        detect = ("-m", "eegjax", "detect", "pretrained", folder / "long.edf", f"--out={folder / 'found'}")
+        for hours in (2.4, 24):
             _repeat(raw / "chb01/chb01_01.edf", folder / "long.edf", hours)
-            words = ("detect", "pretrained", folder / "long.edf", f"--out={folder / 'found'}")
-            seconds["detect"] = measure("detect with pretrained", hours, "-m", "eegjax", *words)
-        flags = ("--seizure_free", f"--out={folder / 'long.h5'}")
-        seconds["prepare"] = measure(
-            "prepare that file", 12, "-m", "eegjax", "prepare", "edf", folder / "long.edf", *flags
-        )
-    print(
-        f"On the same 12 hours, detect takes {seconds['detect'] / seconds['prepare']:.1f} times as long as prepare.\n"
-    )
+            measure("detect with pretrained", hours, *detect)
+
+        # The two commands take turns, so that a slow spell of the machine falls on both.
+        _repeat(raw / "chb01/chb01_01.edf", folder / "long.edf", 12)
+        store = folder / "long.h5"
+        prepare = ("-m", "eegjax", "prepare", "edf", folder / "long.edf", "--seizure_free", f"--out={store}")
+        ratios = []
+        for _ in range(_ROUNDS):
+            ratios.append(measure("detect with pretrained", 12, *detect) / measure("prepare that file", 12, *prepare))
+            store.unlink()
+    print(f"On the same 12 hours, detect takes {median_and_range(ratios)} times as long as prepare.\n")
     title = f"Whole processes, start-up included, on {simulator.simulated_chbmit().title}"
     print(Table(title, ["job", "hours", "seconds", "× real time", "peak GB"], rows).markdown())
 

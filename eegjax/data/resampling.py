@@ -40,9 +40,15 @@ def polyphase_filter(up: int, down: int) -> np.ndarray:
 
     SciPy's phases differ in gain by a few parts in 10,000, which turns an offset of 30 mV into 9 µV of ripple.
     """
-    from scipy.signal import firwin
+    # This is `scipy.signal.firwin`, whose module takes a second to import.
+    from scipy.special import i0
 
-    taps = firwin(20 * max(up, down) + 1, 1 / max(up, down), window=("kaiser", 5.0))
+    half = 10 * max(up, down)
+    cutoff = 1 / max(up, down)
+    places = np.arange(-half, half + 1)
+    kaiser = i0(5.0 * np.sqrt(1 - (places / half) ** 2)) / i0(5.0)
+    taps = cutoff * np.sinc(cutoff * places) * kaiser
+    taps /= taps.sum()
     phases = np.arange(len(taps)) % up
     return taps + ((1 / up - np.bincount(phases, taps)) / np.bincount(phases))[phases]
 
@@ -71,7 +77,8 @@ def read_resampled(read: Reader, samples: int, up: int, down: int, start: int, s
     first = first_input(start, up, down)
     last = resampled_length(stop, down, up) + filter_reach(up, down)
     block = read(max(first, 0), min(last, samples))
-    block = np.pad(block, ((max(-first, 0), max(last - samples, 0)), (0, 0)), mode="edge")
+    if first < 0 or last > samples:
+        block = np.pad(block, ((max(-first, 0), max(last - samples, 0)), (0, 0)), mode="edge")
     offset = first * up // down
     # The level is subtracted first, so that float32 spends its digits on the signal and not on an offset.
     result = _resampled(block - block[0], up, down)

@@ -92,13 +92,10 @@ def write_index(folder: Path, rows: Sequence[IndexRow], notes: Sequence[str]) ->
 
 def page_signal(source: Source, start: float, seconds: float = PAGE_SECONDS) -> np.ndarray:
     """Returns a stretch of signal as it is shown: high-pass filtered against drift, and zero in gaps."""
-    from scipy.signal import butter, sosfiltfilt
-
     first = round(start * source.fs)
     stop = min(round((start + seconds) * source.fs), source.samples)
     page = np.zeros((max(stop - first, 0), len(source.channels)), np.float32)
     margin = round(_SETTLING_SECONDS * source.fs)
-    high_pass = butter(2, min(_DRIFT_HZ, source.fs / 4), "highpass", fs=source.fs, output="sos")
     for stretch_start, stretch_stop in source.stretches():
         shown_start = max(stretch_start, first)
         shown_stop = min(stretch_stop, stop)
@@ -106,11 +103,19 @@ def page_signal(source: Source, start: float, seconds: float = PAGE_SECONDS) -> 
             continue
         read_start = max(stretch_start, first - margin)
         signal = np.nan_to_num(source.read(read_start, min(stretch_stop, stop + margin)))
-        filtered = sosfiltfilt(
-            high_pass, signal - signal[0], axis=0, padtype="even", padlen=min(margin, len(signal) - 1)
-        )
+        filtered = _without_drift(signal, source.fs)
         page[shown_start - first : shown_stop - first] = filtered[shown_start - read_start : shown_stop - read_start]
     return page
+
+
+def _without_drift(signal: np.ndarray, fs: float) -> np.ndarray:
+    """Filters `(time, channel)` as a second-order Butterworth high-pass does when it is run forwards and backwards."""
+    from scipy import fft
+
+    # The cosine transform mirrors the signal at its ends, so that they do not ring.
+    frequencies = np.arange(len(signal)) * fs / (2 * len(signal))
+    gains = frequencies**4 / (frequencies**4 + min(_DRIFT_HZ, fs / 4) ** 4)
+    return fft.idct(fft.dct(signal - signal[0], axis=0) * gains[:, None], axis=0)
 
 
 def _event_entry(review: Review, index: int) -> dict[str, Any]:
