@@ -122,8 +122,9 @@ def torch_worker(case: Case, compiled: bool) -> None:
 
     @functools.cache
     def best_size() -> int:
-        """Returns the faster size: the whole batch at once, or parts that fit the cache."""
-        sizes = {case.inference_batch, min(case.inference_batch, 64)} if case.compiles else {case.inference_batch}
+        """Returns the fastest size: the whole batch at once, or parts that fit the cache."""
+        parts = (64, 128, 256) if case.compiles else ()
+        sizes = {case.inference_batch, *(size for size in parts if size < case.inference_batch)}
         return min(sizes, key=lambda size: min(timed(functools.partial(infer, size), 5)))
 
     started = time.perf_counter()

@@ -8,7 +8,7 @@ from jax import Array
 
 from eegjax.models.cpu.xla import materialize, on_cpu
 
-_WINDOWS_IN_CACHE = {"P1DCNN": 32, "RhythmDeepSet": 8}
+_WINDOWS_IN_CACHE = {"MLP": 128, "P1DCNN": 32, "RhythmDeepSet": 8}
 
 
 def map_in_cache(model: Any, function: Callable[[Array], Array], windows: Array) -> Array:
