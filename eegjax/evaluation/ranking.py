@@ -29,6 +29,26 @@ def calibration(truth: np.ndarray, probabilities: np.ndarray) -> Calibration:
     )
 
 
+class RankingCurves(NamedTuple):
+    """The ROC and precision-recall curves. They begin at no alarms, and have a point for each distinct probability."""
+
+    sensitivity: np.ndarray
+    false_positive_rate: np.ndarray
+    precision: np.ndarray
+
+
+def ranking_curves(truth: np.ndarray, probabilities: np.ndarray) -> RankingCurves:
+    """Lowers the threshold through all probabilities. Both classes must be present."""
+    _, ranks = np.unique(-probabilities, return_inverse=True)
+    true_positives = np.bincount(ranks, truth).cumsum()
+    false_positives = np.bincount(ranks, ~truth).cumsum()
+    return RankingCurves(
+        sensitivity=np.r_[0, true_positives / true_positives[-1]],
+        false_positive_rate=np.r_[0, false_positives / false_positives[-1]],
+        precision=np.r_[1, true_positives / (true_positives + false_positives)],
+    )
+
+
 def ranking_scores(truth: np.ndarray, probabilities: np.ndarray) -> dict[str, float]:
     """Returns the scores of two-class probabilities as fractions. The two areas are NaN if a class is absent."""
     curve = calibration(truth, probabilities)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from eegjax.evaluation.ranking import calibration
+from eegjax.evaluation.ranking import calibration, ranking_curves, ranking_scores
 from eegjax.reporting.canvas import Picture, drawing
 
 _TRACE, _ALARM, _MARKED = "#26323c", "#d1495b", "#2a9d60"
@@ -19,17 +19,15 @@ _PANELS_IN_ROW = 3
 def roc_and_precision_recall(
     title: str, labels: np.ndarray, probabilities: np.ndarray, classes: Mapping[int, str]
 ) -> bytes:
-    from sklearn import metrics
-
     with drawing(picture := Picture(), title, (10.5, 3.6), 1, 3) as (left, right, third):
         for index, name in classes.items():
             truth, scores = labels == index, probabilities[:, index]
             if truth.any() and not truth.all():
-                false_rate, true_rate, _ = metrics.roc_curve(truth, scores)
-                left.plot(false_rate, true_rate, label=f"area {metrics.auc(false_rate, true_rate):.3f}: {name}")
-                precision, recall, _ = metrics.precision_recall_curve(truth, scores)
-                average = metrics.average_precision_score(truth, scores)
-                right.plot(recall, precision, drawstyle="steps-post", label=f"average {average:.3f}: {name}")
+                curves = ranking_curves(truth, scores)
+                areas = ranking_scores(truth, scores)
+                left.plot(curves.false_positive_rate, curves.sensitivity, label=f"area {areas['roc_area']:.3f}: {name}")
+                label = f"average {areas['average_precision']:.3f}: {name}"
+                right.plot(curves.sensitivity, curves.precision, drawstyle="steps-pre", label=label)
                 bins = calibration(truth, scores)
                 (line,) = third.plot(bins.predicted, bins.observed, linewidth=0.8)
                 third.scatter(*bins[:2], 6 + 150 * np.sqrt(bins.counts / len(truth)), color=line.get_color())

@@ -1,7 +1,6 @@
 """Splitting a task's segments and records into folds, so that each group stays on one side."""
 
 import dataclasses
-import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -10,6 +9,7 @@ import numpy as np
 from eegjax.errors import UserError, count_of
 from eegjax.tasks.chronology import earliest_first
 from eegjax.tasks.groups import Pairs, merge_groups, record_groups, segment_groups, subject_numbers
+from eegjax.tasks.stratification import stratified_fold_numbers
 from eegjax.tasks.windows import Task
 
 _FIRST_FINAL_NUMBER = 1_000_000
@@ -214,8 +214,6 @@ class _Splitter:
 
     def _k_folds(self, rows: np.ndarray, ids: np.ndarray, strata: np.ndarray) -> list[np.ndarray]:
         """Returns the test groups of each of k stratified folds."""
-        from sklearn.model_selection import StratifiedKFold
-
         task, split, count = self._task, self._split, self._split.folds
         labels = task.segments.label[rows]
         if split.per_subject and (split.group != "window" or task.labeler.forecast):
@@ -232,10 +230,8 @@ class _Splitter:
         if np.unique(strata, return_counts=True)[1].max() < count:
             shuffled = self._shuffled_by_stratum(ids, strata)
             return [shuffled[fold::count] for fold in range(count)]
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The least populated class")
-            k_fold = StratifiedKFold(count, shuffle=True, random_state=self._seed)
-            return [ids[test] for _, test in k_fold.split(ids, strata)]
+        folds = stratified_fold_numbers(strata, count, self._seed)
+        return [ids[folds == fold] for fold in range(count)]
 
     def _groups_without_segments(self, records: np.ndarray) -> np.ndarray:
         """Returns, in random order, the groups that are too short for a segment or lost all to a cap."""

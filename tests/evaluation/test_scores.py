@@ -6,6 +6,7 @@ from sklearn import metrics
 from eegjax import Event
 from eegjax.evaluation.events import count_events, event_scores
 from eegjax.evaluation.metrics import confusion_matrix, confusion_metrics, resampled_metric
+from eegjax.evaluation.ranking import ranking_curves
 from eegjax.evaluation.statistics import cluster_weights, interval_of, kruskal_wallis
 from eegjax.evaluation.validation import best_threshold
 from eegjax.evaluation.voting import Decisions, decide, majority_vote
@@ -22,6 +23,19 @@ def test_metrics_equal_scikit_learns(classes, positive, seed):
     accuracies = [metrics.accuracy_score(labels, predicted), metrics.balanced_accuracy_score(labels, predicted)]
     expected = [*accuracies, recall, specificity, precision, f, np.sqrt(recall * specificity)]
     assert list(scores.values()) == pytest.approx(100 * np.array(expected))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_roc_and_precision_recall_curves_equal_scikit_learns(seed):
+    random = np.random.default_rng(seed)
+    truth = random.random(200) < 0.3
+    scores = (truth + random.normal(size=200)).round(1)  # Rounding makes ties.
+    curves = ranking_curves(truth, scores)
+    false_positive_rate, sensitivity, _ = metrics.roc_curve(truth, scores, drop_intermediate=False)
+    precision, _, _ = metrics.precision_recall_curve(truth, scores)
+    assert curves.false_positive_rate == pytest.approx(false_positive_rate)
+    assert curves.sensitivity == pytest.approx(sensitivity)
+    assert curves.precision == pytest.approx(precision[::-1])
 
 
 def test_the_majority_wins_and_a_tie_goes_to_the_mean():
