@@ -23,7 +23,7 @@ from eegjax.tasks.splits import Fold
 from eegjax.tasks.windows import WindowTable
 from eegjax.training.checkpoints import Checkpoints
 from eegjax.training.folds import Callback, FoldData, FoldJob
-from eegjax.training.inference import parallel_probabilities
+from eegjax.training.inference import parallel_probabilities, replicate
 from eegjax.training.memory import signal_budget
 from eegjax.training.pipeline import compiled_probabilities
 from eegjax.training.scaling import ScalingFitter, scaling_shape
@@ -138,7 +138,7 @@ def _compile_testing_meanwhile(plan: RunPlan) -> None:
         # Testing itself meets any error again, and reports it.
         with contextlib.suppress(Exception):
             if plan.scores_events:
-                parallel_probabilities(pipeline, weights, windows)
+                parallel_probabilities(pipeline, replicate(weights), windows)
             else:
                 compiled_probabilities(pipeline, jax.device_put(weights), windows)
 

@@ -1,4 +1,4 @@
-"""How much effort the TPU's compiler spends on a program."""
+"""How much effort the compiler spends on a program."""
 
 import contextlib
 from collections.abc import Iterator
@@ -22,3 +22,12 @@ def compile_effort(platform: str, steps: int = 0) -> Iterator[None]:
         yield
     finally:
         jax.config.update(_OPTION, 0.0)
+
+
+def quickest_compilation(platform: str) -> dict[str, int | bool]:
+    """Returns the compiler options for a program that runs too briefly for optimising it to pay."""
+    options: dict[str, int | bool] = {"xla_backend_optimization_level": 0}
+    # XLA's older CPU code generator compiles several times as fast. Later versions of XLA are to drop it.
+    if platform == "cpu" and jax.__version_info__ < (0, 11):
+        options["xla_cpu_use_fusion_emitters"] = False
+    return options

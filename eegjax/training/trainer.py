@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -17,7 +17,7 @@ import numpy as np
 
 from eegjax.errors import UserError, count_of, warn
 from eegjax.progress import SILENT, Progress
-from eegjax.training.compilation import compile_effort
+from eegjax.training.compilation import compile_effort, quickest_compilation
 from eegjax.training.feeds import DeviceFeed, DiskFeed
 from eegjax.training.folds import FoldJob, FoldProgress
 from eegjax.training.packing import folds_that_fit, is_out_of_memory, parallel_steps
@@ -93,7 +93,7 @@ class Trainer:
         """Loads a fold's data and initialises its state, or restores that from a checkpoint."""
         data = job.load()
         init = functools.partial(
-            _initial_state,
+            _compiled_initial_state(),
             self.spec,
             seed=job.seed,
             fold=job.number,
@@ -272,8 +272,11 @@ def _run_callbacks(entries: dict[FoldProgress, LogEntry]) -> None:
                     fold.stopped_by_callback = True
 
 
-# This program runs only once for each fold, so optimising it would take longer than it saves.
-@functools.partial(jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0})
+@functools.cache
+def _compiled_initial_state() -> Callable[..., TrainState]:
+    return jax.jit(_initial_state, static_argnums=0, compiler_options=quickest_compilation(jax.default_backend()))
+
+
 def _initial_state(
     spec: TrainSpec, *, seed: int, fold: int, shift: jax.Array, scale: jax.Array, peak_rate: jax.Array, variables: Any
 ) -> TrainState:
