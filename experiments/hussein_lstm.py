@@ -44,6 +44,8 @@ def get_config(variant: str = "default") -> ConfigDict:
     config.options = ConfigDict({"matched_noise": ""})
     # Compare with the paper's figure for this L, where it gives one, in place of its headline at L = 2.
     config.options.claim_by_segment = False
+    # `eegjax reproduce` trains one model for each noise at each of these SNRs, in place of the recipe's own choice.
+    config.options.matched_snrs_db = ()
     config.data.classes = "A-C-E"
     config.window.length = 4096
     config.scaling.method = "rms"

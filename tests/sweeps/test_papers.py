@@ -37,6 +37,16 @@ def test_a_run_that_several_tables_need_is_made_once(tmp_path, paper, recipe, ru
     assert len({point.folder for point in reproduction.points}) == runs
 
 
+def test_husseins_noise_figures_can_take_a_coarser_grid(tmp_path):
+    reproduction = Reproduction.of("hussein", "default", {"options.matched_snrs_db": (-20, 0)}, tmp_path)
+    (figure,) = reproduction.chosen(only=["fig7"], skip=[])
+    configs = {label: outcome.config for label, outcome in reproduction.outcomes(figure).items()}
+    assert set(configs) == {(kind, snr) for kind in ("muscle", "eye", "white") for snr in (-20, 0)}
+    for (kind, snr), config in configs.items():
+        assert (config.augment.noise, config.augment.min_snr_db, config.augment.max_snr_db) == ((kind,), snr, snr)
+        assert (config.eval.noise, config.eval.snr_db) == (kind, snr)
+
+
 @pytest.mark.slow
 def test_ours_stands_beside_the_papers_and_the_rest_is_marked(command, small_bonn, bonn_run, tmp_path):
     words = ("reproduce", "ullah", "--recipe=smoke", f"--config.data.path={small_bonn}", f"--workdir={tmp_path}")

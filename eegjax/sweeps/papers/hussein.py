@@ -21,12 +21,12 @@ from eegjax.sweeps.papers.items import NOT_RUN, Item, Outcome, Outcomes, Shown
 _PROBLEMS = ("A-E", "ABCD-E", "A-C-E", "A-B-C-D-E")
 # For each table: the fractions that are held out, and the numbers of folds. The paper reports 100 throughout.
 _SPLITS = (((1 / 3,), (10,)), ((0.2,), (10,)), ((0.5,), (3, 5, 10)), ((0.5,), ()))
-# The points of Figs. 4 to 7 that the text gives, all at −20 dB.
-_AT_LOWEST_SNR: tuple[dict[str, float], ...] = (
-    {"muscle": 99.75, "eye": 100, "white": 99.25},
-    {"white": 96.7},
+# The points of Figs. 4 to 7 that the text gives, by noise and SNR.
+_IN_NOISE: tuple[dict[tuple[str, int], float], ...] = (
+    {(kind, snr): 100 for kind in NOISE_KINDS for snr in SNRS_DB} | {("muscle", -20): 99.75, ("white", -20): 99.25},
+    {("white", -20): 96.7},
     {},
-    {"muscle": 70.9, "white": 53.5},
+    {("muscle", -20): 70.9, ("white", -20): 53.5},
 )
 _NO_INTERVAL = (np.nan, np.nan)
 
@@ -42,14 +42,14 @@ def items(config: ConfigDict) -> list[Item]:
         runs = {label: {**problem, **keys} for label, keys in splits.items()}
         tables.append(Item(f"table{index + 1}", f"Table {index + 1}: {classes}", runs, _table))
         noisy: dict[Any, dict[str, Any]] = {"": {**next(iter(runs.values())), "eval.robustness": True}}
-        if config.recipe in ("paper", "author"):
+        if config.options.matched_snrs_db or config.recipe in ("paper", "author"):
             matched = {**problem, "eval.robustness": False}
             noisy = {
                 (kind, snr): {**matched, "options.matched_noise": kind, "eval.snr_db": snr}
                 for kind in NOISE_KINDS
-                for snr in SNRS_DB
+                for snr in config.options.matched_snrs_db or SNRS_DB
             }
-        show = functools.partial(_by_snr, _AT_LOWEST_SNR[index])
+        show = functools.partial(_by_snr, _IN_NOISE[index])
         figures.append(Item(f"fig{index + 4}", f"Fig. {index + 4}: {classes} in noise", noisy, show))
     one_out = {"leave one out": {"data.classes": "A-C-E", "split.scheme": "leave_one_out", "split.group": "record"}}
     segments = {
@@ -85,7 +85,7 @@ def _interval(outcome: Outcome) -> list[str]:
     return [number(end) for end in outcome.point("").interval] if outcome.run else [NOT_RUN, NOT_RUN]
 
 
-def _by_snr(published: dict[str, float], outcomes: Outcomes) -> list[Shown]:
+def _by_snr(published: dict[tuple[str, int], float], outcomes: Outcomes) -> list[Shown]:
     """Plots accuracy against the signal-to-noise ratio, for each kind of noise."""
     runs = [each.run for each in outcomes.values() if each.run]
     if not runs:
@@ -101,7 +101,7 @@ def _by_snr(published: dict[str, float], outcomes: Outcomes) -> list[Shown]:
     else:
         how = "Each point is trained and tested in that noise, as in the paper."
         points = [each.point(snr, kind) for (kind, snr), each in outcomes.items() if each.run]
-    marks = [PlotPoint("-20", kind, score, _NO_INTERVAL) for kind, score in published.items()]
+    marks = [PlotPoint(str(snr), kind, score, _NO_INTERVAL) for (kind, snr), score in published.items()]
     title = f"Accuracy, %, {runs[0].protocol.partition(',')[0]} ({runs[0].metrics['data']})"
     return [f"{how} Crosses are the figures in its text.", sweep_figures.curves(title, points, "SNR, dB", "", marks)]
 
