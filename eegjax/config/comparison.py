@@ -52,10 +52,13 @@ def differing_keys(first: Mapping[str, Any], second: Mapping[str, Any]) -> list[
     # A key that an older run folder lacks had its default value then.
     defaults = {path: to_json_types(key.default) for path, key in KEYS.items()}
     first, second = {**defaults, **first}, {**defaults, **second}
+    # An older run folder may also lack an option. If that option had an effect, it shows in the keys that it derives.
+    new_options = {key for key in first.keys() ^ second.keys() if key.startswith("options.")}
     return [
         key
         for key in sorted({*first, *second})
         if first.get(key) != second.get(key)
         and key not in _KEYS_WITHOUT_EFFECT_ON_SCORES
+        and key not in new_options
         and not key.startswith("paper.")
     ]
