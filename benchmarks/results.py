@@ -59,8 +59,7 @@ ENTRIES = (
     Entry("talathi_gru", ("three-halves",), SEEDS, {}),
     Entry("birjandtalab_mlp", _MULTICHANNEL, SEEDS, {"eval.baselines": None}),
     *(Entry(f"baseline:{model}", ("chbmit-subject",), SEEDS[:1], {"eval.events": False}) for model in _BASELINES),
-    # Half the batch of windows twice as long is the same signal a step as in its own recipe.
-    Entry("abdelhameed_sdcae", _MULTICHANNEL, SEEDS[:1], {"train.batch_size": 16, "eval.events": False}),
+    Entry("abdelhameed_sdcae", _MULTICHANNEL, SEEDS[:1], {"eval.events": False}),
 )
 
 

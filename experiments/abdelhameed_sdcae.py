@@ -54,10 +54,19 @@ def get_config(variant: str = "default") -> ConfigDict:
         config.train.learning_rate = 1e-4
     else:
         config.data.background_hours = 0.25
-        config.window.length = 1
+        config.window.length = 2
+        # Neighbouring training windows share this fraction of their length, unless window.train_stride is set.
+        config.options = ConfigDict({"train_overlap": 0.875})
+        config.model.standardize = True
+        config.augment.flip = True
+        config.augment.gain_db = 3
+        config.augment.channel_drop = 0.1
         config.split.folds = 4
         config.train.balance = True
-        config.train.steps = 1000
+        config.train.batch_size = 16
+        config.train.steps = 2500
+        config.train.learning_rate = 3e-3
+        config.train.weight_decay = 0.05
         config.train.schedule = "cosine"
         config.train.warmup_share = 0.05
     if variant == "smoke":
@@ -77,7 +86,10 @@ def get_config(variant: str = "default") -> ConfigDict:
 
 
 def _derive(config: ConfigDict) -> None:
-    """Looks up the paper's scores for this config, to show them beside ours."""
+    """Applies `options.train_overlap`, and looks up the paper's scores for this config."""
+    overlap = config.get("options", {}).get("train_overlap")
+    if overlap and config.window.train_stride is None:
+        config.window.train_stride = (1 - overlap) * config.window.length
     scores = _TABLE_2.get((config.window.length, config.model.get("decoder"), config.model.get("head")))
     if scores:
         config.paper.scores = {"window": dict(zip(_METRICS, scores))}

@@ -13,6 +13,7 @@ import shutil
 import sys
 from pathlib import Path
 
+import flax.linen as nn
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -99,11 +100,11 @@ def test_an_unfinished_run_of_version_2_resumes(tmp_path, no_report):
     assert_allclose(ours, theirs, atol=1e-4)
 
 
-def assert_same_predictions(folder, stored):
+def assert_same_predictions(folder, stored, atol=1e-4):
     ours, theirs = (
         np.loadtxt(each / "predictions.csv", delimiter=",", skiprows=1, usecols=7) for each in (folder, stored)
     )
-    assert_allclose(ours, theirs, atol=1e-4)
+    assert_allclose(ours, theirs, atol=atol)
 
 
 def resume(stored, tmp_path, keys):
@@ -170,6 +171,38 @@ def test_a_released_fine_tuning_run_goes_on_from_the_model_that_it_began_with(re
     with pytest.warns(eegjax.DataWarning, match="defaults that it began with: .*pretrained-v1"):
         eegjax.run(eegjax.load_config("detector:tune", {**keys, "augment.artefact_share": 0}), folder)
     assert_same_predictions(folder, stored)
+
+
+@pytest.mark.slow
+def test_a_released_autoencoder_run_goes_on_with_its_own_recipe(tmp_path, no_report):
+    """The run was stopped before its first checkpoint. predictions.csv is what that release gave undisturbed."""
+    stored = V1.with_name("v2-autoencoder")
+    folder = shutil.copytree(stored / "run", tmp_path / "run")
+    config = eegjax.load_config("abdelhameed_sdcae:smoke", {"data.path": V1 / "store.h5"})
+    with pytest.warns(eegjax.DataWarning, match="defaults that it began with: window.length=1"):
+        eegjax.run(config, folder)
+    # Adam's first steps magnify the rounding of gradients near zero, and today's kernels round differently.
+    assert_same_predictions(folder, stored, atol=2e-3)
+
+
+class ReleasedAutoencoder(nn.Module):
+    """It takes the arguments that the autoencoder's config passed in the last release."""
+
+    num_classes: int
+    head: str
+    decoder: bool
+
+    @nn.compact
+    def __call__(self, x, train=False):
+        return nn.Dense(self.num_classes)(x.mean(axis=1))
+
+
+def test_a_users_module_need_not_take_an_argument_that_a_config_has_gained(tmp_path, no_report):
+    config = eegjax.load_config("abdelhameed_sdcae:smoke", {"data.path": V1 / "store.h5"})
+    config.model.module = ReleasedAutoencoder
+    with pytest.warns(eegjax.DataWarning, match="model.standardize has no effect"):
+        eegjax.run(config, tmp_path / "run")
+    assert (tmp_path / "run/metrics.json").exists()
 
 
 def test_a_store_with_types_and_its_run_of_version_3_open_whole(command, tmp_path):

@@ -26,7 +26,19 @@ _CHANGED_SINCE_VERSION_2: dict[str, dict[str, tuple[Any, Any]]] = {
         "train.steps": (2000, 5000),
         "detection.least_duration": (3, 2),
         "detection.alarm_share": (0.003, None),
-    }
+    },
+    "abdelhameed_sdcae": {
+        "window.length": (1, 2),
+        "options.train_overlap": (ABSENT, 0.875),
+        "model.standardize": (ABSENT, True),
+        "augment.flip": (False, True),
+        "augment.gain_db": (0, 3),
+        "augment.channel_drop": (0, 0.1),
+        "train.batch_size": (32, 16),
+        "train.steps": (1000, 2500),
+        "train.learning_rate": (1e-3, 3e-3),
+        "train.weight_decay": (None, 0.05),
+    },
 }
 _CHANGED_IN_ALL_CONFIGS = {"train.weight_decay": (None, 0), "train.init_from": ("pretrained-v1", "pretrained")}
 
@@ -55,14 +67,21 @@ def earlier_defaults(
     Returns:
         The value that the run began with, for each such key.
     """
-    changed = {}
+    changed: list[tuple[str, tuple[Any, Any]]] = []
     if metadata["version"] == 1:
-        changed.update(_CHANGED_SINCE_VERSION_1.get(stored["name"], {}))
+        changed += _CHANGED_SINCE_VERSION_1.get(stored["name"], {}).items()
     if metadata["version"] < 3:
-        changed.update(_CHANGED_SINCE_VERSION_2.get(stored["name"], {}))
-        changed.update(_CHANGED_IN_ALL_CONFIGS)
+        changed += _CHANGED_SINCE_VERSION_2.get(stored["name"], {}).items()
+        changed += _CHANGED_IN_ALL_CONFIGS.items()
     return {
         key: then
-        for key, (then, now) in changed.items()
+        for key, (then, now) in changed
         if stored.get(key, then) == then and key in current and current[key] == now
     }
+
+
+def is_new_argument(key: str, value: Any) -> bool:
+    """Returns whether a built-in config passes this argument today, but did not in an earlier release."""
+    if not isinstance(value, bool | float):
+        return False
+    return any(changed.get(key) == (ABSENT, value) for changed in _CHANGED_SINCE_VERSION_2.values())

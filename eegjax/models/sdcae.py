@@ -9,7 +9,7 @@ from jax import Array, lax
 from eegjax.errors import UserError
 from eegjax.models.cpu import with_cpu_kernel
 from eegjax.models.layers.bidirectional import Bidirectional
-from eegjax.models.layers.normalization import RunningStatistics
+from eegjax.models.layers.normalization import RunningStatistics, Standardize
 from eegjax.models.lstm_classifier import LSTM
 from eegjax.models.output import Output
 
@@ -68,6 +68,7 @@ class SDCAE(nn.Module):
         head: The classifier: "bilstm" or "mlp".
         decoder: Whether to reconstruct the input too. The input should then be scaled to the range from 0 to 1.
         cpu_form: Whether to use the CPU kernels. By default they are used on a CPU.
+        standardize: Whether to give the encoder's input a mean of 0 and a variance of 1. The paper does not.
 
     Example:
         >>> output, variables = SDCAE(num_classes=2).init_with_output(jax.random.key(0), jnp.zeros((1, 32, 4)))
@@ -79,6 +80,7 @@ class SDCAE(nn.Module):
     head: str = "bilstm"
     decoder: bool = True
     cpu_form: bool | None = None
+    standardize: bool = False
 
     @nn.compact
     def __call__(self, x: Array, train: bool = False) -> Output:
@@ -86,6 +88,10 @@ class SDCAE(nn.Module):
         if self.head not in ("bilstm", "mlp"):
             raise UserError(f"model.head is '{self.head}'. Choose bilstm or mlp.")
         _, samples, channels = x.shape
+        if self.standardize:
+            # After min-max scaling, EEG stays close to 0.5. The step to the zeros of the padding would drown it out.
+            values = x.reshape(len(x), -1, 1)
+            x = Standardize()(values, present=jnp.ones_like(values), train=train).reshape(x.shape)
         pools = _pool_sizes(channels)
         # The image is padded to a size that all the pools divide.
         time_multiple, channel_multiple = (math.prod(sizes) for sizes in zip(*pools))

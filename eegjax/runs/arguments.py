@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from ml_collections import ConfigDict
 
+from eegjax.compat.defaults import is_new_argument
 from eegjax.components import Component, frozen, parameters_of
 from eegjax.config.keys import ARGUMENTS_OF, KEYS
 from eegjax.config.suggestions import key_suggestion
-from eegjax.errors import UserError, suggestion
+from eegjax.errors import UserError, suggestion, warn
 from eegjax.usercode.fingerprints import is_library_name
 from eegjax.usercode.imports import import_object
 from eegjax.usercode.names import is_json_value, name_of
@@ -66,6 +67,8 @@ def bind(key: str, value: Any, target: Any, arguments: Mapping[str, Any], contra
     label = f"{key} ({name})"
     if not callable(target):
         raise UserError(f"{label} must be a function or a class, not {type(target).__name__}.")
+    if not is_library_name(target):
+        arguments = _without_new_arguments(key, label, target, arguments)
     _check_signature(key, label, target, arguments, contract)
     # An argument that JSON cannot hold, such as a function, is stored as part of the code.
     objects = {argument: item for argument, item in arguments.items() if not is_json_value(item)}
@@ -87,6 +90,18 @@ def as_factory(module: Any) -> Any:
     fields = [field.name for field in dataclasses.fields(module) if field.name not in ("parent", "name")]
     kind: Any = type(module)
     return functools.partial(kind, **{name: getattr(module, name) for name in fields})
+
+
+def _without_new_arguments(key: str, label: str, target: Any, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Leaves out what a built-in config has begun to pass, if the user's replacement for a component predates it."""
+    kept = {}
+    for name, value in arguments.items():
+        path = f"{ARGUMENTS_OF[key]}.{name}"
+        if is_new_argument(path, value) and name not in parameters_of(target):
+            warn(f"{path} has no effect, because {label} has no such parameter.")
+        else:
+            kept[name] = value
+    return kept
 
 
 def _check_signature(key: str, label: str, target: Any, given: Mapping[str, Any], contract: Contract) -> None:

@@ -68,6 +68,18 @@ def test_autoencoder_has_the_papers_layers():
     assert counts["['Dense_0']['kernel']"] == 32 * 1 * 64 * 50  # a latent of 32 × 1 × 64 for 2 s
 
 
+def test_a_standardizing_autoencoder_encodes_the_z_scores_of_its_input():
+    x = np.random.default_rng(0).normal(0.5, 0.05, (3, 16, 3)).astype(np.float32)
+    z_scores = (x - x.mean()) / np.sqrt(x.var() + 1e-5)
+    plain, standardizing = (models.SDCAE(2, "mlp", False, standardize=each) for each in (False, True))
+
+    def logits(model, x):
+        output, _ = jax.jit(lambda: model.init_with_output(jax.random.key(0), x, train=True))()
+        return output.logits
+
+    assert_allclose(logits(standardizing, x), logits(plain, z_scores), atol=1e-4)
+
+
 @pytest.mark.parametrize("channels", [1, 2, 23, 40])
 @pytest.mark.parametrize(
     "model",
