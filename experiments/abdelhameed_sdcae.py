@@ -7,7 +7,7 @@ import functools
 
 from ml_collections import ConfigDict
 
-from eegjax import base_config
+from eegjax import UserError, base_config
 
 VARIANTS = ("default", "paper", "smoke")
 SWEEPS = {"models": {"window.length": [1, 2, 4], "model.decoder": [True, False], "model.head": ["mlp", "bilstm"]}}
@@ -88,6 +88,8 @@ def get_config(variant: str = "default") -> ConfigDict:
 def _derive(config: ConfigDict) -> None:
     """Applies `options.train_overlap`, and looks up the paper's scores for this config."""
     overlap = config.get("options", {}).get("train_overlap")
+    if overlap and not 0 < overlap < 1:
+        raise UserError(f"options.train_overlap is {overlap}. It must be at least 0 and below 1.")
     if overlap and config.window.train_stride is None:
         config.window.train_stride = (1 - overlap) * config.window.length
     scores = _TABLE_2.get((config.window.length, config.model.get("decoder"), config.model.get("head")))

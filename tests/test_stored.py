@@ -205,6 +205,16 @@ def test_a_users_module_need_not_take_an_argument_that_a_config_has_gained(tmp_p
     assert (tmp_path / "run/metrics.json").exists()
 
 
+def test_a_users_function_that_takes_any_argument_gets_the_new_ones(tmp_path, no_report):
+    def autoencoder(num_classes, **arguments):
+        return ReleasedAutoencoder(num_classes, arguments["head"], decoder=arguments["standardize"])
+
+    config = eegjax.load_config("abdelhameed_sdcae:smoke", {"data.path": V1 / "store.h5"})
+    config.model.module = autoencoder
+    eegjax.run(config, tmp_path / "run")
+    assert (tmp_path / "run/metrics.json").exists()
+
+
 def test_a_store_with_types_and_its_run_of_version_3_open_whole(command, tmp_path):
     stored = V1.with_name("v3")
     store = eegjax.open_store(stored / "store.h5")

@@ -89,7 +89,7 @@ class SDCAE(nn.Module):
             raise UserError(f"model.head is '{self.head}'. Choose bilstm or mlp.")
         _, samples, channels = x.shape
         if self.standardize:
-            # After min-max scaling, EEG stays close to 0.5. The step to the zeros of the padding would drown it out.
+            # After min-max scaling, EEG varies little around 0.5. The jump to the padding's zeros is far larger.
             values = x.reshape(len(x), -1, 1)
             x = Standardize()(values, present=jnp.ones_like(values), train=train).reshape(x.shape)
         pools = _pool_sizes(channels)

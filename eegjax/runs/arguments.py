@@ -93,11 +93,17 @@ def as_factory(module: Any) -> Any:
 
 
 def _without_new_arguments(key: str, label: str, target: Any, arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Leaves out what a built-in config has begun to pass, if the user's replacement for a component predates it."""
+    """Leaves out each argument that is new in a built-in config and that the user's own code does not take.
+
+    That keeps code working which was written for an earlier release of the config.
+    """
+    parameters = parameters_of(target)
+    if any(item.kind is item.VAR_KEYWORD for item in parameters.values()):
+        return dict(arguments)
     kept = {}
     for name, value in arguments.items():
         path = f"{ARGUMENTS_OF[key]}.{name}"
-        if is_new_argument(path, value) and name not in parameters_of(target):
+        if is_new_argument(path, value) and name not in parameters:
             warn(f"{path} has no effect, because {label} has no such parameter.")
         else:
             kept[name] = value
