@@ -23,13 +23,20 @@ def is_number(text: str) -> bool:
         return False
 
 
-def curves(title: str, points: Sequence[PlotPoint], x_name: str, y_name: str, marks: Sequence[PlotPoint] = ()) -> bytes:
+def curves(
+    title: str,
+    points: Sequence[PlotPoint],
+    x_name: str,
+    y_name: str,
+    marks: Sequence[PlotPoint] = (),
+    lower_bounds: Sequence[PlotPoint] = (),
+) -> bytes:
     """Draws a line with its 95% band for each `y`, or points with bars if `x` is not numeric.
 
-    `marks` are a paper's values.
+    `marks` are a paper's values, and `lower_bounds` are values that it says it exceeds.
     """
-    xs = _values([point.x for point in (*points, *marks)])
-    ys = _values([point.y for point in (*points, *marks)])
+    xs = _values([point.x for point in (*points, *marks, *lower_bounds)])
+    ys = _values([point.y for point in (*points, *marks, *lower_bounds)])
     numeric = all(map(is_number, xs))
     position = {x: float(x) if numeric else index for index, x in enumerate(xs)}
     with drawing(picture := Picture(), title, (7, 3.8), 1, 1) as (axes,):
@@ -45,6 +52,9 @@ def curves(title: str, points: Sequence[PlotPoint], x_name: str, y_name: str, ma
             axes.plot(x, score, "o-" if numeric else "o", color=color, markersize=4, label=label)
             if own := [(position[point.x], point.score) for point in marks if point.y == y]:
                 axes.plot(*zip(*own), "x", color=color, markersize=8, label=f"the paper's {y}".strip())
+            if own := [(position[point.x], point.score) for point in lower_bounds if point.y == y]:
+                label = f"the paper's {y} is above"
+                axes.plot(*zip(*own), "^", color=color, markersize=8, fillstyle="none", label=label)
         steps = np.diff(list(position.values()))
         if numeric and min(position.values()) > 0 and len(steps) > 1 and steps.max() >= 3 * steps.min():
             axes.set_xscale("log")
@@ -57,7 +67,7 @@ def curves(title: str, points: Sequence[PlotPoint], x_name: str, y_name: str, ma
             ylabel="score and 95% interval" if any(np.isfinite(point.interval[0]) for point in points) else "score",
         )
         axes.grid(alpha=0.25)
-        if len(ys) > 1 or marks:
+        if len(ys) > 1 or marks or lower_bounds:
             axes.legend()
     return picture.png
 

@@ -68,6 +68,17 @@ def test_ours_stands_beside_the_papers_and_the_rest_is_marked(command, small_bon
 
 
 @pytest.mark.slow
+def test_husseins_noise_figures_give_the_papers_values_and_bounds(command, small_bonn, tmp_path):
+    flags = [f"--config.data.path={small_bonn}", "--config.options.matched_snrs_db=-20", f"--workdir={tmp_path}"]
+    assert command("reproduce", "hussein", "--recipe=smoke", "--only=fig7", *flags)[0] == 0
+    ((snr, *cells),) = table(tmp_path, "fig7")
+    assert float(snr) == -20
+    assert cells[0::2] == [f"{run['score']:.1f}" for run in eegjax.results(tmp_path) if run["score"] is not None]
+    assert cells[1::2] == ["70.9", "over 94", "53.5"]
+    assert (tmp_path / "figures/fig7-1.png").exists()
+
+
+@pytest.mark.slow
 def test_talathis_figures_come_from_the_authors_recipe(command, small_bonn, tmp_path):
     flags = [f"--config.{key}" for key in (f"data.path={small_bonn}", "train.steps=30", "model.units=4")]
     assert command("reproduce", "talathi", "--recipe=author", "--skip=fig4", *flags, f"--workdir={tmp_path}")[0] == 0
