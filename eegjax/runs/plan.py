@@ -141,6 +141,8 @@ def plan_for(
     notes = [*warnings, *(fine_tuning.notes if fine_tuning else ()), *partition.notes, *_notes(config, spec)]
     if config.eval.events and task.dataset.continuous and not scores_events:
         notes.append("No event scores: they need true seizure labels and recordings unseen in training.")
+    if config.eval.noise and scores_events:
+        notes.append("eval.noise is added only to the test windows. The event scores come from clean recordings.")
 
     return RunPlan(
         config=config,
@@ -297,4 +299,6 @@ def _notes(config: ConfigDict, spec: TrainSpec) -> list[str]:
         notes.append("The optimiser has a learning rate of its own, which train.schedule and the warm-up only scale.")
     if config.split.score_on == "validation" and (config.train.patience or config.train.keep_best):
         notes.append("The validation data both chose the step and is scored, so the scores are optimistic.")
+    if config.augment.noise and config.eval.noise and config.eval.baselines:
+        notes.append("The baselines are tested in the same noise as the model, but they train on clean windows.")
     return notes

@@ -155,7 +155,7 @@ def unfinished_folds(plan: RunPlan, folder: RunFolder, among: Sequence[Fold] | N
 
     def is_finished(fold: Fold) -> bool:
         path = folder.result_path(fold.name)
-        return path.exists() and is_complete(FoldResult(*read_arrays(path)), with_noise=plan.config.eval.robustness)
+        return path.exists() and is_complete(FoldResult(*read_arrays(path)), plan.config.eval)
 
     return [fold for fold in (plan.folds if among is None else among) if not is_finished(fold)]
 

@@ -1,12 +1,14 @@
 """Running a fold's model, and the baselines, on that fold's test data."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
+from ml_collections import ConfigDict
 
 from eegjax.components import Component
 from eegjax.config.keys import NOISE_KINDS
@@ -17,11 +19,12 @@ from eegjax.detection.trained_model import Network, TrainedModel
 from eegjax.evaluation import baselines
 from eegjax.evaluation.alarms import Trace
 from eegjax.evaluation.fold_results import FoldResult, traces_to_arrays
-from eegjax.evaluation.robustness import SNRS_DB, noisy_probabilities
+from eegjax.evaluation.robustness import SNRS_DB, noisy_batches
 from eegjax.run_folder import VERSION
 from eegjax.runs.plan import RunPlan
 from eegjax.tasks.splits import Fold
-from eegjax.training.pipeline import Pipeline, Weights
+from eegjax.training.inference import map_batches
+from eegjax.training.pipeline import Pipeline, Weights, compiled_features
 from eegjax.training.precision import true_float32
 from eegjax.training.signal import window_features
 
@@ -68,22 +71,18 @@ class FoldTester:
     def _predictions(self, fold: Fold, network: Network) -> dict[str, np.ndarray]:
         """Returns the probabilities of the test windows: as they are, after each chunk, and under each noise."""
         settings = self._plan.config.eval
-        pipeline = network.pipeline
-        windows = self._task.test_windows(fold.test)
         shape = self._result_shape(fold)
-        seed = (self._plan.config.seed + fold.number) % 2**31
 
         def under_noise(kind: str, snr_db: float) -> np.ndarray:
-            batches = self._task.batches(windows, pipeline.batch_size())
-            return noisy_probabilities(pipeline, network.weights, batches, kind, snr_db, seed)
+            return network.probabilities(self._noisy_test_batches(fold, kind, snr_db))
 
         if settings.noise:
             by_chunk = under_noise(settings.noise, settings.snr_db)
         else:
-            batches = self._task.batches(windows, self._plan.test_batch_size)
+            batches = self._task.batches(self._task.test_windows(fold.test), self._plan.test_batch_size)
             by_chunk = network.probabilities(batches, on_all_devices=self._plan.scores_events)
         arrays = {"probabilities": by_chunk.mean(axis=1).reshape(shape)}
-        if pipeline.carry:
+        if network.pipeline.carry:
             chunks_seen = np.arange(1, by_chunk.shape[1] + 1, dtype=np.float32)
             running_mean = by_chunk.cumsum(axis=1) / chunks_seen[:, None]
             arrays["early"] = running_mean.swapaxes(0, 1).reshape(-1, *shape)
@@ -94,6 +93,13 @@ class FoldTester:
                 )
         return arrays
 
+    def _noisy_test_batches(self, fold: Fold, kind: str, snr_db: float) -> Iterator[np.ndarray]:
+        """Yields the fold's test windows with noise, which is the same for the model and for each baseline."""
+        pipeline = self._plan.spec.pipeline
+        batches = self._task.batches(self._task.test_windows(fold.test), pipeline.batch_size())
+        seed = (self._plan.config.seed + fold.number) % 2**31
+        return noisy_batches(batches, pipeline.fs, kind=kind, snr_db=snr_db, seed=seed)
+
     def _baseline_predictions(self, name: str, fold: Fold) -> dict[str, np.ndarray]:
         """Fits a baseline on the fold's training segments. Returns its one-hot predictions and its scores."""
         seed = self._plan.config.seed
@@ -102,15 +108,31 @@ class FoldTester:
         features = self._baseline_features(name, self._window_rows(fold.train)[sample])
         predict = baselines.fit_baseline(name, features, labels[sample], seed=seed)
 
-        test_rows = self._window_rows(fold.test)
-        batches = np.array_split(test_rows, math.ceil(len(test_rows) / _BASELINE_BATCH))
-        predicted, scores = zip(*(predict(self._baseline_features(name, rows)) for rows in batches))
+        predicted, scores = zip(*map(predict, self._baseline_test_features(name, fold)))
         one_hot = np.eye(len(self._task.classes), dtype=np.float32)[np.concatenate(predicted)]
         shape = self._result_shape(fold)
         return {
             f"baseline/{name}": one_hot.reshape(shape),
             f"scores/baseline/{name}": np.concatenate(scores).astype(np.float32).reshape(shape),
         }
+
+    def _baseline_test_features(self, name: str, fold: Fold) -> Iterator[np.ndarray]:
+        """Yields a baseline's features for the fold's test windows, one batch at a time."""
+        settings = self._plan.config.eval
+        if settings.noise:
+            features_of = functools.partial(compiled_features, self._baseline_pipeline(name))
+            for batch in self._noisy_test_batches(fold, settings.noise, settings.snr_db):
+                yield map_batches(features_of, [batch])
+        else:
+            test_rows = self._window_rows(fold.test)
+            for rows in np.array_split(test_rows, math.ceil(len(test_rows) / _BASELINE_BATCH)):
+                yield self._baseline_features(name, rows)
+
+    def _baseline_pipeline(self, name: str) -> Pipeline:
+        """Returns the model's pipeline, with the baseline's own feature function if it has one."""
+        pipeline = self._plan.spec.pipeline
+        function = baselines.FEATURE_FUNCTIONS.get(name)
+        return dataclasses.replace(pipeline, function=Component.of(function)) if function else pipeline
 
     def _window_rows(self, segments: np.ndarray) -> np.ndarray:
         """Returns the rows that the given segments have in the table of all test windows."""
@@ -120,10 +142,8 @@ class FoldTester:
     def _baseline_features(self, name: str, rows: np.ndarray) -> np.ndarray:
         """Returns a baseline's features for the given rows of the table of all test windows."""
         task = self._task
-        pipeline = self._plan.spec.pipeline
+        pipeline = self._baseline_pipeline(name)
         function = baselines.FEATURE_FUNCTIONS.get(name)
-        if function:
-            pipeline = dataclasses.replace(pipeline, function=Component.of(function))
         all_windows = task.test_windows(np.arange(len(task.segments.label)))
         if function not in self._cached_features:
             fits = 4 * len(all_windows.label) * math.prod(pipeline.feature_shape) <= _MAX_BYTES_CACHED
@@ -152,13 +172,16 @@ class FoldTester:
         return len(fold.test), len(self._task.sizes.offsets), len(self._task.classes)
 
 
-def is_complete(result: FoldResult, *, with_noise: bool) -> bool:
-    """Returns whether a stored result holds all that the run asks for. If not, the fold is tested again."""
+def is_complete(result: FoldResult, settings: ConfigDict) -> bool:
+    """Returns whether a stored result holds all that `config.eval` asks for. If not, the fold is tested again."""
     if "probabilities" not in result.arrays:
         return True  # The fold has failed, or is a final model without test data.
-    # Results of version 1 could lack recordings and a baseline's scores.
-    is_recent = result.metadata.get("version", 1) > 1
-    return is_recent and ("noise/white" in result.arrays or not with_noise)
+    version = result.metadata.get("version", 1)
+    if version == 1:
+        return False  # It could lack recordings and a baseline's scores.
+    if version == 2 and settings.noise and settings.baselines:
+        return False  # Its baselines were tested without the noise.
+    return "noise/white" in result.arrays or not settings.robustness
 
 
 def _trace(detector: Detector, record: Source) -> Trace:

@@ -15,6 +15,7 @@ from eegjax import UserError
 from eegjax.config.validation import resolve
 from eegjax.detection.export import export_models
 from eegjax.detection.loading import load_models
+from eegjax.files import read_arrays, write_arrays
 from eegjax.progress import Progress
 from eegjax.sweeps.points import sweep_points
 
@@ -69,6 +70,25 @@ def test_noise_at_test_time_is_a_point_of_the_robustness_curve(small_bonn, tmp_p
     )
     white = metrics["robustness"]["scores"]["white"]
     assert metrics["headline"]["mean"] == white[0] < white[-1]
+
+
+@pytest.mark.slow
+def test_the_baselines_are_tested_in_the_noise_too(small_bonn, tmp_path):
+    def accuracies(name, **keys):
+        config = smoke(small_bonn, **{"eval.baselines": ("svm_spectrum", "knn"), **keys})
+        return {key: each["mean"]["accuracy"] for key, each in eegjax.run(config, tmp_path / name)["baselines"].items()}
+
+    clean = accuracies("clean")
+    assert accuracies("faint", **{"eval.noise": "white", "eval.snr_db": 150}) == clean
+    loud = accuracies("loud", **{"eval.noise": "white", "eval.snr_db": -20})
+    assert loud["svm_spectrum"] < clean["svm_spectrum"] - 20
+    assert loud["knn"] != clean["knn"]
+
+    # A result of version 2 holds the baselines' predictions on clean windows, so its fold is tested again.
+    for path in (tmp_path / "clean/folds").glob("*.npz"):
+        metadata, arrays = read_arrays(path)
+        write_arrays(tmp_path / "loud/folds" / path.name, {**metadata, "version": 2}, arrays)
+    assert accuracies("loud", **{"eval.noise": "white", "eval.snr_db": -20}) == loud
 
 
 def test_events_and_baselines_on_continuous_recordings(scalp_run):
