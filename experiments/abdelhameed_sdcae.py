@@ -52,6 +52,8 @@ def get_config(variant: str = "default") -> ConfigDict:
         config.split.group = "window"
         config.train.epochs = 200
         config.train.learning_rate = 1e-4
+        # The rate is constant, so batch norm's running statistics lag behind the weights until the end.
+        config.train.batch_stats_steps = 500
     else:
         config.data.background_hours = 0.25
         config.window.length = 2

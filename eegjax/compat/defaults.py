@@ -38,6 +38,7 @@ _CHANGED_SINCE_VERSION_2: dict[str, dict[str, tuple[Any, Any]]] = {
         "train.steps": (1000, 2500),
         "train.learning_rate": (1e-3, 3e-3),
         "train.weight_decay": (None, 0.05),
+        "train.batch_stats_steps": (0, 500),
     },
 }
 _CHANGED_IN_ALL_CONFIGS = {"train.weight_decay": (None, 0), "train.init_from": ("pretrained-v1", "pretrained")}

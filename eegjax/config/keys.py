@@ -124,6 +124,8 @@ KEYS = {
     "train.weight_decay": Key(float, None, _NOT_NEGATIVE,
         "The decoupled weight decay. If it is unset, the optimiser's own default applies."),
     "train.clip_norm": Key(float, None, _POSITIVE, "The largest global norm that the gradient may have."),
+    "train.batch_stats_steps": Key(int, 0, _NOT_NEGATIVE,
+        "After training, batch norm's running statistics are updated on this many batches, with the parameters fixed."),
     "train.carry": Key(int, None, _COUNT, "A stateful model is fed this many samples of a window in each step."),
     "train.carry_reset": Key(float, 0.0, _FRACTION,
         "The chance that a stateful model's state is reset before a training step."),

@@ -58,11 +58,11 @@ def idle_data_keys(config: ConfigDict, task: Task, label_function: Component) ->
 
 
 def idle_training_keys(
-    config: ConfigDict, spec: TrainSpec, schedule: Schedule, *, params: Any, reconstructs: bool
+    config: ConfigDict, spec: TrainSpec, schedule: Schedule, *, variables: Any, reconstructs: bool
 ) -> dict[str, str]:
     """Returns the keys about training that have no effect in this config, each with the reason."""
     train = config.train
-    has_kernels = any(is_kernel(path) for path, _ in jax.tree.leaves_with_path(params))
+    has_kernels = any(is_kernel(path) for path, _ in jax.tree.leaves_with_path(variables["params"]))
     optimizer_arguments = spec.optimizer.make.arguments
     schedule_uses_rate = any(schedule.curve.needs(name) for name in RATE_NAMES)
     if schedule.curve.takes("peak_value"):
@@ -85,6 +85,7 @@ def idle_training_keys(
         (schedule_has_warmup, "train.warmup_share", "train.schedule has a warm-up of its own"),
         ("weight_decay" in optimizer_arguments, "train.weight_decay", "train.optimizer_args.weight_decay is set"),
         ("clip_norm" in optimizer_arguments, "train.clip_norm", "train.optimizer_args.clip_norm is set"),
+        ("batch_stats" not in variables, "train.batch_stats_steps", "the model has no batch_stats"),
         (not train.carry, "train.carry_reset", "train.carry is not set"),
         (not (train.patience or train.keep_best), "train.monitor", "neither train.patience nor train.keep_best is set"),
     )

@@ -126,7 +126,7 @@ def plan_for(
     idle_keys = {
         **replaced_keys(given, config),
         **idle_training_keys(
-            config, spec, schedule, params=variables["params"], reconstructs=output.reconstruction is not None
+            config, spec, schedule, variables=variables, reconstructs=output.reconstruction is not None
         ),
         **idle_scoring_keys(config, scorer, scores_events=scores_events),
         **idle_keys,

@@ -21,11 +21,12 @@ from eegjax.tasks.copies import sample_digest
 from eegjax.tasks.groups import subject_numbers
 from eegjax.tasks.splits import Fold
 from eegjax.tasks.windows import WindowTable
+from eegjax.training.batch_stats import update_batch_stats
 from eegjax.training.checkpoints import Checkpoints
 from eegjax.training.folds import Callback, FoldData, FoldJob
 from eegjax.training.inference import parallel_probabilities, replicate
 from eegjax.training.memory import signal_budget
-from eegjax.training.pipeline import compiled_probabilities
+from eegjax.training.pipeline import Weights, compiled_probabilities
 from eegjax.training.scaling import ScalingFitter, scaling_shape
 from eegjax.training.signal import TrainingSignal, load_signal
 from eegjax.training.trainer import Trainer
@@ -94,8 +95,12 @@ def train_folds(
     for finished in trainer.train(signal.signal, list(jobs)):
         plan, fold = jobs[finished.job]
         weights, history = finished.finish()
-        model = None if finished.failure else package_model(plan, fold, weights, history, digest_of)
-        yield TrainedFold(plan, fold, model, finished.failure)
+        if finished.failure:
+            yield TrainedFold(plan, fold, model=None, failure=finished.failure)
+            continue
+        if plan.config.train.batch_stats_steps and "batch_stats" in weights["variables"]:
+            weights = _with_final_batch_stats(plan, fold, weights, progress)
+        yield TrainedFold(plan, fold, package_model(plan, fold, weights, history, digest_of))
 
 
 def can_train_together(one: RunPlan, other: RunPlan) -> bool:
@@ -143,6 +148,25 @@ def _compile_testing_meanwhile(plan: RunPlan) -> None:
                 compiled_probabilities(pipeline, jax.device_put(weights), windows)
 
     threading.Thread(target=run_once).start()
+
+
+def _with_final_batch_stats(plan: RunPlan, fold: Fold, weights: Weights, progress: Progress) -> Weights:
+    """Updates batch norm's running statistics on batches that are drawn as in training."""
+    task = plan.task
+    seed = plan.config.seed
+    windows = task.windows.take(task.windows_of(fold.train))
+    sampler = dataclasses.replace(plan.schedule.batches, steps_per_batch=1)
+    # The limit keeps a short trial run short.
+    count = min(plan.config.train.batch_stats_steps, plan.schedule.total_steps(len(windows.label)))
+    all_rows = sampler.rows(windows.label, np.arange(count), seed, fold.number, _draw_weights(plan, windows))
+
+    def batches() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for number, rows in enumerate(all_rows, start=1):
+            progress.update(f"Batch norm of {fold.name}", number, count)
+            yield task.read(windows.take(rows)), windows.label[rows].astype(np.int32)
+
+    key = jax.random.fold_in(jax.random.PRNGKey(seed), fold.number)
+    return update_batch_stats(plan.spec, weights, batches(), key)
 
 
 def _windows_to_load(plan: RunPlan, folds: Sequence[Fold]) -> WindowTable:

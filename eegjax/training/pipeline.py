@@ -143,10 +143,16 @@ class Pipeline:
         """Returns the scaled features of windows in µV."""
         return (self.features(windows) - weights["shift"]) / weights["scale"]
 
+    def chunks(self, x: Array) -> Array:
+        """Cuts scaled features into the pieces that the model gets in turn, of shape `(chunk, batch, time, width)`."""
+        batch, length, width = x.shape
+        steps = self.carry or length
+        whole = x[:, : self.num_chunks * steps]
+        return whole.reshape(batch, self.num_chunks, steps, width).swapaxes(0, 1)
+
     def logits(self, weights: Weights, windows: Array) -> Array:
         """Returns logits of shape `(batch, chunk, class)` for windows in µV. A model without state has one chunk."""
         x = self.inputs(weights, windows)
-        batch, _, width = x.shape
 
         def step(state: Any, chunk: Array) -> tuple[Any, Array]:
             output = self.apply(weights["variables"], chunk, state).output
@@ -157,8 +163,7 @@ class Pipeline:
         with true_float32():
             if not self.carry:
                 return self.apply(weights["variables"], x).output.logits[:, None]
-            chunks = x[:, : self.num_chunks * self.carry].reshape(batch, self.num_chunks, self.carry, width)
-            _, logits = jax.lax.scan(step, self.initial_state(batch), chunks.swapaxes(0, 1))
+            _, logits = jax.lax.scan(step, self.initial_state(len(x)), self.chunks(x))
             return logits.swapaxes(0, 1)
 
     def probabilities(self, weights: Weights, windows: Array) -> Array:

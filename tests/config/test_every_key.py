@@ -81,6 +81,7 @@ VALUES = {
     "train.warmup_share": 0.5,
     "train.weight_decay": 0.5,
     "train.clip_norm": 0.01,
+    "train.batch_stats_steps": 3,
     "train.carry": 2,
     "train.carry_reset": 0.5,
     "train.balance": False,
