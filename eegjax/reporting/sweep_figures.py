@@ -53,7 +53,7 @@ def curves(
             if own := [(position[point.x], point.score) for point in marks if point.y == y]:
                 axes.plot(*zip(*own), "x", color=color, markersize=8, label=f"the paper's {y}".strip())
             if own := [(position[point.x], point.score) for point in lower_bounds if point.y == y]:
-                label = f"the paper's {y} is above"
+                label = f"the paper's lower bound for {y}"
                 axes.plot(*zip(*own), "^", color=color, markersize=8, fillstyle="none", label=label)
         steps = np.diff(list(position.values()))
         if numeric and min(position.values()) > 0 and len(steps) > 1 and steps.max() >= 3 * steps.min():
