@@ -3,7 +3,8 @@
 All of them come from SIMULATED noise. stored/v1 holds a store, a small model of each config, one run folder, and the
 probabilities that the models gave when they were written. The folders stored/v2* hold runs of a user's own code,
 unfinished runs, the baseline models and pickled classifiers. stored/v3 holds a store with types of seizures, and a run
-on it. Never write these files again: add a folder.
+on it. stored/v3-unfinished holds runs that were stopped, and what each gave undisturbed.
+Never write these files again: add a folder.
 """
 
 import dataclasses
@@ -225,3 +226,24 @@ def test_a_store_with_types_and_its_run_of_version_3_open_whole(command, tmp_pat
     windows = store.records[0].read(0, 768).reshape(12, 64, 2)
     assert_allclose(detector.predict(windows), json.loads((stored / "expected.json").read_text()), atol=1e-4)
     assert command("report", folder)[0] == 0
+
+
+UNFINISHED = V1.with_name("v3-unfinished")
+UNFINISHED_RUNS = json.loads((UNFINISHED / "runs.json").read_text())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", UNFINISHED_RUNS)
+def test_an_unfinished_run_of_version_3_resumes(name, tmp_path, monkeypatch, no_report, quiet):
+    """Its first fold has a model, its second is at step 20 of 40, and its third has not begun."""
+    if name == "own-model" and sys.version_info[:2] != (3, 11):
+        pytest.skip("a fingerprint holds within one version of Python")
+    monkeypatch.syspath_prepend(shutil.copytree(UNFINISHED / "project", tmp_path / "project"))
+    folder = shutil.copytree(UNFINISHED / name / "run", tmp_path / "run")
+    keys = {"data.path": UNFINISHED / "store.h5", "split.folds": 3, "train.steps": 40, "train.steps_per_call": 10}
+    config = eegjax.load_config(UNFINISHED_RUNS[name]["config"], {**keys, **UNFINISHED_RUNS[name]["keys"]})
+    entries = []
+    eegjax.run(config, folder, callback=entries.append)
+    steps = {fold: [entry["step"] for entry in entries if entry["fold"] == fold] for fold in ("fold-001", "fold-002")}
+    assert steps == {"fold-001": [30, 40], "fold-002": [10, 20, 30, 40]}
+    assert_same_predictions(folder, UNFINISHED / name)
