@@ -56,12 +56,12 @@ def main() -> None:
 def band_power_of_store(path: str) -> None:
     """Computes the features of all windows of 10 s, in the way that a run does."""
     from eegjax.components import Component
+    from eegjax.learners.pipeline import Pipeline
     from eegjax.models import MLP
     from eegjax.preprocessing import band_power
     from eegjax.tasks.labeling import seizure_labeler
     from eegjax.tasks.sampling import make_task
     from eegjax.tasks.windows import WindowSizes
-    from eegjax.training.pipeline import Pipeline
     from eegjax.training.signal import window_features
 
     task = make_task(eegjax.open_store(path), WindowSizes(2560, 2560, 2560, 2560), seizure_labeler())

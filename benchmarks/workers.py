@@ -20,8 +20,8 @@ from eegjax.progress import Progress
 def spec_of(case: Case) -> Any:
     from eegjax import models, preprocessing
     from eegjax.components import Component
-    from eegjax.training.pipeline import Pipeline
-    from eegjax.training.step import TrainSpec
+    from eegjax.learners.pipeline import Pipeline
+    from eegjax.learners.step import TrainSpec
 
     batch, length, channels = case.shape
     pipeline = Pipeline(
@@ -62,10 +62,10 @@ def jax_worker(case: Case) -> None:
     set_up_jax()
     import jax
 
-    from eegjax.tasks.batches import BatchSampler
+    from eegjax.learners.scaling import fit_scaling
+    from eegjax.learners.schedules import Schedule
     from eegjax.training.folds import FoldData, FoldJob
-    from eegjax.training.scaling import fit_scaling
-    from eegjax.training.schedules import Schedule
+    from eegjax.training.samplers import BatchSampler
     from eegjax.training.trainer import Trainer
 
     spec = spec_of(case)

@@ -7,11 +7,11 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
+from eegjax.display import display
 from eegjax.errors import UserError
 from eegjax.launch.shards import Shard
 from eegjax.launch.slurm import Slurm
 from eegjax.progress import SILENT, Progress
-from eegjax.reporting.display import display
 from eegjax.reporting.results import results
 from eegjax.runs.run import run_config
 from eegjax.runs.workdir import new_workdir

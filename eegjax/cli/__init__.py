@@ -10,8 +10,8 @@ from pathlib import Path
 
 from eegjax.cli.arguments import parse
 from eegjax.cli.console import FAILED, INTERRUPTED, MISTAKE, complain
+from eegjax.display import write
 from eegjax.errors import CodeError, DataWarning, HostLostError, UserError
-from eegjax.reporting.display import write
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -6,8 +6,8 @@ import sys
 import threading
 from collections.abc import Iterator
 
+from eegjax.display import Display, columns, display, write
 from eegjax.errors import printable
-from eegjax.reporting.display import Display, columns, display, write
 from eegjax.reporting.table import Table
 
 FAILED, MISTAKE, INTERRUPTED = 1, 2, 130

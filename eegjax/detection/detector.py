@@ -24,10 +24,10 @@ from eegjax.detection.trained_model import TrainedModel
 from eegjax.detection.windowing import StreamSettings
 from eegjax.errors import UserError, warn
 from eegjax.evaluation.alarms import AlarmRules
-from eegjax.training.adapters import LinenAdapter
+from eegjax.learners.adapters import LinenAdapter
+from eegjax.learners.pipeline import Pipeline, Weights
+from eegjax.learners.precision import true_float32
 from eegjax.training.inference import windows_on_all_devices
-from eegjax.training.pipeline import Pipeline, Weights
-from eegjax.training.precision import true_float32
 
 DISCLAIMER = "eegjax is research software, not a medical device. Do not use it for diagnosis or care."
 

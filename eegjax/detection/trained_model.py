@@ -14,9 +14,9 @@ from eegjax.components import Component, frozen
 from eegjax.detection.calibration import AlarmCurve
 from eegjax.errors import UserError
 from eegjax.files import check_version, read_arrays, write_arrays
+from eegjax.learners.pipeline import Pipeline, Weights, compiled_probabilities
 from eegjax.training.folds import History
 from eegjax.training.inference import map_batches, parallel_probabilities, replicate
-from eegjax.training.pipeline import Pipeline, Weights, compiled_probabilities
 from eegjax.usercode.imports import import_object
 from eegjax.usercode.snapshots import Code
 

@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from eegjax.evaluation.scoring import Scorer
+from eegjax.learners.pipeline import Pipeline, Weights, compiled_probabilities
 from eegjax.tasks.windows import Task
 from eegjax.training.inference import map_batches
-from eegjax.training.pipeline import Pipeline, Weights, compiled_probabilities
 
 # To keep validation fast, it scores all ictal segments but only a random sample of the background.
 _MAX_BACKGROUND_SEGMENTS = 4096

@@ -11,7 +11,7 @@ from eegjax.config.unused_keys import given_values, keys_outside, replaced_keys,
 from eegjax.config.validation import resolve
 from eegjax.errors import warn
 from eegjax.progress import SILENT
-from eegjax.runs.components import load_label_function
+from eegjax.runs.config_components import load_label_function
 from eegjax.runs.key_effects import idle_data_keys
 from eegjax.runs.partition import load_data, make_partition
 from eegjax.tasks.windows import Task, WindowTable

@@ -25,7 +25,7 @@ from eegjax.data.store import Dataset
 from eegjax.detection.detector import Detector
 from eegjax.detection.trained_model import TrainedModel
 from eegjax.errors import UserError, short_list, warn
-from eegjax.runs.components import load_components
+from eegjax.runs.config_components import load_components
 from eegjax.runs.partition import Partition
 from eegjax.runs.plan import plan_for
 from eegjax.runs.training import train_folds

@@ -13,12 +13,12 @@ from flax import traverse_util
 from eegjax.detection.loading import load_models
 from eegjax.detection.trained_model import Network, Provenance, TrainedModel
 from eegjax.errors import UserError, short_list
+from eegjax.learners.optimizers import matches
+from eegjax.learners.pipeline import Pipeline
+from eegjax.learners.step import TrainSpec
 from eegjax.tasks.copies import sample_digest
 from eegjax.tasks.splits import Fold
 from eegjax.tasks.windows import Task
-from eegjax.training.optimizers import matches
-from eegjax.training.pipeline import Pipeline
-from eegjax.training.step import TrainSpec
 
 
 class FineTuning:

@@ -9,11 +9,11 @@ from ml_collections import ConfigDict
 from eegjax.components import Component
 from eegjax.data.datasets.catalog import is_store
 from eegjax.evaluation.scoring import Scorer
+from eegjax.learners.objective import is_kernel
+from eegjax.learners.schedules import RATE_NAMES, Schedule
+from eegjax.learners.step import TrainSpec
 from eegjax.tasks import labeling
 from eegjax.tasks.windows import Task
-from eegjax.training.objective import is_kernel
-from eegjax.training.schedules import RATE_NAMES, Schedule
-from eegjax.training.step import TrainSpec
 
 # Whether the condition holds, the keys that then have no effect, and the reason.
 _Rule = tuple[Any, str, str]

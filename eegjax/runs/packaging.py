@@ -7,11 +7,11 @@ import numpy as np
 
 from eegjax.detection.trained_model import AlarmSettings, Network, Origin, Provenance, TrainedModel, signal_traits
 from eegjax.evaluation.validation import fit_threshold, missing_class, sample_each_class
+from eegjax.learners.pipeline import Weights
 from eegjax.runs.plan import RunPlan
 from eegjax.tasks.splits import Fold
 from eegjax.tasks.windows import Task
 from eegjax.training.folds import History
-from eegjax.training.pipeline import Weights
 
 _WINDOWS_PER_CLASS_FOR_TRAITS = 64
 

@@ -17,7 +17,7 @@ from eegjax.data.units import unit_warning
 from eegjax.errors import UserError, short_list, warn
 from eegjax.progress import Progress
 from eegjax.run_folder import VERSION
-from eegjax.runs.components import load_label_function
+from eegjax.runs.config_components import load_label_function
 from eegjax.tasks import labeling
 from eegjax.tasks.classes import choose_classes, positive_class
 from eegjax.tasks.copies import find_copies

@@ -17,28 +17,28 @@ from eegjax.errors import UserError, warn
 from eegjax.evaluation.metrics import OPTIONAL_METRICS
 from eegjax.evaluation.run_events import EventSettings
 from eegjax.evaluation.scoring import Scorer
+from eegjax.learners.objective import Objective
+from eegjax.learners.optimizers import Optimizer
+from eegjax.learners.pipeline import Pipeline
+from eegjax.learners.schedules import Schedule
+from eegjax.learners.shape_checks import check_features, check_model_and_loss, check_optimizer, check_schedule
+from eegjax.learners.step import TrainSpec
 from eegjax.preprocessing.augmentation import Augmentation
 from eegjax.preprocessing.noise import noise_bands
 from eegjax.progress import SILENT, Progress
 from eegjax.run_folder import VERSION, RunFolder
-from eegjax.runs.components import Components, load_components
+from eegjax.runs.config_components import Components, load_components
 from eegjax.runs.config_loading import with_stored_defaults
 from eegjax.runs.fine_tuning import FineTuning
 from eegjax.runs.key_effects import idle_data_keys, idle_scoring_keys, idle_training_keys
 from eegjax.runs.logs import require_tensorboard
 from eegjax.runs.partition import Partition, load_data, make_partition
-from eegjax.tasks.batches import BatchSampler
 from eegjax.tasks.groups import Pairs, subject_numbers
 from eegjax.tasks.splits import Fold
 from eegjax.tasks.windows import Task
 from eegjax.training.folds import Validation
 from eegjax.training.inference import windows_on_all_devices
-from eegjax.training.objective import Objective
-from eegjax.training.optimizers import Optimizer
-from eegjax.training.pipeline import Pipeline
-from eegjax.training.schedules import Schedule
-from eegjax.training.shape_checks import check_features, check_model_and_loss, check_optimizer, check_schedule
-from eegjax.training.step import TrainSpec
+from eegjax.training.samplers import BatchSampler
 
 _MAX_DEFAULT_HOP_SECONDS = 2.0
 

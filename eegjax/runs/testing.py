@@ -20,12 +20,12 @@ from eegjax.evaluation import baselines
 from eegjax.evaluation.alarms import Trace
 from eegjax.evaluation.fold_results import FoldResult, traces_to_arrays
 from eegjax.evaluation.robustness import SNRS_DB, noisy_batches
+from eegjax.learners.pipeline import Pipeline, Weights, compiled_features
+from eegjax.learners.precision import true_float32
 from eegjax.run_folder import VERSION
 from eegjax.runs.plan import RunPlan
 from eegjax.tasks.splits import Fold
 from eegjax.training.inference import map_batches
-from eegjax.training.pipeline import Pipeline, Weights, compiled_features
-from eegjax.training.precision import true_float32
 from eegjax.training.signal import window_features
 
 _BASELINE_BATCH = 8192

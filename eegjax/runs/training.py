@@ -13,21 +13,21 @@ import numpy as np
 from eegjax.config.comparison import differing_keys, flatten
 from eegjax.detection.trained_model import TrainedModel
 from eegjax.evaluation.validation import Validator
+from eegjax.learners.batch_stats import update_batch_stats
+from eegjax.learners.pipeline import Weights, compiled_probabilities
+from eegjax.learners.scaling import ScalingFitter, scaling_shape
 from eegjax.progress import SILENT, Progress
 from eegjax.runs.packaging import package_model
 from eegjax.runs.plan import RunPlan
-from eegjax.tasks.batches import window_weights
 from eegjax.tasks.copies import sample_digest
 from eegjax.tasks.groups import subject_numbers
 from eegjax.tasks.splits import Fold
 from eegjax.tasks.windows import WindowTable
-from eegjax.training.batch_stats import update_batch_stats
 from eegjax.training.checkpoints import Checkpoints
 from eegjax.training.folds import Callback, FoldData, FoldJob
 from eegjax.training.inference import parallel_probabilities, replicate
 from eegjax.training.memory import signal_budget
-from eegjax.training.pipeline import Weights, compiled_probabilities
-from eegjax.training.scaling import ScalingFitter, scaling_shape
+from eegjax.training.samplers import window_weights
 from eegjax.training.signal import TrainingSignal, load_signal
 from eegjax.training.trainer import Trainer
 

@@ -14,6 +14,7 @@ from ml_collections import ConfigDict
 from eegjax.config.comparison import flatten
 from eegjax.config.keys import base_config
 from eegjax.config.unused_keys import remember_as_defaults
+from eegjax.display import display
 from eegjax.errors import UserError, count_of
 from eegjax.launch import job_queue
 from eegjax.launch.devices import set_up_jax
@@ -21,7 +22,6 @@ from eegjax.launch.requeue import requeue_on_signal
 from eegjax.launch.shards import Shard
 from eegjax.launch.slurm import Slurm, submit
 from eegjax.progress import Progress
-from eegjax.reporting.display import display
 from eegjax.run_folder import RunFolder
 from eegjax.runs.config_loading import load_config
 from eegjax.sweeps.points import Point

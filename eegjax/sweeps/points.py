@@ -48,7 +48,7 @@ def sweep_points(
 
     Each config is checked.
     """
-    from eegjax.runs.components import load_components
+    from eegjax.runs.config_components import load_components
 
     settings = []
     for named_grid in _named_grids(config, overrides, sweep, has_grid=bool(grid), progress=progress):

@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from eegjax.learners.step import StepInputs
 from eegjax.training.folds import FoldProgress
 from eegjax.training.memory import empty_aligned
 from eegjax.training.signal import StreamedSignal
-from eegjax.training.step import StepInputs
 
 _STREAMED_BYTES_PER_FOLD = 2**24  # in one call of the compiled steps
 _READER_THREADS = 4

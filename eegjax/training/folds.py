@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from eegjax.learners.objective import FIXED_TERMS
+from eegjax.learners.pipeline import Weights
+from eegjax.learners.schedules import Schedule
+from eegjax.learners.step import StepInputs, TrainSpec, TrainState
 from eegjax.training.checkpoints import Checkpoints
-from eegjax.training.objective import FIXED_TERMS
-from eegjax.training.pipeline import Weights
-from eegjax.training.schedules import Schedule
-from eegjax.training.step import StepInputs, TrainSpec, TrainState
 
 _POINTS_IN_LOSS_CURVE = 200
 _DEFAULT_VALIDATIONS = 20

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from eegjax.learners.pipeline import Pipeline, Weights
 from eegjax.training.compilation import compile_effort
-from eegjax.training.pipeline import Pipeline, Weights
 
 _MAX_DEVICES = 4  # Reading a file cannot keep more devices busy.
 

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from eegjax.learners.step import TrainSpec, TrainState
 from eegjax.training.memory import device_bytes
-from eegjax.training.step import TrainSpec, TrainState
 
 _MAX_FOLDS = 32
 # Only this fraction of the free memory is planned for, because the allocator fragments and testing needs room too.

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from eegjax.data.recording import Source
+from eegjax.learners.pipeline import Pipeline, compiled_features
 from eegjax.tasks.windows import Task, WindowTable
 from eegjax.training.inference import map_batches
 from eegjax.training.memory import empty_aligned
-from eegjax.training.pipeline import Pipeline, compiled_features
 
 _RECORD_SHIFT = 40  # A window's key packs its record's index and its start into one integer.
 

@@ -16,13 +16,13 @@ import jax
 import numpy as np
 
 from eegjax.errors import UserError, count_of, warn
+from eegjax.learners.step import StepInputs, TrainSpec, TrainState
 from eegjax.progress import SILENT, Progress
 from eegjax.training.compilation import compile_effort, quickest_compilation
 from eegjax.training.feeds import DeviceFeed, DiskFeed
 from eegjax.training.folds import FoldJob, FoldProgress
 from eegjax.training.packing import folds_that_fit, is_out_of_memory, parallel_steps
 from eegjax.training.signal import StreamedSignal
-from eegjax.training.step import StepInputs, TrainSpec, TrainState
 
 LogEntry = dict[str, Any]
 

@@ -13,7 +13,7 @@ from eegjax.files import read_arrays
 from eegjax.preprocessing import resample
 from eegjax.reporting.event_tables import cannot_measure
 from eegjax.runs.plan import make_plan
-from eegjax.tasks.batches import BatchSampler, window_weights
+from eegjax.training.samplers import BatchSampler, window_weights
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quiet")]
 

@@ -7,11 +7,11 @@ from numpy.testing import assert_array_equal
 from eegjax import Event, UserError
 from eegjax.data.recording import Source
 from eegjax.data.store import Dataset
-from eegjax.tasks.batches import BatchSampler
 from eegjax.tasks.labeling import label_seizures, record_labeler, seizure_labeler
 from eegjax.tasks.sampling import Sampling, make_task
 from eegjax.tasks.splits import Split, make_folds
 from eegjax.tasks.windows import WindowSizes
+from eegjax.training.samplers import BatchSampler
 
 TEN = WindowSizes(10, 10, 10, 10)
 

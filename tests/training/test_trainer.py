@@ -14,24 +14,24 @@ from numpy.testing import assert_allclose
 import eegjax
 from eegjax.components import Component
 from eegjax.data.recording import Source
+from eegjax.learners.optimizers import Optimizer, sgd
+from eegjax.learners.pipeline import Pipeline
+from eegjax.learners.scaling import ScalingFitter, fit_scaling
+from eegjax.learners.schedules import Schedule
+from eegjax.learners.step import TrainSpec
 from eegjax.models import MLP, P1DCNN, GRUClassifier, LSTMClassifier, Output
 from eegjax.preprocessing.augmentation import Augmentation
 from eegjax.progress import Progress
 from eegjax.runs.plan import make_plan
 from eegjax.runs.training import train_folds
-from eegjax.tasks.batches import BatchSampler
 from eegjax.training.checkpoints import Checkpoints
 from eegjax.training.compilation import compile_effort
 from eegjax.training.feeds import DeviceFeed
 from eegjax.training.folds import FoldData, FoldJob
 from eegjax.training.memory import empty_aligned
-from eegjax.training.optimizers import Optimizer, sgd
 from eegjax.training.packing import folds_that_fit, parallel_steps, steps_on_one_device
-from eegjax.training.pipeline import Pipeline
-from eegjax.training.scaling import ScalingFitter, fit_scaling
-from eegjax.training.schedules import Schedule
+from eegjax.training.samplers import BatchSampler
 from eegjax.training.signal import StreamedSignal, TrainingSignal
-from eegjax.training.step import TrainSpec
 from eegjax.training.trainer import Trainer
 
 

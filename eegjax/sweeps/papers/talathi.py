@@ -10,6 +10,7 @@ from ml_collections import ConfigDict
 
 from eegjax.detection.trained_model import TrainedModel
 from eegjax.interop.arrays import FoldArrays
+from eegjax.learners.pipeline import Pipeline
 from eegjax.reporting import sweep_figures
 from eegjax.reporting.canvas import Picture, drawing
 from eegjax.reporting.sweep_figures import PlotPoint
@@ -27,7 +28,6 @@ from eegjax.sweeps.papers.items import (
     training_curves,
 )
 from eegjax.training.inference import map_batches
-from eegjax.training.pipeline import Pipeline
 
 _TABLE_2 = ((100, 0, 0), (1, 99, 0), (0, 0, 50))
 _MOST_ERRORS = 3

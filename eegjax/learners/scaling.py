@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from eegjax.learners.pipeline import Pipeline, compiled_features
 from eegjax.training.inference import map_batches
-from eegjax.training.pipeline import Pipeline, compiled_features
 from eegjax.training.signal import TrainingSignal
 
 _MAX_WINDOWS = 2**17

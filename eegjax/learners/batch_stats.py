@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from eegjax.training.pipeline import Weights
-from eegjax.training.precision import true_float32
-from eegjax.training.step import TrainSpec
+from eegjax.learners.pipeline import Weights
+from eegjax.learners.precision import true_float32
+from eegjax.learners.step import TrainSpec
 
 
 def update_batch_stats(

@@ -11,12 +11,12 @@ from jax import Array
 from jax.interpreters import partial_eval
 
 from eegjax.errors import UserError, short_list, warn
-from eegjax.training.objective import Batch
-from eegjax.training.optimizers import Optimizer, find_states, matches, parameter_paths, schedule_free_states
-from eegjax.training.pipeline import ModelResult, Pipeline
+from eegjax.learners.objective import Batch
+from eegjax.learners.optimizers import Optimizer, find_states, matches, parameter_paths, schedule_free_states
+from eegjax.learners.pipeline import ModelResult, Pipeline
+from eegjax.learners.schedules import Schedule
+from eegjax.learners.step import TrainSpec, changes_labels
 from eegjax.training.return_checks import description, expect_array
-from eegjax.training.schedules import Schedule
-from eegjax.training.step import TrainSpec, changes_labels
 
 _RATES_CHECKED = 50
 

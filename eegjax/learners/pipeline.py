@@ -11,11 +11,11 @@ from jax import Array
 
 from eegjax.components import Component
 from eegjax.errors import UserError
+from eegjax.learners.adapters import LinenAdapter, NnxAdapter, make_network
+from eegjax.learners.precision import true_float32
 from eegjax.models.cpu.batching import map_in_cache
 from eegjax.models.output import Output
 from eegjax.preprocessing import band_pass, notch
-from eegjax.training.adapters import LinenAdapter, NnxAdapter, make_network
-from eegjax.training.precision import true_float32
 from eegjax.training.return_checks import expect_array
 
 # Everything that is fitted to the training data: {"variables": the Flax variables, "shift": array, "scale": array}.

@@ -15,10 +15,11 @@ from eegjax.config.keys import ARGUMENTS_OF, KEYS
 from eegjax.config.suggestions import key_suggestion
 from eegjax.errors import UserError
 from eegjax.evaluation.metrics import METRIC_NAMES, METRICS
+from eegjax.learners import adapters, objective, optimizers, schedules
 from eegjax.preprocessing import mixup
 from eegjax.runs.arguments import Bound, Contract, arguments_of, as_factory, bind, find_target
 from eegjax.tasks import labeling
-from eegjax.training import adapters, cross_entropy, focal_loss, objective, optimizers, schedules
+from eegjax.training import cross_entropy, focal_loss
 from eegjax.usercode.snapshots import Code
 
 _METRICS_KEY = "eval.extra_metrics"

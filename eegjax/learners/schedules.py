@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from eegjax.components import Component
-from eegjax.tasks.batches import BatchSampler
+from eegjax.training.samplers import BatchSampler
 
 Curve = Callable[[Any], Any]
 # A schedule gets the peak rate and the number of steps under any of these names, which are those that optax uses.

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from eegjax.components import Component
+from eegjax.learners.pipeline import ModelResult
 from eegjax.training.losses import cross_entropy
-from eegjax.training.pipeline import ModelResult
 
 FIXED_TERMS = ("loss", "classification", "reconstruction")
 # A loss function gets these values if it has parameters of these names.

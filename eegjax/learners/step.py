@@ -12,10 +12,10 @@ from jax import Array, lax
 
 from eegjax.components import Component
 from eegjax.errors import UserError
-from eegjax.training.objective import FIXED_TERMS, Batch, Objective
-from eegjax.training.optimizers import Optimizer
-from eegjax.training.pipeline import Pipeline, Weights
-from eegjax.training.precision import true_float32, with_precision
+from eegjax.learners.objective import FIXED_TERMS, Batch, Objective
+from eegjax.learners.optimizers import Optimizer
+from eegjax.learners.pipeline import Pipeline, Weights
+from eegjax.learners.precision import true_float32, with_precision
 from eegjax.training.return_checks import description, expect_array
 
 # These numbers are folded into a key to derive further keys. They lie past those that splitting the same key uses.
