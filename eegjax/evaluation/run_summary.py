@@ -139,7 +139,7 @@ class RunSummary:
         first_fold = self._results[self._folds[0].name].arrays
         arrays = {"reconstruction": first_fold["reconstruction"]} if "reconstruction" in first_fold else {}
         if len(worst):
-            length = task.sizes.length if self._scorer.level == "window" else task.sizes.segment
+            length = task.sizes.length if self._scorer.level == "window" else task.sizes.piece
             table = WindowTable(decisions.record, decisions.start, decisions.label)
             arrays["errors"] = task.read(table.take(worst), length)
         return {"errors": errors}, arrays

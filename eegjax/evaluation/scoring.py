@@ -27,12 +27,12 @@ class Scorer:
     @functools.cached_property
     def levels(self) -> list[str]:
         """The levels at which the task can be scored, without any that would repeat another."""
-        segments = self.task.segments
+        pieces = self.task.pieces
         has_votes = len(self.task.sizes.offsets) > 1
         levels = ["window", "vote"] if has_votes else ["window"]
         if not self.task.has_one_label_per_record:
             return levels
-        has_one_window_per_record = not has_votes and len(np.unique(segments.record)) == len(segments.record)
+        has_one_window_per_record = not has_votes and len(np.unique(pieces.record)) == len(pieces.record)
         return ["record"] if has_one_window_per_record else [*levels, "record"]
 
     @property
@@ -45,10 +45,10 @@ class Scorer:
         return (*METRICS, *self.optional_metrics, *self.own_metrics)
 
     def decide(self, rows: np.ndarray, probabilities: np.ndarray, level: str | None = None) -> Decisions:
-        """Returns the decisions for some rows of segments, from probabilities `(segment, window, class)`."""
-        segments = self.task.segments.take(rows)
-        starts = segments.start[:, None] + self.task.sizes.offsets
-        return decide(level or self.level, segments.record, starts, segments.label, probabilities)
+        """Returns the decisions for some rows of pieces, from probabilities `(piece, window, class)`."""
+        pieces = self.task.pieces.take(rows)
+        starts = pieces.start[:, None] + self.task.sizes.offsets
+        return decide(level or self.level, pieces.record, starts, pieces.label, probabilities)
 
     def confusion(self, decisions: Decisions) -> np.ndarray:
         return confusion_matrix(decisions.label, decisions.predicted, len(self.task.classes))

@@ -1,4 +1,4 @@
-"""From the probabilities of windows to decisions about windows, segments and records."""
+"""From the probabilities of windows to decisions about windows, pieces and records."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,7 +7,7 @@ import numpy as np
 
 
 class Decisions(NamedTuple):
-    """One row for each window, segment or record that was classified."""
+    """One row for each window, piece or record that was classified."""
 
     record: np.ndarray
     start: np.ndarray  # in samples
@@ -31,14 +31,14 @@ def majority_vote(probabilities: np.ndarray) -> np.ndarray:
 def decide(
     level: str, records: np.ndarray, starts: np.ndarray, labels: np.ndarray, probabilities: np.ndarray
 ) -> Decisions:
-    """Makes one decision for each window, for each segment by vote, or for each record by its mean probability.
+    """Makes one decision for each window, for each piece by vote, or for each record by its mean probability.
 
     Args:
         level: "window", "vote" or "record".
-        records: The record index of each segment.
-        starts: The first sample of each window, of shape `(segment, window)`.
-        labels: The class of each segment.
-        probabilities: The model's output, of shape `(segment, window, class)`.
+        records: The record index of each piece.
+        starts: The first sample of each window, of shape `(piece, window)`.
+        labels: The class of each piece.
+        probabilities: The model's output, of shape `(piece, window, class)`.
     """
     _, windows, classes = probabilities.shape
     if level == "window":

@@ -184,7 +184,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
         idle_keys = keys_outside(given, _KEYS_READ, _NOT_READ_REASON) | dict.fromkeys(
             _TRAIN_KEYS_NOT_READ, _NOT_READ_REASON
         )
-        if task.sizes.segment == task.sizes.length:
+        if task.sizes.piece == task.sizes.length:
             idle_keys.update(dict.fromkeys(("window.train_stride", "window.test_stride"), "each epoch is one window"))
         if groups is None:
             idle_keys["train.balance_subjects"] = "fit got no groups"
@@ -349,11 +349,11 @@ def _dataset(epochs: Epochs, fs: float, class_indices: np.ndarray, groups: Any, 
 
 
 def _window_sizes(config: ConfigDict, dataset: Dataset) -> WindowSizes:
-    """Returns the config's window sizes, with the whole epoch as the segment."""
+    """Returns the config's window sizes, with the whole epoch as the piece."""
     samples = dataset.records[0].samples
     keys: dict[str, Any] = {**config.window, "piece": None}
     sizes = WindowSizes.of(dataset.fs, **keys)
-    return sizes._replace(length=min(sizes.length, samples), segment=samples)
+    return sizes._replace(length=min(sizes.length, samples), piece=samples)
 
 
 def _is_importable(name: str, target: Any) -> bool:

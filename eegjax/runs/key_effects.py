@@ -49,7 +49,7 @@ def idle_data_keys(config: ConfigDict, task: Task, label_function: Component) ->
             "data.background_hours",
             "no class is continuous background",
         ),
-        (task.sizes.segment == task.sizes.length, "window.test_stride", "window.piece is no longer than a window"),
+        (task.sizes.piece == task.sizes.length, "window.test_stride", "window.piece is no longer than a window"),
         (split.scheme != "kfold", "split.folds", f"split.scheme is {split.scheme}"),
         (split.scheme != "holdout", "split.test_share", f"split.scheme is {split.scheme}"),
         (split.scheme != "chronological", "split.first_hours split.step_hours", f"split.scheme is {split.scheme}"),

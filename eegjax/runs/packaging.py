@@ -63,7 +63,7 @@ def _threshold(plan: RunPlan, fold: Fold, network: Network) -> float:
 
     return fit_threshold(
         plan.task,
-        segments=fold.validation if use_validation else fold.train,
+        pieces=fold.validation if use_validation else fold.train,
         alarm_probability=alarm_probability,
         batch_size=plan.test_batch_size,
         seed=plan.config.seed,
@@ -100,7 +100,7 @@ def _validation_notes(plan: RunPlan, fold: Fold) -> tuple[str, ...]:
 def _provenance(plan: RunPlan, fold: Fold, digest_of: Callable[[int], str]) -> Provenance:
     task = plan.task
     dataset = task.dataset
-    seen = np.unique(task.segments.record[np.r_[fold.train, fold.validation]]).tolist()
+    seen = np.unique(task.pieces.record[np.r_[fold.train, fold.validation]]).tolist()
     names = [dataset.records[index].name for index in seen]
     digests = [digest_of(index) for index in seen]
     subjects = {dataset.records[index].subject for index in seen}
@@ -123,10 +123,10 @@ def _provenance(plan: RunPlan, fold: Fold, digest_of: Callable[[int], str]) -> P
     )
 
 
-def _usual_traits(task: Task, segments: np.ndarray, *, batch_size: int, seed: int) -> tuple[tuple[float, float], ...]:
+def _usual_traits(task: Task, pieces: np.ndarray, *, batch_size: int, seed: int) -> tuple[tuple[float, float], ...]:
     """Returns the 2nd and 98th percentiles of amplitude and frequency. A detector warns of signal far outside them."""
-    rows, _ = sample_each_class(task, segments, np.full(len(task.classes), _WINDOWS_PER_CLASS_FOR_TRAITS), seed)
-    batches = task.batches(task.segments.take(rows), batch_size)
+    rows, _ = sample_each_class(task, pieces, np.full(len(task.classes), _WINDOWS_PER_CLASS_FOR_TRAITS), seed)
+    batches = task.batches(task.pieces.take(rows), batch_size)
     traits = np.concatenate([signal_traits(batch, task.dataset.fs) for batch in batches])
     is_flat = traits[:, 0] == 0
     if not is_flat.all():

@@ -99,7 +99,7 @@ def task_for(config: ConfigDict, dataset: Dataset, version: int = VERSION) -> Ta
     notes: list[str] = []
     if function.target is not labeling.seizure:
         labeler = labeling.function_labeler(
-            function, dataset, sizes.segment, ictal_share=data.ictal_share, margin=data.margin
+            function, dataset, sizes.piece, ictal_share=data.ictal_share, margin=data.margin
         )
     elif dataset.continuous:
         labeler = labeling.seizure_labeler(data.ictal_share, data.margin)
@@ -170,8 +170,8 @@ def _subjects_in_several(dataset: Dataset, field: str) -> list[str]:
 
 def _unit_warnings(task: Task) -> list[str]:
     """Warns if a sample of the windows is far too small or too large to be EEG in µV."""
-    rows = np.unique(np.linspace(0, len(task.segments.label) - 1, _WINDOWS_FOR_UNIT_CHECK).astype(int))
-    sds = np.concatenate([window.std(axis=1).ravel() for window in task.batches(task.segments.take(rows), 1)])
+    rows = np.unique(np.linspace(0, len(task.pieces.label) - 1, _WINDOWS_FOR_UNIT_CHECK).astype(int))
+    sds = np.concatenate([window.std(axis=1).ravel() for window in task.batches(task.pieces.take(rows), 1)])
     warning = unit_warning(sds)
     return [f"{task.dataset.title}: {warning}"] if warning else []
 
@@ -189,10 +189,10 @@ def _label_warnings(config: ConfigDict, dataset: Dataset, version: int) -> list[
 
 def _have_same_folds(first: Partition, second: Partition) -> bool:
     def sides(partition: Partition) -> list[tuple]:
-        segments = partition.task.segments
+        pieces = partition.task.pieces
         records = partition.task.dataset.records
         return [
-            ([records[index].name for index in segments.record[rows]], segments.start[rows].tolist())
+            ([records[index].name for index in pieces.record[rows]], pieces.start[rows].tolist())
             for fold in partition.folds
             for rows in (fold.train, fold.test)
         ]

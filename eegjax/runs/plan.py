@@ -31,13 +31,13 @@ from eegjax.runs.config_components import Components, load_components
 from eegjax.runs.config_loading import with_stored_defaults
 from eegjax.runs.fine_tuning import FineTuning
 from eegjax.runs.key_effects import idle_data_keys, idle_scoring_keys, idle_training_keys
-from eegjax.runs.logs import require_tensorboard
 from eegjax.runs.partition import Partition, load_data, make_partition
 from eegjax.tasks.groups import Pairs, subject_numbers
 from eegjax.tasks.splits import Fold
 from eegjax.tasks.windows import Task
 from eegjax.training.folds import Validation
 from eegjax.training.inference import windows_on_all_devices
+from eegjax.training.logs import require_tensorboard
 from eegjax.training.samplers import BatchSampler
 
 _MAX_DEFAULT_HOP_SECONDS = 2.0

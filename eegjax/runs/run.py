@@ -23,7 +23,6 @@ from eegjax.files import csv_text, read_arrays, write_arrays, write_text
 from eegjax.launch.shards import Shard
 from eegjax.progress import Progress
 from eegjax.run_folder import RunFolder
-from eegjax.runs.logs import open_logs
 from eegjax.runs.plan import RunPlan, make_plan, plan_in
 from eegjax.runs.testing import FoldTester, is_complete
 from eegjax.runs.training import train_folds
@@ -31,6 +30,7 @@ from eegjax.runs.workdir import lock_workdir, new_workdir, register_run
 from eegjax.tasks.splits import Fold, Split
 from eegjax.training.checkpoints import Checkpoints
 from eegjax.training.folds import Callback
+from eegjax.training.logs import open_logs
 
 
 class Run(NamedTuple):

@@ -41,7 +41,7 @@ class FoldTester:
         self._cached_features: dict[Any, np.ndarray | None] = {}
 
     def test(self, fold: Fold, model: TrainedModel) -> FoldResult:
-        """Returns the fold's result. Its arrays of probabilities end in the axes `(segment, window, class)`."""
+        """Returns the fold's result. Its arrays of probabilities end in the axes `(piece, window, class)`."""
         plan = self._plan
         history = model.history
         metadata = {
@@ -64,7 +64,7 @@ class FoldTester:
                 arrays.update(self._traces(model, fold.test_records.tolist(), side="test"))
         if plan.scores_events and plan.event_settings.false_alarms_per_day and plan.config.split.score_on == "test":
             # The validation recordings help to choose the threshold for the budget of false alarms.
-            records = np.unique(self._task.segments.record[fold.validation]).tolist()
+            records = np.unique(self._task.pieces.record[fold.validation]).tolist()
             arrays.update(self._traces(model, records, side="validation"))
         return FoldResult(metadata, arrays)
 
@@ -101,7 +101,7 @@ class FoldTester:
         return noisy_batches(batches, pipeline.fs, kind=kind, snr_db=snr_db, seed=seed)
 
     def _baseline_predictions(self, name: str, fold: Fold) -> dict[str, np.ndarray]:
-        """Fits a baseline on the fold's training segments. Returns its one-hot predictions and its scores."""
+        """Fits a baseline on the fold's training pieces. Returns its one-hot predictions and its scores."""
         seed = self._plan.config.seed
         labels = self._task.test_windows(fold.train).label
         sample = baselines.training_rows(labels, seed)
@@ -134,17 +134,17 @@ class FoldTester:
         function = baselines.FEATURE_FUNCTIONS.get(name)
         return dataclasses.replace(pipeline, function=Component.of(function)) if function else pipeline
 
-    def _window_rows(self, segments: np.ndarray) -> np.ndarray:
-        """Returns the rows that the given segments have in the table of all test windows."""
-        windows_per_segment = len(self._task.sizes.offsets)
-        return (segments[:, None] * windows_per_segment + np.arange(windows_per_segment)).ravel()
+    def _window_rows(self, pieces: np.ndarray) -> np.ndarray:
+        """Returns the rows that the given pieces have in the table of all test windows."""
+        windows_per_piece = len(self._task.sizes.offsets)
+        return (pieces[:, None] * windows_per_piece + np.arange(windows_per_piece)).ravel()
 
     def _baseline_features(self, name: str, rows: np.ndarray) -> np.ndarray:
         """Returns a baseline's features for the given rows of the table of all test windows."""
         task = self._task
         pipeline = self._baseline_pipeline(name)
         function = baselines.FEATURE_FUNCTIONS.get(name)
-        all_windows = task.test_windows(np.arange(len(task.segments.label)))
+        all_windows = task.test_windows(np.arange(len(task.pieces.label)))
         if function not in self._cached_features:
             fits = 4 * len(all_windows.label) * math.prod(pipeline.feature_shape) <= _MAX_BYTES_CACHED
             self._cached_features[function] = window_features(task, pipeline, all_windows) if fits else None
@@ -154,8 +154,8 @@ class FoldTester:
     def _reconstruction(self, fold: Fold, network: Network) -> dict[str, np.ndarray]:
         """Returns the first positive test window and its reconstruction, if the model is an autoencoder."""
         task = self._task
-        is_positive = task.segments.label[fold.test] == task.positive
-        window = task.read(task.segments.take(fold.test[[is_positive.argmax()]]))
+        is_positive = task.pieces.label[fold.test] == task.positive
+        window = task.read(task.pieces.take(fold.test[[is_positive.argmax()]]))
         compiled = jax.jit(_reconstruct, static_argnums=0)
         _, reconstruction = compiled.eval_shape(network.pipeline, network.weights, window)
         if reconstruction is None:

@@ -128,7 +128,7 @@ def _compile_testing_meanwhile(plan: RunPlan) -> None:
     pipeline = plan.spec.pipeline
     batch_size = pipeline.batch_size()
     # Less data would be tested in smaller batches, and the user's own code may not be safe in two threads.
-    if len(plan.task.segments.label) < batch_size or plan.components.code or jax.default_backend() != "cpu":
+    if len(plan.task.pieces.label) < batch_size or plan.components.code or jax.default_backend() != "cpu":
         return
     variables = jax.eval_shape(pipeline.init, jax.random.PRNGKey(0))
     scale = np.ones(scaling_shape(plan.config.scaling.method, pipeline), np.float32)

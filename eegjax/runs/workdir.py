@@ -102,7 +102,7 @@ def _metadata(plan: RunPlan) -> dict[str, Any]:
 
 def _label_digest(task: Task) -> str:
     """Hashes the labels. A label function may depend on things that the data's fingerprint does not cover."""
-    table = np.stack(task.segments).astype("<i8")
+    table = np.stack(task.pieces).astype("<i8")
     return hashlib.sha256(repr(task.classes).encode() + table.tobytes()).hexdigest()
 
 

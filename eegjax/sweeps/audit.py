@@ -38,7 +38,7 @@ def audit_grids(config: ConfigDict, progress: Progress) -> list[dict[str, Sequen
         return keys
 
     def num_groups(group: str) -> int:
-        return len(np.unique(record_groups(task, group, copies)[task.segments.record]))
+        return len(np.unique(record_groups(task, group, copies)[task.pieces.record]))
 
     points = [point("window"), point("record")]
     if not task.dataset.continuous:

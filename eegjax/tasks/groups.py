@@ -1,4 +1,4 @@
-"""The groups of records or segments that a split keeps on one side."""
+"""The groups of records or pieces that a split keeps on one side."""
 
 import collections
 from collections.abc import Sequence
@@ -47,21 +47,19 @@ def merge_groups(groups: np.ndarray, pairs: Pairs) -> np.ndarray:
     return groups
 
 
-def segment_groups(task: Task) -> np.ndarray:
-    """Returns a group number for each segment, for a split by window.
+def piece_groups(task: Task) -> np.ndarray:
+    """Returns a group number for each piece, for a split by window.
 
-    Each segment is a group of its own, except that in forecasting all segments that lead up to one seizure form one.
+    Each piece is a group of its own, except that in forecasting all pieces that lead up to one seizure form one.
     """
-    groups = np.arange(len(task.segments.record))
+    groups = np.arange(len(task.pieces.record))
     forecast = task.labeler.forecast
     if forecast is None:
         return groups
     group_of_seizure: dict[tuple[str, int], int] = {}
     for index, record in enumerate(task.dataset.records):
-        rows = np.flatnonzero(task.segments.record == index)
-        seizures = forecast.coming_seizure(
-            record, task.segments.start[rows] / record.fs, task.sizes.segment / record.fs
-        )
+        rows = np.flatnonzero(task.pieces.record == index)
+        seizures = forecast.coming_seizure(record, task.pieces.start[rows] / record.fs, task.sizes.piece / record.fs)
         first_record, _ = forecast.timeline(record)[0]
         for seizure in np.unique(seizures[seizures != NO_SEIZURE]).tolist():
             leading_rows = rows[seizures == seizure]
@@ -70,11 +68,11 @@ def segment_groups(task: Task) -> np.ndarray:
 
 
 def records_before_one_seizure(task: Task) -> Pairs:
-    """In forecasting, returns pairs of records that both hold segments leading up to the same seizure."""
+    """In forecasting, returns pairs of records that both hold pieces leading up to the same seizure."""
     if task.labeler.forecast is None:
         return []
-    records = task.segments.record
-    first_records = records[segment_groups(task)]
+    records = task.pieces.record
+    first_records = records[piece_groups(task)]
     return sorted({(first, other) for first, other in zip(first_records.tolist(), records.tolist()) if first != other})
 
 

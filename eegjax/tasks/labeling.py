@@ -113,7 +113,7 @@ def function_labeler(
 ) -> Labeler:
     """Returns a labeler that calls a label function.
 
-    The classes are the names that it gives to segments of `length`.
+    The classes are the names that it gives to pieces of `length`.
     """
     # Siena's files all have the date of their year's first day, so they cannot be placed on one clock.
     records = () if dataset.kind == "siena" else dataset.records
@@ -124,7 +124,7 @@ def function_labeler(
         found.update(names_of(record, window_starts(record, length, stride=length), length))
     marks_seizures = function.target is event_types and BACKGROUND in found
     if function.target is event_types:
-        # A short seizure may lie across the edges of the segments, and still needs its class.
+        # A short seizure may lie across the edges of the pieces, and still needs its class.
         for record in dataset.records:
             onsets = _in_samples(np.array([event.onset for event in record.events]), record)
             found.update(names_of(record, onsets[onsets + length <= record.samples], length))

@@ -1,4 +1,4 @@
-"""Cutting a data set into a task's segments and windows, and thinning them without losing a seizure."""
+"""Cutting a data set into a task's pieces and windows, and thinning them without losing a seizure."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -12,12 +12,12 @@ from eegjax.tasks.forecasting import NO_SEIZURE
 from eegjax.tasks.labeling import UNLABELLED, Labeler, main_seizure, window_starts
 from eegjax.tasks.windows import Task, WindowSizes, WindowTable
 
-_NO_SEGMENT = -1
+_NO_PIECE = -1
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Sampling:
-    """Which of the labelled segments a task keeps. The fields are config keys under `data` and `split`."""
+    """Which of the labelled pieces a task keeps. The fields are config keys under `data` and `split`."""
 
     background_hours: float | None = None
     balance: bool = False
@@ -30,44 +30,44 @@ class Sampling:
 def make_task(
     dataset: Dataset, sizes: WindowSizes, labeler: Labeler, seed: int = 0, sampling: Sampling = Sampling()
 ) -> Task:
-    """Cuts a data set into labelled segments and training windows."""
+    """Cuts a data set into labelled pieces and training windows."""
     keep_every_seizure = sampling.every_seizure and labeler.marks_seizures
-    segments = _labelled_grid(dataset, labeler, sizes.segment, stride=sizes.segment)
+    pieces = _labelled_grid(dataset, labeler, sizes.piece, stride=sizes.piece)
     if keep_every_seizure:
-        segments = _add_missed_seizures(dataset, labeler, segments, sizes.segment)
-    available = np.bincount(segments.label, minlength=len(labeler.classes))
+        pieces = _add_missed_seizures(dataset, labeler, pieces, sizes.piece)
+    available = np.bincount(pieces.label, minlength=len(labeler.classes))
     if not available.all():
         raise UserError(
-            f"{dataset.title} gives no window of {sizes.segment / dataset.fs:.3g} s of class "
+            f"{dataset.title} gives no window of {sizes.piece / dataset.fs:.3g} s of class "
             f"'{labeler.classes[available.argmin()]}'. Shorten window.length (and window.piece), or check the labels."
         )
-    notes = _notes_on_unused_data(dataset, labeler, segments, sizes.segment)
+    notes = _notes_on_unused_data(dataset, labeler, pieces, sizes.piece)
 
     random = np.random.default_rng([seed, 0])
     subjects = np.array([record.subject or "" for record in dataset.records])
     if sampling.background_hours is not None and dataset.continuous and labeler.has_background:
-        limits = np.full(len(labeler.classes), len(segments.label))
-        limits[0] = max(1, int(sampling.background_hours * 3600 * dataset.fs / sizes.segment))
-        segments = _thin(segments, subjects, random, limits=limits.tolist())
+        limits = np.full(len(labeler.classes), len(pieces.label))
+        limits[0] = max(1, int(sampling.background_hours * 3600 * dataset.fs / sizes.piece))
+        pieces = _thin(pieces, subjects, random, limits=limits.tolist())
     # With one model for each subject, balancing and shuffling stay within subjects.
     pools = subjects if sampling.per_subject else np.zeros(len(subjects))
     if sampling.balance:
-        seizures = seizure_numbers(dataset, segments, sizes.segment) if keep_every_seizure else None
-        segments = _thin(segments, pools, random, seizures=seizures)
+        seizures = seizure_numbers(dataset, pieces, sizes.piece) if keep_every_seizure else None
+        pieces = _thin(pieces, pools, random, seizures=seizures)
 
     windows = _labelled_grid(dataset, labeler, sizes.length, stride=sizes.train_stride)
-    owners = _owning_segments(segments, windows, sizes)
-    windows = windows.take((owners != _NO_SEGMENT) & (segments.label[owners] == windows.label))
+    owners = _owning_pieces(pieces, windows, sizes)
+    windows = windows.take((owners != _NO_PIECE) & (pieces.label[owners] == windows.label))
     if keep_every_seizure:
-        windows = _add_window_for_each_seizure(dataset, segments, windows, sizes)
+        windows = _add_window_for_each_seizure(dataset, pieces, windows, sizes)
 
     task = Task(
         dataset=dataset,
         labeler=labeler,
         sizes=sizes,
-        segments=segments,
+        pieces=pieces,
         windows=windows,
-        window_segment=_owning_segments(segments, windows, sizes),
+        window_piece=_owning_pieces(pieces, windows, sizes),
         available=available,
         notes=notes,
     )
@@ -102,13 +102,13 @@ def _labelled_grid(dataset: Dataset, labeler: Labeler, length: int, stride: int)
     return WindowTable.joined(tables)
 
 
-def _add_missed_seizures(dataset: Dataset, labeler: Labeler, segments: WindowTable, length: int) -> WindowTable:
-    """Adds a segment for each seizure that is long enough to hold one, but lies across the edges of the grid."""
-    tables = [segments]
+def _add_missed_seizures(dataset: Dataset, labeler: Labeler, pieces: WindowTable, length: int) -> WindowTable:
+    """Adds a piece for each seizure that is long enough to hold one, but lies across the edges of the grid."""
+    tables = [pieces]
     for index, record in enumerate(dataset.records):
         if not record.events:
             continue
-        own = segments.take(segments.record == index)
+        own = pieces.take(pieces.record == index)
         for event in record.events:
             onset = round(event.onset * record.fs)
             offset = round(event.offset * record.fs)
@@ -123,7 +123,7 @@ def _add_missed_seizures(dataset: Dataset, labeler: Labeler, segments: WindowTab
 
 
 def _free_starts(record: Source, *, taken: np.ndarray, onset: int, offset: int, length: int) -> np.ndarray:
-    """Returns starts near `onset` for a segment that overlaps the seizure, but no gap and no segment at `taken`."""
+    """Returns starts near `onset` for a piece that overlaps the seizure, but no gap and no piece at `taken`."""
     starts = []
     for first, stop in record.stretches():
         earliest = max(first, (taken[taken < onset] + length).max(initial=0))
@@ -135,20 +135,20 @@ def _free_starts(record: Source, *, taken: np.ndarray, onset: int, offset: int, 
 
 
 def _add_window_for_each_seizure(
-    dataset: Dataset, segments: WindowTable, windows: WindowTable, sizes: WindowSizes
+    dataset: Dataset, pieces: WindowTable, windows: WindowTable, sizes: WindowSizes
 ) -> WindowTable:
-    """Adds a training window for each seizure that the stride steps over, in the middle of its first segment."""
-    seizures = seizure_numbers(dataset, segments, sizes.segment)
-    numbers, first_segments = np.unique(seizures, return_index=True)
-    covered = seizures[_owning_segments(segments, windows, sizes)]
-    missed = segments.take(first_segments[(numbers != NO_SEIZURE) & ~np.isin(numbers, covered)])
-    centred = missed._replace(start=missed.start + (sizes.segment - sizes.length) // 2)
+    """Adds a training window for each seizure that the stride steps over, in the middle of its first piece."""
+    seizures = seizure_numbers(dataset, pieces, sizes.piece)
+    numbers, first_pieces = np.unique(seizures, return_index=True)
+    covered = seizures[_owning_pieces(pieces, windows, sizes)]
+    missed = pieces.take(first_pieces[(numbers != NO_SEIZURE) & ~np.isin(numbers, covered)])
+    centred = missed._replace(start=missed.start + (sizes.piece - sizes.length) // 2)
     return WindowTable.joined([windows, centred])
 
 
-def _notes_on_unused_data(dataset: Dataset, labeler: Labeler, segments: WindowTable, length: int) -> tuple[str, ...]:
+def _notes_on_unused_data(dataset: Dataset, labeler: Labeler, pieces: WindowTable, length: int) -> tuple[str, ...]:
     seconds = f"{length / dataset.fs:.3g} s"
-    used = set(segments.record.tolist())
+    used = set(pieces.record.tolist())
 
     def is_wanted(record: Source) -> bool:
         """Returns False for a record that is left out on purpose, because its label is in no class."""
@@ -160,14 +160,14 @@ def _notes_on_unused_data(dataset: Dataset, labeler: Labeler, segments: WindowTa
     unused = [record.name for index, record in enumerate(dataset.records) if index not in used and is_wanted(record)]
     notes = [f"No window, for lack of a labelled stretch of {seconds}: {short_list(unused)}."] if unused else []
     if labeler.marks_seizures:
-        seizures_with_segment = _count_seizures_with_segment(dataset, segments.take(segments.label > 0), length)
-        missed = sum(len(record.events) for record in dataset.records) - seizures_with_segment
+        seizures_with_piece = _count_seizures_with_piece(dataset, pieces.take(pieces.label > 0), length)
+        missed = sum(len(record.events) for record in dataset.records) - seizures_with_piece
         if missed:
             notes.append(f"Seizures that hold no ictal window of {seconds}: {missed}. Event scores still count them.")
     return tuple(notes)
 
 
-def _count_seizures_with_segment(dataset: Dataset, ictal: WindowTable, length: int) -> int:
+def _count_seizures_with_piece(dataset: Dataset, ictal: WindowTable, length: int) -> int:
     count = 0
     for index, record in enumerate(dataset.records):
         starts = ictal.start[ictal.record == index] / record.fs
@@ -177,7 +177,7 @@ def _count_seizures_with_segment(dataset: Dataset, ictal: WindowTable, length: i
 
 
 def _thin(
-    segments: WindowTable,
+    pieces: WindowTable,
     pools: np.ndarray,
     random: np.random.Generator,
     *,
@@ -187,58 +187,58 @@ def _thin(
     """Keeps a random subset of each class in each pool of records.
 
     Args:
-        segments: The segments to choose from.
+        pieces: The pieces to choose from.
         pools: The pool of each record.
         random: The source of the choice.
-        limits: The most segments to keep of each class. By default, as many as the pool's rarest class has.
-        seizures: The seizure number of each segment. If given, every seizure keeps at least one segment.
+        limits: The most pieces to keep of each class. By default, as many as the pool's rarest class has.
+        seizures: The seizure number of each piece. If given, every seizure keeps at least one piece.
     """
     kept = []
-    for pool in np.unique(pools[segments.record]):
-        in_pool = pools[segments.record] == pool
-        labels, counts = np.unique(segments.label[in_pool], return_counts=True)
+    for pool in np.unique(pools[pieces.record]):
+        in_pool = pools[pieces.record] == pool
+        labels, counts = np.unique(pieces.label[in_pool], return_counts=True)
         for label in labels:
-            rows = random.permutation(np.flatnonzero(in_pool & (segments.label == label)))
+            rows = random.permutation(np.flatnonzero(in_pool & (pieces.label == label)))
             count = counts.min() if limits is None else limits[label]
             if seizures is not None and label > 0:
                 _, one_per_seizure = np.unique(seizures[rows], return_index=True)
                 rows = np.r_[rows[one_per_seizure], np.delete(rows, one_per_seizure)]
                 count = max(count, len(one_per_seizure))
             kept.append(rows[:count])
-    return segments.take(np.sort(np.concatenate(kept)))
+    return pieces.take(np.sort(np.concatenate(kept)))
 
 
 def _shuffle_labels(task: Task, pools: np.ndarray, random: np.random.Generator) -> Task:
-    """Permutes the labels within each pool: those of whole records if a record has one label, or else of segments."""
-    segments = task.segments
-    units = segments.record if task.has_one_label_per_record else np.arange(len(segments.record))
+    """Permutes the labels within each pool: those of whole records if a record has one label, or else of pieces."""
+    pieces = task.pieces
+    units = pieces.record if task.has_one_label_per_record else np.arange(len(pieces.record))
     _, first_rows, unit_of_row = np.unique(units, return_index=True, return_inverse=True)
-    labels = segments.label[first_rows]
-    unit_pools = pools[segments.record[first_rows]]
+    labels = pieces.label[first_rows]
+    unit_pools = pools[pieces.record[first_rows]]
     for pool in np.unique(unit_pools):
         labels[unit_pools == pool] = random.permutation(labels[unit_pools == pool])
-    segments = segments._replace(label=labels[unit_of_row])
-    windows = task.windows._replace(label=segments.label[task.window_segment])
-    return dataclasses.replace(task, segments=segments, windows=windows)
+    pieces = pieces._replace(label=labels[unit_of_row])
+    windows = task.windows._replace(label=pieces.label[task.window_piece])
+    return dataclasses.replace(task, pieces=pieces, windows=windows)
 
 
 def _repeat_examples(task: Task, repeats: int) -> Task:
-    """Makes `repeats` copies of each segment. The n-th copy of a window belongs to the n-th copy of its segment."""
+    """Makes `repeats` copies of each piece. The n-th copy of a window belongs to the n-th copy of its piece."""
 
     def repeat_rows(table: WindowTable) -> WindowTable:
         return table.take(np.arange(len(table.label)).repeat(repeats))
 
-    owners = task.window_segment[:, None] * repeats + np.arange(repeats)
+    owners = task.window_piece[:, None] * repeats + np.arange(repeats)
     return dataclasses.replace(
-        task, segments=repeat_rows(task.segments), windows=repeat_rows(task.windows), window_segment=owners.ravel()
+        task, pieces=repeat_rows(task.pieces), windows=repeat_rows(task.windows), window_piece=owners.ravel()
     )
 
 
-def _owning_segments(segments: WindowTable, windows: WindowTable, sizes: WindowSizes) -> np.ndarray:
-    """Returns the row of the segment that holds each window's centre, or `_NO_SEGMENT`."""
+def _owning_pieces(pieces: WindowTable, windows: WindowTable, sizes: WindowSizes) -> np.ndarray:
+    """Returns the row of the piece that holds each window's centre, or `_NO_PIECE`."""
     # Record and sample are packed into one integer, so that one sorted search serves for all records.
-    segment_keys = (segments.record << 40) + segments.start
+    piece_keys = (pieces.record << 40) + pieces.start
     centre_keys = (windows.record << 40) + windows.start + sizes.length // 2
-    rows = np.searchsorted(segment_keys, centre_keys, side="right") - 1
-    is_inside = (rows >= 0) & (centre_keys - segment_keys[rows] < sizes.segment)
-    return np.where(is_inside, rows, _NO_SEGMENT)
+    rows = np.searchsorted(piece_keys, centre_keys, side="right") - 1
+    is_inside = (rows >= 0) & (centre_keys - piece_keys[rows] < sizes.piece)
+    return np.where(is_inside, rows, _NO_PIECE)

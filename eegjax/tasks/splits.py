@@ -1,4 +1,4 @@
-"""Splitting a task's segments and records into folds, so that each group stays on one side."""
+"""Splitting a task's pieces and records into folds, so that each group stays on one side."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -8,7 +8,7 @@ import numpy as np
 
 from eegjax.errors import UserError, count_of
 from eegjax.tasks.chronology import earliest_first
-from eegjax.tasks.groups import Pairs, merge_groups, record_groups, segment_groups, subject_numbers
+from eegjax.tasks.groups import Pairs, merge_groups, piece_groups, record_groups, subject_numbers
 from eegjax.tasks.stratification import stratified_fold_numbers
 from eegjax.tasks.windows import Task
 
@@ -18,7 +18,7 @@ _NONE = np.zeros(0, int)
 
 
 class Fold(NamedTuple):
-    """The rows of the task's segments on each side. A fold without test rows is a final model, fitted on all data."""
+    """The rows of the task's pieces on each side. A fold without test rows is a final model, fitted on all data."""
 
     name: str
     number: int
@@ -26,7 +26,7 @@ class Fold(NamedTuple):
     train: np.ndarray
     validation: np.ndarray
     test: np.ndarray
-    test_records: np.ndarray  # the records of `test`, and records without a segment that count in event scores
+    test_records: np.ndarray  # the records of `test`, and records without a piece that count in event scores
 
 
 class Folds(NamedTuple):
@@ -126,11 +126,11 @@ class _Splitter:
         self._copy_groups = merge_groups(np.arange(len(task.dataset.records)), copies)
         by_window = split.group == "window"
         self._record_groups = record_groups(task, "record" if by_window else split.group, copies, version=version)
-        self._groups = segment_groups(task) if by_window else self._record_groups[task.segments.record]
+        self._groups = piece_groups(task) if by_window else self._record_groups[task.pieces.record]
 
     def rows_of(self, records: np.ndarray | list[int]) -> np.ndarray:
-        """Returns the rows of the segments that lie in the given records."""
-        return np.flatnonzero(np.isin(self._task.segments.record, records))
+        """Returns the rows of the pieces that lie in the given records."""
+        return np.flatnonzero(np.isin(self._task.pieces.record, records))
 
     def folds(self, records: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
         """Yields the training, validation and test rows of each fold, and its test records."""
@@ -143,7 +143,7 @@ class _Splitter:
         for train, test, test_records in self._in_time_order(records) if in_time_order else self._by_group(records):
             train, validation = self.with_validation(train)
             if self._split.score_on == "validation":
-                spare = np.setdiff1d(self._groups_without_segments(records), self._record_groups[test_records])
+                spare = np.setdiff1d(self._groups_without_pieces(records), self._record_groups[test_records])
                 spare = _NONE if in_time_order else self._random_fraction(spare, self._split.validation_share)
                 test, test_records = validation, self._records_with(records, validation, spare)
             yield train, validation, test, test_records
@@ -204,7 +204,7 @@ class _Splitter:
             tests = list(ids[:, None])
         else:
             tests = self._k_folds(rows, ids, strata)
-        spare = self._groups_without_segments(records)
+        spare = self._groups_without_pieces(records)
         if split.scheme == "holdout":
             spare = self._random_fraction(spare, split.test_share)
         for place, test in enumerate(tests):
@@ -215,7 +215,7 @@ class _Splitter:
     def _k_folds(self, rows: np.ndarray, ids: np.ndarray, strata: np.ndarray) -> list[np.ndarray]:
         """Returns the test groups of each of k stratified folds."""
         task, split, count = self._task, self._split, self._split.folds
-        labels = task.segments.label[rows]
+        labels = task.pieces.label[rows]
         if split.per_subject and (split.group != "window" or task.labeler.forecast):
             # A patient has few seizures, and each fold should test on one.
             count = max(2, min(count, len(np.unique(self._groups[rows[labels == task.positive]]))))
@@ -233,11 +233,11 @@ class _Splitter:
         folds = stratified_fold_numbers(strata, count, self._seed)
         return [ids[folds == fold] for fold in range(count)]
 
-    def _groups_without_segments(self, records: np.ndarray) -> np.ndarray:
-        """Returns, in random order, the groups that are too short for a segment or lost all to a cap."""
-        with_segments = self._record_groups[self._task.segments.record[self.rows_of(records)]]
+    def _groups_without_pieces(self, records: np.ndarray) -> np.ndarray:
+        """Returns, in random order, the groups that are too short for a piece or lost all to a cap."""
+        with_pieces = self._record_groups[self._task.pieces.record[self.rows_of(records)]]
         return np.random.default_rng([self._seed, 5]).permutation(
-            np.setdiff1d(self._record_groups[records], with_segments)
+            np.setdiff1d(self._record_groups[records], with_pieces)
         )
 
     def _random_fraction(self, groups: np.ndarray, share: float) -> np.ndarray:
@@ -245,16 +245,16 @@ class _Splitter:
 
     def _records_with(self, records: np.ndarray, rows: np.ndarray, spare: np.ndarray) -> np.ndarray:
         """Returns the records that are in the same group as any of `rows`, or in one of the groups `spare`."""
-        groups = np.r_[self._record_groups[self._task.segments.record[rows]], spare]
+        groups = np.r_[self._record_groups[self._task.pieces.record[rows]], spare]
         return records[np.isin(self._record_groups[records], groups)]
 
     def _strata(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Returns the groups in `rows` and the stratum of each: its record label, or else its highest class."""
         task = self._task
-        kinds = task.segments.label
+        kinds = task.pieces.label
         if not task.dataset.continuous:
             labels = [record.label or "" for record in task.dataset.records]
-            kinds = np.unique(labels, return_inverse=True)[1][task.segments.record]
+            kinds = np.unique(labels, return_inverse=True)[1][task.pieces.record]
         ids, group_of = np.unique(self._groups[rows], return_inverse=True)
         strata = np.zeros(len(ids), int)
         np.maximum.at(strata, group_of, kinds[rows])
@@ -278,7 +278,7 @@ class _Splitter:
         task = self._task
         split = self._split
         if self._version == 1:
-            records = np.intersect1d(records, task.segments.record)
+            records = np.intersect1d(records, task.pieces.record)
         order = earliest_first(task.dataset, records.tolist(), by_session=self._version > 1)
         # A later copy of a record is dropped, since it would be tested after training on the first.
         _, first_copies = np.unique(self._copy_groups[order], return_index=True)
@@ -292,26 +292,26 @@ class _Splitter:
         hours = np.cumsum([0, *(record.duration / 3600 for record in ordered_records)]) + 1e-9 * np.arange(
             len(order) + 1
         )
-        with_segments = np.flatnonzero(np.isin(order, task.segments.record))
+        with_pieces = np.flatnonzero(np.isin(order, task.pieces.record))
         groups = self._record_groups[order]
 
         def splits_a_group(cut: int) -> bool:
             return bool(np.isin(groups[:cut], groups[cut:]).any())
 
         def can_train_on(count: int) -> bool:
-            num_classes = len(set(task.segments.label[self.rows_of(order[:count])]))
+            num_classes = len(set(task.pieces.label[self.rows_of(order[:count])]))
             return hours[count] >= split.first_hours and num_classes == len(task.classes) and not splits_a_group(count)
 
-        cut = next(filter(can_train_on, range(with_segments[-1] + 1)), None)
+        cut = next(filter(can_train_on, range(with_pieces[-1] + 1)), None)
         if cut is None:
             raise UserError(f"no record follows the first {split.first_hours:g} h (split.first_hours) and a seizure.")
         while cut < len(order):
-            # Each fold needs a segment to test on, so records without one join a neighbouring fold.
-            after_next_segment = with_segments[with_segments >= cut][0] + 1
-            end = max(after_next_segment, int(np.searchsorted(hours, hours[cut] + split.step_hours)))
+            # Each fold needs a piece to test on, so records without one join a neighbouring fold.
+            after_next_piece = with_pieces[with_pieces >= cut][0] + 1
+            end = max(after_next_piece, int(np.searchsorted(hours, hours[cut] + split.step_hours)))
             while splits_a_group(end):
                 end += 1
-            if end > with_segments[-1]:
+            if end > with_pieces[-1]:
                 end = len(order)
             yield _Sides(
                 train=self.rows_of(order[:cut]), test=self.rows_of(order[cut:end]), test_records=np.sort(order[cut:end])

@@ -1,8 +1,8 @@
 """A task: the stretches of a data set that are examples, and the class of each.
 
-The model sees windows. For testing, recordings are cut into segments, and the windows inside one segment vote on its
-class. Splits divide segments, and each training window follows the segment that holds its centre. Unless a config sets
-`window.piece`, a segment is as long as one window.
+The model sees windows. For testing, recordings are cut into pieces, and the windows inside one piece vote on its
+class. Splits divide pieces, and each training window follows the piece that holds its centre. Unless a config sets
+`window.piece`, a piece is as long as one window.
 """
 
 import dataclasses
@@ -18,11 +18,11 @@ from eegjax.tasks.labeling import Labeler
 
 
 class WindowSizes(NamedTuple):
-    """The lengths and strides of windows and segments, in samples."""
+    """The lengths and strides of windows and pieces, in samples."""
 
     length: int
     train_stride: int
-    segment: int
+    piece: int
     test_stride: int
 
     @classmethod
@@ -39,21 +39,21 @@ class WindowSizes(NamedTuple):
         result = cls(
             length=in_samples("length"),
             train_stride=in_samples("train_stride"),
-            segment=in_samples("piece"),
+            piece=in_samples("piece"),
             test_stride=in_samples("test_stride"),
         )
-        if result.segment < result.length:
+        if result.piece < result.length:
             raise UserError("window.piece is shorter than window.length. A piece holds at least one window.")
         return result
 
     @property
     def offsets(self) -> np.ndarray:
-        """The start of each test window within its segment."""
-        return np.arange(0, self.segment - self.length + 1, self.test_stride)
+        """The start of each test window within its piece."""
+        return np.arange(0, self.piece - self.length + 1, self.test_stride)
 
 
 class WindowTable(NamedTuple):
-    """Windows or segments as rows of a record index, a first sample and a class, sorted by record and start."""
+    """Windows or pieces as rows of a record index, a first sample and a class, sorted by record and start."""
 
     record: np.ndarray
     start: np.ndarray
@@ -71,15 +71,15 @@ class WindowTable(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Task:
-    """A data set with its labelled segments and training windows. It holds indices, and reads signal on demand."""
+    """A data set with its labelled pieces and training windows. It holds indices, and reads signal on demand."""
 
     dataset: Dataset
     labeler: Labeler
     sizes: WindowSizes
-    segments: WindowTable
+    pieces: WindowTable
     windows: WindowTable  # the training windows
-    window_segment: np.ndarray  # for each training window, the row of the segment that holds its centre
-    available: np.ndarray  # the number of segments in each class, before any cap or balancing
+    window_piece: np.ndarray  # for each training window, the row of the piece that holds its centre
+    available: np.ndarray  # the number of pieces in each class, before any cap or balancing
     notes: tuple[str, ...]
 
     @property
@@ -96,24 +96,24 @@ class Task:
         """The indices of the records that a run scores. In continuous data, event scores count every record."""
         if self.dataset.continuous:
             return np.arange(len(self.dataset.records))
-        return np.unique(self.segments.record)
+        return np.unique(self.pieces.record)
 
     @functools.cached_property
     def has_one_label_per_record(self) -> bool:
         """Whether a whole record can be scored as one example."""
-        same_record = np.diff(self.segments.record) == 0
-        label_changes = np.diff(self.segments.label) != 0
+        same_record = np.diff(self.pieces.record) == 0
+        label_changes = np.diff(self.pieces.label) != 0
         return not self.dataset.continuous and not np.any(same_record & label_changes)
 
-    def windows_of(self, segments: np.ndarray) -> np.ndarray:
-        """Returns the rows of the training windows that belong to the given rows of segments."""
-        return np.flatnonzero(np.isin(self.window_segment, segments))
+    def windows_of(self, pieces: np.ndarray) -> np.ndarray:
+        """Returns the rows of the training windows that belong to the given rows of pieces."""
+        return np.flatnonzero(np.isin(self.window_piece, pieces))
 
-    def test_windows(self, segments: np.ndarray) -> WindowTable:
-        """Returns the windows that vote on the given rows of segments, one segment after another."""
+    def test_windows(self, pieces: np.ndarray) -> WindowTable:
+        """Returns the windows that vote on the given rows of pieces, one piece after another."""
         offsets = self.sizes.offsets
-        table = self.segments.take(np.repeat(segments, len(offsets)))
-        return table._replace(start=table.start + np.tile(offsets, len(segments)))
+        table = self.pieces.take(np.repeat(pieces, len(offsets)))
+        return table._replace(start=table.start + np.tile(offsets, len(pieces)))
 
     def read(self, table: WindowTable, length: int | None = None) -> np.ndarray:
         """Reads `length` samples (by default one window) for each row, as an array `(row, time, channel)`."""

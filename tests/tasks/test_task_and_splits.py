@@ -43,7 +43,7 @@ def test_ullahs_folds():
     folds, _ = make_folds(task, Split(), 0)
     assert_array_equal(np.sort(np.concatenate([fold.test for fold in folds])), np.arange(2000))
     for fold in folds:
-        assert_array_equal(np.bincount(task.segments.record[fold.test] // 100), [10 * 4] * 5)
+        assert_array_equal(np.bincount(task.pieces.record[fold.test] // 100), [10 * 4] * 5)
         assert_array_equal(np.bincount(task.windows.record[task.windows_of(fold.train)] // 100), [5130] * 5)
     assert task.test_windows(np.array([1])).start.tolist() == [1024, 1280, 1536]
 
@@ -58,19 +58,20 @@ def test_windows_across_a_boundary(share, margin, expected):
 
 def test_no_window_touches_a_gap():
     task = make_task(Dataset("other", "t", [source("a", 70, [(0, 10)], gaps=((25, 43),))]), TEN, seizure_labeler(), 0)
-    assert task.segments.start.tolist() == [0, 10, 43, 53]
+    assert task.pieces.start.tolist() == [0, 10, 43, 53]
 
 
 def test_cap_balance_and_shuffle():
     dataset = patients(2, 3)
     capped = make_task(dataset, TEN, seizure_labeler(), 0, Sampling(background_hours=1))
-    assert (np.bincount(capped.segments.label).tolist(), capped.available.tolist()) == ([720, 30], [4290, 30])
-    assert np.bincount(
-        make_task(dataset, TEN, seizure_labeler(), 0, Sampling(balance=True)).segments.label
-    ).tolist() == [30, 30]
+    assert (np.bincount(capped.pieces.label).tolist(), capped.available.tolist()) == ([720, 30], [4290, 30])
+    assert np.bincount(make_task(dataset, TEN, seizure_labeler(), 0, Sampling(balance=True)).pieces.label).tolist() == [
+        30,
+        30,
+    ]
     shuffled = make_task(dataset, TEN, seizure_labeler(), 0, Sampling(background_hours=1, shuffle_labels=True))
-    assert shuffled.segments.label.sum() == 30
-    assert (shuffled.segments.label & capped.segments.label).sum() < 8
+    assert shuffled.pieces.label.sum() == 30
+    assert (shuffled.pieces.label & capped.pieces.label).sum() < 8
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -95,7 +96,7 @@ def test_patients_with_too_few_seizures_are_reported():
     assert [(fold.name, fold.subject) for fold in folds] == [(f"fold-00{i}", "p0") for i in range(3)] + [
         ("final-000", "p0")
     ]
-    assert all(task.segments.label[fold.test].sum() == 6 for fold in folds[:3])
+    assert all(task.pieces.label[fold.test].sum() == 6 for fold in folds[:3])
     assert list(notes) == ["p1", "p2"]
 
 
@@ -107,7 +108,7 @@ def test_the_chronological_split_trains_on_the_past():
     ]
     task = make_task(dataclasses.replace(dataset, records=records), TEN, seizure_labeler(), 0)
     folds, notes = make_folds(task, Split("chronological", per_subject=True), 0)
-    sides = [[sorted(set(task.segments.record[rows])) for rows in (fold.train, fold.test)] for fold in folds]
+    sides = [[sorted(set(task.pieces.record[rows])) for rows in (fold.train, fold.test)] for fold in folds]
     assert sides == [[[2, 3, 4, 5, 6, 7], [1]], [[1, 2, 3, 4, 5, 6, 7], [0]]]
     assert notes == {"p1": "a chronological split needs 3 seizures, and there are 2."}
 
@@ -124,7 +125,7 @@ def test_made_up_dates_do_not_put_the_future_first(kind, starts):
     records = [source(name, 3600, [(100, 60)], subject="p", start_time=starts[name]) for name in sorted(starts)]
     task = make_task(Dataset(kind, "test", records), TEN, seizure_labeler(), 0)
     folds, _ = make_folds(task, Split("chronological", per_subject=True, first_hours=1), 0)
-    tested = [{records[index].name for index in task.segments.record[fold.test]} for fold in folds]
+    tested = [{records[index].name for index in task.pieces.record[fold.test]} for fold in folds]
     assert tested == [{name} for name in list(starts)[1:]]
 
 

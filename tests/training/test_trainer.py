@@ -171,7 +171,7 @@ def test_a_loss_that_is_not_finite_stops_only_its_fold():
 def test_test_records_change_no_weight_scale_or_threshold(small_bonn, name, leaky):
     overrides = {"data.path": small_bonn, "split.per_subject": False, "scaling.fit_on": "all" if leaky else "train"}
     plan = make_plan(eegjax.load_config(f"{name}:smoke", overrides))
-    records, tested = plan.task.dataset.records, set(plan.task.segments.record[plan.folds[0].test])
+    records, tested = plan.task.dataset.records, set(plan.task.pieces.record[plan.folds[0].test])
     changed = [
         dataclasses.replace(record, read=lambda a, b, r=record: 9 * r.read(a, b) ** 2) if index in tested else record
         for index, record in enumerate(records)
