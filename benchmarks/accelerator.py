@@ -72,7 +72,6 @@ def train(config: str, setting: str, folds: int) -> dict[str, Any]:
     from eegjax.data.datasets import simulator
     from eegjax.data.store import save_store
     from eegjax.runs.plan import make_plan
-    from eegjax.runs.training import train_folds
 
     with tempfile.TemporaryDirectory() as folder:
         save_store(Path(folder, "bonn.h5"), simulator.simulated_bonn(records=max(folds, 8)))
@@ -80,12 +79,11 @@ def train(config: str, setting: str, folds: int) -> dict[str, Any]:
         keys = {**data, **_KEYS, "train.steps_per_call": _STEPS_IN_CALL, **_SETTINGS[setting]}
         plan = make_plan(eegjax.load_config(config, keys))
         entries: list[dict[str, Any]] = []
-        list(train_folds({plan: plan.folds}, callbacks={plan: [entries.append]}))
+        eegjax.fit(plan.learner, plan.folds, _STEPS, callback=entries.append, progress=False, **plan.fit_arguments)
         times = []
         for steps in (_STEPS, 6 * _STEPS):
-            plan = make_plan(eegjax.load_config(config, {**keys, "train.steps": steps}))
             started = time.perf_counter()
-            list(train_folds({plan: plan.folds}))
+            eegjax.fit(plan.learner, plan.folds, steps, progress=False, **plan.fit_arguments)
             times.append(time.perf_counter() - started)
     losses = [entry["loss"] for entry in sorted(entries, key=lambda entry: (entry["fold"], entry["step"]))]
     extra_steps = 5 * _STEPS * folds

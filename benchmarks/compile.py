@@ -7,7 +7,6 @@ config does not fit the device, alone or with as many folds as a run would pack 
 """
 
 import argparse
-import dataclasses
 import os
 import sys
 import time
@@ -21,11 +20,12 @@ import numpy as np
 from jax.experimental import topologies
 
 import eegjax
+from benchmarks.programs import Call, first_call_of
 from eegjax.reporting.table import MISSING, Table
 from eegjax.runs.plan import RunPlan, make_plan
 from eegjax.training.compilation import compile_effort
-from eegjax.training.packing import folds_in_memory, is_out_of_memory, steps_on_one_device
-from eegjax.training.signal import is_worth_precomputing
+from eegjax.training.packing import folds_in_memory, is_out_of_memory
+from eegjax.training.program import steps_on_one_device
 
 CONFIGS = (
     *("ullah_p1dcnn", "hussein_lstm", "talathi_gru", "birjandtalab_mlp", "abdelhameed_sdcae", "best", "detector"),
@@ -93,11 +93,12 @@ def measure(name: str, device: Any, memory: int, *, signal_bytes: int) -> tuple[
     data = {"data.dataset": "chbmit"} if name.startswith(_ON_SCALP_EEG) else {}
     # The simulator has too few subjects to split by, and the split does not change the programs.
     plan = make_plan(eegjax.load_config(name, {**data, "data.simulated": True, "split.group": "record"}))
+    call = first_call_of(plan)
     try:
-        single = training_estimate(plan, device, signal_bytes, num_folds=1)
+        single = training_estimate(call, device, signal_bytes, num_folds=1)
         num_folds = min(len(plan.folds), folds_in_memory(memory - signal_bytes, single.memory - signal_bytes))
-        packed = training_estimate(plan, device, signal_bytes, num_folds=num_folds) if num_folds > 1 else single
-        testing = testing_estimate(plan, device)
+        packed = training_estimate(call, device, signal_bytes, num_folds=num_folds) if num_folds > 1 else single
+        testing = testing_estimate(plan, call.state.weights, device)
     except jax.errors.JaxRuntimeError as error:
         if not is_out_of_memory(error):
             raise
@@ -110,24 +111,19 @@ def measure(name: str, device: Any, memory: int, *, signal_bytes: int) -> tuple[
     return rows, max(single.memory, packed.memory, testing.memory) <= memory
 
 
-def training_estimate(plan: RunPlan, device: Any, signal_bytes: int, *, num_folds: int) -> Estimate:
+def training_estimate(call: Call, device: Any, signal_bytes: int, *, num_folds: int) -> Estimate:
     """Compiles the steps of one call. The compiler counts the work of a loop's body once, which is one step."""
-    precomputed = is_worth_precomputing(plan.task, plan.spec.pipeline, augmented=bool(plan.spec.augmentations))
-    spec = dataclasses.replace(plan.spec, precomputed=precomputed)
-    signal = jax.ShapeDtypeStruct((signal_bytes // 4,), np.float32)
-    state_and_inputs = (_state_shapes(plan), spec.example_inputs(plan.config.train.steps_per_call))
-    if num_folds > 1:
-        state_and_inputs = jax.tree.map(
-            lambda leaf: jax.ShapeDtypeStruct((num_folds, *leaf.shape), leaf.dtype), state_and_inputs
-        )
-    state, inputs = state_and_inputs
-    return estimate(steps_on_one_device(spec, packed=num_folds > 1), device, state, signal, inputs)
+    call = call._replace(signal=jax.ShapeDtypeStruct((signal_bytes // 4,), np.float32))
+    packed = num_folds > 1
+    steps = steps_on_one_device(call.program, packed=packed)
+    return estimate(steps, device, *call.arguments(num_folds if packed else None))
 
 
-def testing_estimate(plan: RunPlan, device: Any) -> Estimate:
+def testing_estimate(plan: RunPlan, weights: Any, device: Any) -> Estimate:
+    assert plan.spec is not None
     pipeline = plan.spec.pipeline
     windows = jax.ShapeDtypeStruct((pipeline.batch_size(), pipeline.length, pipeline.channels), np.float32)
-    return estimate(pipeline.probabilities, device, _state_shapes(plan).weights, windows)
+    return estimate(pipeline.probabilities, device, weights, windows)
 
 
 def estimate(function: Callable[..., Any], device: Any, *arguments: Any) -> Estimate:
@@ -155,11 +151,6 @@ def estimate(function: Callable[..., Any], device: Any, *arguments: Any) -> Esti
         flops=costs.get("flops"),
         bytes_moved=costs.get("bytes accessed"),
     )
-
-
-def _state_shapes(plan: RunPlan) -> Any:
-    scalar = np.float32(1)
-    return jax.eval_shape(plan.spec.init, jax.random.PRNGKey(0), scalar, scalar, scalar)
 
 
 if __name__ == "__main__":

@@ -28,7 +28,7 @@ from eegjax.launch.devices import set_up_jax
 from eegjax.progress import SILENT
 from eegjax.reporting.table import Table, number
 from eegjax.run_folder import RunFolder
-from eegjax.runs.partition import load_data
+from eegjax.runs.config_folds import load_data
 from eegjax.sweeps.cluster import stored_config
 
 THRESHOLDS = np.round(1 / (1 + np.exp(-np.arange(-1, 5.1, 0.125))), 4).tolist()

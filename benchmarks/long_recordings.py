@@ -59,10 +59,10 @@ def band_power_of_store(path: str) -> None:
     from eegjax.learners.pipeline import Pipeline
     from eegjax.models import MLP
     from eegjax.preprocessing import band_power
+    from eegjax.runs.baseline_tests import window_features
     from eegjax.tasks.labeling import seizure_labeler
     from eegjax.tasks.sampling import make_task
     from eegjax.tasks.windows import WindowSizes
-    from eegjax.training.signal import window_features
 
     task = make_task(eegjax.open_store(path), WindowSizes(2560, 2560, 2560, 2560), seizure_labeler())
     pipeline = Pipeline(

@@ -18,10 +18,10 @@ from ml_collections import ConfigDict
 from sklearn.metrics import f1_score
 
 import eegjax
-from eegjax.interop.arrays import Windows
 from eegjax.launch.devices import set_up_jax
 from eegjax.preprocessing import band_power
 from eegjax.reporting.table import Table, mean_sd
+from eegjax.tasks.folds import Windows
 
 
 def main() -> None:

@@ -7,32 +7,40 @@ import os
 import resource
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+import eegjax
 from benchmarks.cases import CASES, WINDOWS, Case
 from benchmarks.measure import timed
 from eegjax.progress import Progress
 
 
-def spec_of(case: Case) -> Any:
+def learner_of(case: Case) -> Any:
     from eegjax import models, preprocessing
-    from eegjax.components import Component
-    from eegjax.learners.pipeline import Pipeline
-    from eegjax.learners.step import TrainSpec
 
-    batch, length, channels = case.shape
-    pipeline = Pipeline(
-        fs=256.0,
-        length=length,
-        channels=channels,
-        num_classes=case.classes,
-        module=Component.of(getattr(models, case.module), **case.arguments),
-        function=Component.of(preprocessing.zscore) if case.module == "P1DCNN" else None,
-    )
-    return TrainSpec(pipeline=pipeline, batch_size=batch)
+    module = functools.partial(getattr(models, case.module), num_classes=case.classes, **case.arguments)
+    return eegjax.supervised(module, features=preprocessing.zscore if case.module == "P1DCNN" else None)
+
+
+def windows_of(case: Case) -> Any:
+    """Returns the case's random data as windows, each of which is a labelled recording."""
+    channels = [f"E{number}" for number in range(case.shape[2])]
+    recordings = [
+        eegjax.Recording(x, 256, channels, name=f"r{number}", label=str(label))
+        for number, (x, label) in enumerate(zip(*_data(case)))
+    ]
+    with warnings.catch_warnings(action="ignore", category=eegjax.DataWarning):
+        return eegjax.windows(recordings, case.shape[1], unit="samples")
+
+
+def pipeline_of(case: Case) -> Any:
+    from eegjax.learners.supervised import host_of
+
+    return host_of(learner_of(case)).spec_for(windows_of(case)).pipeline
 
 
 def _data(case: Case) -> tuple[np.ndarray, np.ndarray]:
@@ -62,18 +70,13 @@ def jax_worker(case: Case) -> None:
     set_up_jax()
     import jax
 
-    from eegjax.learners.scaling import fit_scaling
-    from eegjax.learners.schedules import Schedule
-    from eegjax.training.folds import FoldData, FoldJob
-    from eegjax.training.samplers import BatchSampler
-    from eegjax.training.trainer import Trainer
-
-    spec = spec_of(case)
-    windows, labels = _data(case)
+    pipeline = pipeline_of(case)
+    windows, _ = _data(case)
     devices = jax.local_devices()
-    weights = jax.jit(spec.init)(jax.random.PRNGKey(0), 0.0, 1.0, 1e-3).weights
+    weights = {"variables": jax.jit(pipeline.init)(jax.random.PRNGKey(0)), "shift": 0.0, "scale": 1.0}
     batches = [jax.device_put((weights, windows[: case.inference_batch]), device) for device in devices]
-    forward = jax.jit(spec.pipeline.probabilities)
+    forward = jax.jit(pipeline.probabilities)
+    folds = [windows_of(case)] * len(devices)
     started = time.perf_counter()
 
     class Pausing(Progress):
@@ -84,14 +87,7 @@ def jax_worker(case: Case) -> None:
                     lambda: jax.block_until_ready([forward(*each) for each in batches]), case.inference_steps
                 )
 
-    data = FoldData(np.arange(WINDOWS) * case.shape[1], labels, *fit_scaling("none", iter([])))
-    schedule = Schedule(steps=10**8, batches=BatchSampler(size=case.shape[0]))
-    jobs = [
-        FoldJob(name=str(i), number=i, num_windows=WINDOWS, load=lambda: data, schedule=schedule)
-        for i in range(len(devices))
-    ]
-    trainer = Trainer(spec=spec, steps_per_call=case.steps, progress=Pausing())
-    list(trainer.train(windows.reshape(-1, case.shape[2]), jobs))
+    eegjax.fit(learner_of(case), folds, 10**8, case.shape[0], steps_per_call=case.steps, progress=Pausing())
 
 
 def torch_worker(case: Case, compiled: bool) -> None:
@@ -147,9 +143,9 @@ def twin_difference(case: Case) -> float:
 
     from benchmarks import torch_twins
 
-    spec = spec_of(case)
+    pipeline = pipeline_of(case)
     random = np.random.default_rng(0)
-    variables = jax.jit(spec.pipeline.init)(jax.random.PRNGKey(0))
+    variables = jax.jit(pipeline.init)(jax.random.PRNGKey(0))
     variables = jax.tree.map(lambda leaf: np.array(leaf + random.normal(0, 0.02, leaf.shape), np.float32), variables)
     # Where the twins are meant to differ, pick weights at which they must agree.
     for name, layer in variables["params"].items():
@@ -159,7 +155,7 @@ def twin_difference(case: Case) -> float:
             layer["bias"][100:200] = 50  # This keeps the reset gate open.
     x = _data(case)[0][:4]
     with jax.default_matmul_precision("highest"):
-        ours = jax.jit(lambda v, x: spec.pipeline.apply(v, spec.pipeline.features(x))[0])(variables, x)
+        ours = jax.jit(lambda v, x: pipeline.apply(v, pipeline.features(x))[0])(variables, x)
     twin = getattr(torch_twins, case.module)().eval()
     twin.load(variables["params"], variables.get("batch_stats"))
     pairs = zip((ours.logits, ours.reconstruction), twin(torch.tensor(x)))

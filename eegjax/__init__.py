@@ -3,17 +3,20 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Each name is imported on first use, so that `eegjax --help` and the file readers do not wait for JAX.
 _MODULE_OF = {
     "Classifier": "eegjax.interop.classifier",
     "DataWarning": "eegjax.errors",
     "Event": "eegjax.data.events",
+    "Learner": "eegjax.training.learner",
     "Recording": "eegjax.data.recording",
     "Slurm": "eegjax.launch.slurm",
     "UserError": "eegjax.errors",
     "base_config": "eegjax.config.keys",
+    "evaluate": "eegjax.runs.evaluate",
+    "fit": "eegjax.training.fit",
     "folds": "eegjax.interop.arrays",
     "load_config": "eegjax.runs.config_loading",
     "load_detector": "eegjax.detection.loading",
@@ -21,18 +24,25 @@ _MODULE_OF = {
     "read_recording": "eegjax.data.readers",
     "results": "eegjax.reporting.results",
     "run": "eegjax.api",
+    "split": "eegjax.tasks.splitting",
     "status": "eegjax.launch.status",
+    "supervised": "eegjax.learners.supervised",
     "sweep": "eegjax.api",
+    "validation_scores": "eegjax.evaluation.validation",
+    "windows": "eegjax.tasks.cutting",
     "write_store": "eegjax.data.readers",
 }
 __all__ = [
     "Classifier",
     "DataWarning",
     "Event",
+    "Learner",
     "Recording",
     "Slurm",
     "UserError",
     "base_config",
+    "evaluate",
+    "fit",
     "folds",
     "load_config",
     "load_detector",
@@ -40,8 +50,12 @@ __all__ = [
     "read_recording",
     "results",
     "run",
+    "split",
     "status",
+    "supervised",
     "sweep",
+    "validation_scores",
+    "windows",
     "write_store",
 ]
 
@@ -55,15 +69,24 @@ if TYPE_CHECKING:
     from eegjax.data.store import open_store
     from eegjax.detection.loading import load_detector
     from eegjax.errors import DataWarning, UserError
+    from eegjax.evaluation.validation import validation_scores
     from eegjax.interop.arrays import folds
     from eegjax.interop.classifier import Classifier
     from eegjax.launch.slurm import Slurm
     from eegjax.launch.status import status
+    from eegjax.learners.supervised import supervised
     from eegjax.reporting.results import results
     from eegjax.runs.config_loading import load_config
+    from eegjax.runs.evaluate import evaluate
+    from eegjax.tasks.cutting import windows
+    from eegjax.tasks.splitting import split
+    from eegjax.training.fit import fit
+    from eegjax.training.learner import Learner
 else:
 
     def __getattr__(name: str) -> Any:
+        if name in ("models", "preprocessing", "training"):
+            return importlib.import_module(f"eegjax.{name}")
         if name not in _MODULE_OF:
             raise AttributeError(f"module 'eegjax' has no attribute {name!r}")
         return getattr(importlib.import_module(_MODULE_OF[name]), name)

@@ -1,23 +1,21 @@
 """The functions `eegjax.run` and `eegjax.sweep`."""
 
-import contextlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from ml_collections import ConfigDict
 
-from eegjax.display import display
 from eegjax.errors import UserError
 from eegjax.launch.shards import Shard
 from eegjax.launch.slurm import Slurm
-from eegjax.progress import SILENT, Progress
 from eegjax.reporting.results import results
 from eegjax.runs.run import run_config
 from eegjax.runs.workdir import new_workdir
 from eegjax.sweeps.launching import is_finished, start_sweep, submit_run
-from eegjax.sweeps.points import Grid, Point, sweep_points
-from eegjax.training.folds import Callback
+from eegjax.sweeps.points import Grid, sweep_points
+from eegjax.training.fit import progress_display
+from eegjax.training.state import Callback
 
 
 def run(
@@ -63,9 +61,9 @@ def run(
         raise UserError("A callback cannot follow a run that is launched on a cluster. Read its logs/ folder.")
     path = Path(workdir).expanduser() if workdir else None
     where = _where_to_run(launch, shard, workdir)
-    with _progress_display(progress) as shown:
+    with progress_display(progress) as shown:
         if isinstance(where, Slurm):
-            path, jobs = submit_run(Point("run", "", config), path, where, shown)
+            path, jobs = submit_run(config, path, where, shown)
             return {"workdir": str(path), "jobs": jobs}
         folder = run_config(config, path, where, shown, callback)
     metrics = folder.metrics() if is_finished(folder.path) else {}
@@ -121,7 +119,7 @@ def sweep(
             raise UserError("The seeds are given twice: as `seeds`, and in the grid. Give them once.")
         axes["seed"] = list(seeds)
     where = _where_to_run(launch, shard, workdir)
-    with _progress_display(progress) as shown:
+    with progress_display(progress) as shown:
         points = sweep_points(str(config) if isinstance(config, Path) else config, overrides or {}, name, axes, shown)
         path = Path(workdir).expanduser() if workdir else new_workdir(f"{points[0].config.name}-{name or 'sweep'}")
         failures = start_sweep(points, path, where, shown)
@@ -136,7 +134,3 @@ def _where_to_run(launch: Slurm | str | None, shard: str | None, workdir: object
     if launch:
         return launch if isinstance(launch, Slurm) else Slurm()
     return Shard() if shard is None else Shard.parse(shard)
-
-
-def _progress_display(show: bool) -> contextlib.AbstractContextManager[Progress]:
-    return display() if show else contextlib.nullcontext(SILENT)

@@ -12,10 +12,17 @@ from eegjax.errors import CodeError, UserError
 _NAMED = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
 
 
+class FrozenMapping(dict):
+    """A dict that can be hashed, and so can be part of a static argument under `jit`. It must not be changed."""
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(frozenset(self.items()))
+
+
 def frozen(value: Any) -> Any:
-    """Returns `value` with its dicts and lists as tuples, so that it can be a static argument under `jit`."""
+    """Returns `value` with its dicts and lists in forms that can be hashed."""
     if isinstance(value, Mapping):
-        return tuple((key, frozen(item)) for key, item in sorted(value.items()))
+        return FrozenMapping({key: frozen(item) for key, item in value.items()})
     if type(value) in (list, tuple):
         return tuple(map(frozen, value))
     return value
@@ -52,7 +59,9 @@ class Component:
 
     @classmethod
     def of(cls, target: Any, /, **arguments: Any) -> "Component":
-        """Makes a component of a library function or class."""
+        """Makes a component of a function or class. The keywords of a `partial` become its arguments."""
+        if isinstance(target, functools.partial) and not target.args:
+            return cls.of(target.func, **{**target.keywords, **arguments})
         label = getattr(target, "__name__", type(target).__name__)
         return cls(target=target, arguments=arguments, label=label, identity=(target, frozen(arguments)))
 

@@ -1,8 +1,11 @@
 """The errors and warnings for bad input, and helpers for writing their messages."""
 
 import difflib
+import math
+import numbers
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
+from typing import Any
 
 
 class UserError(ValueError):
@@ -42,6 +45,30 @@ class DataWarning(UserWarning):
 
 def warn(message: str) -> None:
     warnings.warn(message, DataWarning, stacklevel=2)
+
+
+def check_number(
+    name: str,
+    value: Any,
+    *,
+    least: float = -math.inf,
+    above: float = -math.inf,
+    most: float = math.inf,
+    kind: Any = numbers.Real,
+) -> None:
+    """Raises an error unless the argument `name` is a finite number of this kind within the given bounds."""
+    if isinstance(value, kind) and math.isfinite(value) and least <= value <= most and value > above:
+        return
+    bounds = {"at least": least, "above": above, "at most": most}
+    limits = " and ".join(f"{words} {bound:,}" for words, bound in bounds.items() if math.isfinite(bound))
+    noun = "a whole number" if kind is numbers.Integral else "a number"
+    raise UserError(f"{name} is {value!r}, but must be {noun} that is {limits}.")
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    """Raises an error unless the argument `name` is one of `choices`."""
+    if not (isinstance(value, str) and value in choices):
+        raise UserError(f"{name} is {value!r}. Choose from {', '.join(choices)}.")
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

@@ -7,6 +7,7 @@ import json
 import math
 import os
 import zipfile
+import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any
@@ -64,10 +65,11 @@ def write_json(path: Path, value: Any) -> None:
     write_text(path, json.dumps(to_json_types(value), indent=1) + "\n")
 
 
-def write_arrays(path: Path, metadata: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
+def write_arrays(path: Path, metadata: Mapping[str, Any], arrays: Mapping[str, Any], *, compress: bool = False) -> None:
     """Writes `arrays` to an .npz file, with `metadata` as JSON text in an array called "about"."""
+    save = np.savez_compressed if compress else np.savez
     with atomic(path) as file:
-        np.savez(file, allow_pickle=False, about=np.array(json.dumps(to_json_types(metadata))), **arrays)
+        save(file, allow_pickle=False, about=np.array(json.dumps(to_json_types(metadata))), **arrays)
 
 
 def read_metadata(path: Path) -> dict[str, Any]:
@@ -81,7 +83,7 @@ def read_arrays(path: Path, names: Sequence[str] | None = None) -> tuple[dict[st
         with np.load(path, allow_pickle=False) as file:
             arrays = dict(file) if names is None else {name: file[name] for name in ("about", *names)}
         return json.loads(str(arrays.pop("about"))), arrays
-    except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+    except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         raise UserError(f"{path} is damaged, or was not written by eegjax.") from error
 
 

@@ -11,7 +11,7 @@ from eegjax.errors import UserError
 from eegjax.files import check_version, write_json
 
 FORMAT = "eegjax-run"
-VERSION = 3
+VERSION = 4
 SWEEP_FORMAT = "eegjax-sweep"
 SWEEP_VERSION = 1
 
@@ -25,8 +25,16 @@ class RunFolder:
         """Returns the format version of the run in `path`, or today's version if no run has begun there."""
         return cls(path).metadata()["version"] if path and (path / "config.json").is_file() else VERSION
 
+    @property
+    def table_path(self) -> Path:
+        return self.path / "windows.npz"
+
     def model_path(self, fold: str) -> Path:
         return self.path / "models" / f"{fold}.npz"
+
+    def state_path(self, fold: str) -> Path:
+        """Returns the file that a learner of the user's own has in place of a model."""
+        return self.path / "states" / f"{fold}.npz"
 
     def result_path(self, fold: str) -> Path:
         return self.path / "folds" / f"{fold}.npz"

@@ -1,55 +1,71 @@
-"""Trains with a loop of your own, on the folds that a run would use.
+"""Trains a learner of your own, which tests with a moving average of its weights.
 
 python examples/own_loop.py [STORE]
 """
 
 import sys
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from sklearn.metrics import balanced_accuracy_score
 
 import eegjax
 from eegjax.models import MLP
 from eegjax.preprocessing import band_power
 
-data = {"data.path": sys.argv[1]} if len(sys.argv) > 1 else {"data.simulated": True}
-config = eegjax.load_config("birjandtalab_mlp", {**data, "split.per_subject": False, "split.folds": 3})
 model = MLP(num_classes=2, depth=1)
 optimizer = optax.adam(1e-2)
 
 
-def loss(variables: Any, x: jax.Array, y: jax.Array) -> jax.Array:
-    logits = jnp.asarray(model.apply(variables, x))
-    return optax.softmax_cross_entropy_with_integer_labels(logits, y).mean()
+class State(NamedTuple):
+    params: Any
+    opt_state: Any
+    average: Any
 
 
-@jax.jit
-def step(variables: Any, opt_state: Any, x: jax.Array, y: jax.Array) -> tuple[Any, Any]:
-    grads = jax.grad(loss)(variables, x, y)
-    updates, opt_state = optimizer.update(grads, opt_state)
-    return optax.apply_updates(variables, updates), opt_state
+def transform(x: jax.Array, fs: float) -> jax.Array:
+    return band_power(x, fs, log=True)
 
 
-scores = []
-for fold in eegjax.folds(config):
-    x_train = np.asarray(band_power(fold.train.x, fold.fs, log=True))
-    x_test = np.asarray(band_power(fold.test.x, fold.fs, log=True))
-    # The scaling is fitted on the training windows alone, so that nothing leaks from the test windows.
-    mean = x_train.mean(axis=0)
-    sd = x_train.std(axis=0) + 1e-6
-    x_train = (x_train - mean) / sd
-    x_test = (x_test - mean) / sd
+def prepare(fold: Any) -> dict[str, np.ndarray]:
+    """Fits the scaling on the training windows alone, so that nothing leaks from the test windows."""
+    features = np.concatenate([batch["features"] for batch in fold.batches(fold.train)])
+    return {"mean": features.mean(axis=0), "sd": features.std(axis=0) + 1e-6}
 
-    variables = model.init(jax.random.key(0), x_train[:1])
-    opt_state = optimizer.init(variables)
-    for rows in np.random.default_rng(0).integers(len(x_train), size=(300, 32)):
-        variables, opt_state = step(variables, opt_state, x_train[rows], fold.train.y[rows])
-    predicted = np.asarray(model.apply(variables, x_test)).argmax(axis=-1)
-    scores.append(balanced_accuracy_score(fold.test.y, predicted))
 
-name = sys.argv[1] if len(sys.argv) > 1 else "SIMULATED EEG"
-print(f"Balanced accuracy on {name}: {100 * np.mean(scores):.1f}")
+def scaled(batch: dict[str, Any]) -> jax.Array:
+    return (batch["features"] - batch["constants"]["mean"]) / batch["constants"]["sd"]
+
+
+def init(key: jax.Array, batch: dict[str, Any]) -> State:
+    params = model.init(key, scaled(batch))
+    return State(params=params, opt_state=optimizer.init(params), average=params)
+
+
+def step(state: State, batch: dict[str, Any], key: jax.Array) -> tuple[State, dict[str, jax.Array]]:
+    def loss_fn(params: Any) -> jax.Array:
+        logits = jnp.asarray(model.apply(params, scaled(batch)))
+        return optax.softmax_cross_entropy_with_integer_labels(logits, batch["y"]).mean()
+
+    loss, grads = jax.value_and_grad(loss_fn)(state.params)
+    updates, opt_state = optimizer.update(grads, state.opt_state)
+    params = optax.apply_updates(state.params, updates)
+    average = optax.incremental_update(params, state.average, step_size=0.02)
+    return State(params=params, opt_state=opt_state, average=average), {"loss": loss}
+
+
+def predict(state: State, batch: dict[str, Any]) -> Any:
+    return model.apply(state.average, scaled(batch))
+
+
+if len(sys.argv) > 1:
+    folds = eegjax.split(eegjax.windows(sys.argv[1], length=4, stride=1), by="subject", folds=3)
+else:
+    simulated = {"data.simulated": True, "split.per_subject": False, "split.folds": 3}
+    folds = list(eegjax.folds(eegjax.load_config("birjandtalab_mlp", simulated)))
+learner = eegjax.Learner(init=init, step=step, predict=predict, transform=transform, prepare=prepare)
+fitted = eegjax.fit(learner, folds, steps=500)
+metrics = eegjax.evaluate(fitted, metric="balanced_accuracy", events=False)
+print(f"Balanced accuracy on {metrics['data']}: {metrics['headline']['mean']:.1f}")

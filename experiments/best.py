@@ -20,6 +20,7 @@ def get_config(variant: str = "default") -> ConfigDict:
     config.train.schedule = "cosine"
     config.train.warmup_share = 0.05
     config.hooks.adapt = _adapt
+    config.hooks.adapt_to_clips = _adapt_to_clips
     _adapt(config, continuous=False)
     return config
 
@@ -33,6 +34,18 @@ def _adapt(config: ConfigDict, continuous: bool) -> None:
         config.split.folds = 2
 
 
+def _adapt_to_clips(config: ConfigDict, samples: int) -> None:
+    """Fits the windows to labelled records that are shorter than a piece."""
+    if samples >= config.window.piece:
+        return
+    # Windows of half a clip give many different training examples. A very short clip is needed whole.
+    length = min(config.window.length, max(samples // 2, min(samples, _SHORTEST_CROP)))
+    config.window.piece = samples
+    config.window.length = length
+    config.window.test_stride = max(1, length // 4)
+
+
+_SHORTEST_CROP = 256
 _ONE_LABEL_A_RECORD = {
     "window.length": 1024,
     "window.train_stride": 16,

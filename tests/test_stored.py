@@ -247,3 +247,17 @@ def test_an_unfinished_run_of_version_3_resumes(name, tmp_path, monkeypatch, no_
     steps = {fold: [entry["step"] for entry in entries if entry["fold"] == fold] for fold in ("fold-001", "fold-002")}
     assert steps == {"fold-001": [30, 40], "fold-002": [10, 20, 30, 40]}
     assert_same_predictions(folder, UNFINISHED / name)
+
+
+def test_a_model_of_version_3_keeps_the_notch_that_it_was_trained_with(tmp_path):
+    from scipy import signal
+
+    detector = eegjax.load_detector(UNFINISHED / "built-in/run/models/fold-000.npz")
+    pipeline = dataclasses.replace(detector._network.pipeline, function=None)
+    x = np.random.default_rng(0).normal(0, 20, (1, detector.window, 2))
+    # That notch filtered the window and its mirror image as one period of a signal.
+    periods = np.tile(np.concatenate([x, x[:, ::-1]], axis=1), (1, 21, 1))
+    filtered = signal.filtfilt(*signal.iirnotch(20, 30, detector.fs), periods, axis=1)
+    expected = filtered[:, 20 * detector.window : 21 * detector.window]
+    assert_allclose(pipeline.features(x), expected, atol=1e-3)
+    assert not np.allclose(eegjax.preprocessing.notch(x, detector.fs, 20), expected, atol=1)

@@ -2,6 +2,9 @@
 
 import argparse
 from pathlib import Path
+from typing import Any
+
+from ml_collections import ConfigDict
 
 from eegjax.cli.console import FAILED, say, show, terminal
 from eegjax.cli.placement import shows_report, where_to_work
@@ -9,7 +12,7 @@ from eegjax.config.validation import resolve
 from eegjax.errors import DataUnavailableError
 from eegjax.launch.slurm import Slurm
 from eegjax.reporting.run_tables import RunReport
-from eegjax.sweeps.points import Point, make_point
+from eegjax.runs.config_loading import load_config
 
 STOPPED = "Stopped. To go on from here, run the same command with --workdir set to the folder named above."
 SHARD_DONE = "This shard is done. The last to finish writes the report."
@@ -17,25 +20,26 @@ SHARD_DONE = "This shard is done. The last to finish writes the report."
 
 def main(arguments: argparse.Namespace) -> int:
     where = where_to_work(arguments)
-    point = make_point("run", "", arguments.config, arguments.overrides)
-    resolve(point.config)
+    config = load_config(arguments.config, arguments.overrides)
+    resolve(config)
     from eegjax.runs.run import run_config
     from eegjax.sweeps.launching import is_finished, submit_run
 
-    def start(point: Point) -> Path:
+    def start(config: ConfigDict, overrides: dict[str, Any]) -> Path:
         if isinstance(where, Slurm):
-            return submit_run(point, arguments.workdir, where, progress)[0]
-        return run_config(point.config, arguments.workdir, where, progress).path
+            return submit_run(config, arguments.workdir, where, progress, (arguments.config, overrides))[0]
+        return run_config(config, arguments.workdir, where, progress).path
 
     with terminal() as progress:
         try:
             try:
-                path = start(point)
+                path = start(config, dict(arguments.overrides))
             except DataUnavailableError as error:
                 if not arguments.or_simulate:
                     raise
                 say(f"{error}\n\nRunning the same experiment on SIMULATED EEG instead.\n")
-                path = start(make_point("run", "", arguments.config, {**arguments.overrides, "data.simulated": True}))
+                overrides = {**arguments.overrides, "data.simulated": True}
+                path = start(load_config(arguments.config, overrides), overrides)
             if isinstance(where, Slurm) or not shows_report(arguments, where, path, progress):
                 return 0
         except KeyboardInterrupt:

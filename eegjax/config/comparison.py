@@ -17,6 +17,7 @@ _KEYS_WITHOUT_EFFECT_ON_SCORES = (
     "data.sources",
     "train.final",
     "eval.robustness",
+    "train.devices_per_fold",
     "train.folds_per_device",
     "train.memory_gb",
     "train.steps_per_call",

@@ -58,7 +58,7 @@ KEYS = {
         "Whether to permute the labels, as a control that must score at chance."),
 
     "labels.function": Key(object, "seizure", None,
-        "The rule for a window's class: `seizure`, `event_types`, `preictal` or your own."),
+        "The rule for a window's class: `seizure`, `event_types`, `preictal`, your own, or None for no labels."),
     "window.unit": Key(str, "samples", ("samples", "seconds"), "The unit of the other keys in this section."),
     "window.length": Key(float, 512.0, _POSITIVE, "The length of signal that the model sees at once."),
     "window.train_stride": Key(float, None, _POSITIVE,
@@ -89,6 +89,8 @@ KEYS = {
         "The mean fraction of a window's channels that are set to zero."),
     "augment.function": Key(object, None, None, "A further augmentation: `mixup` or your own."),
 
+    "learner.function": Key(object, None, None,
+        "A function that returns a `Learner` of your own, in place of the model, the loss and the optimiser."),
     "model.module": Key(object, None, None, "The Flax module, in Linen or NNX."),
     "loss.function": Key(object, "cross_entropy", None, "The loss: `cross_entropy`, `focal` or your own."),
     "loss.classification": Key(float, 1.0, _NOT_NEGATIVE, "The weight of `loss.function` in the total loss."),
@@ -147,6 +149,7 @@ KEYS = {
         "Whether to log for TensorBoard too. This needs the `tensorboard` extra."),
     "train.precision": Key(str, "float32", ("float32", "device", "bfloat16"),
         "The precision of products in training. `device` is TF32 on a GPU and bfloat16 on a TPU."),
+    "train.devices_per_fold": Key(int, 1, _COUNT, "The number of devices over which each batch is sharded."),
     "train.folds_per_device": Key(int, None, (1, 1024),
         "The folds that share a device. By default it is one on a CPU, and elsewhere as many as fit."),
     "train.memory_gb": Key(float, None, _NOT_NEGATIVE,
@@ -187,6 +190,7 @@ KEYS = {
 # These keys name a class or function. The other keys in the section given here are passed to it as arguments.
 ARGUMENTS_OF = {
     "labels.function": "labels",
+    "learner.function": "learner",
     "model.module": "model",
     "features.function": "features",
     "loss.function": "loss",
@@ -240,8 +244,9 @@ def base_config(recipe: str = "default") -> ConfigDict:
     # `scores` holds the paper's results as {level: {metric: percent}}. `problem` lists the keys that choose among the
     # paper's tasks.
     config.paper = ConfigDict({"citation": "", "scores": {}, "problem": (), "note": ""})
-    # A config file may set three hooks. `adapt(config, continuous)` sets defaults for the kind of data, before
-    # overrides are applied. `derive(config)` fills in keys that depend on others, after overrides. `paper()` returns
-    # the paper's recipe, to which the report compares a run.
+    # A config file may set four hooks. `adapt(config, continuous)` sets defaults for the kind of data, and then
+    # `adapt_to_clips(config, samples)` for the length of labelled records, before overrides are applied.
+    # `derive(config)` fills in keys that depend on others, after overrides. `paper()` returns the paper's recipe, to
+    # which the report compares a run.
     config.hooks = ConfigDict()
     return config

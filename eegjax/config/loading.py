@@ -5,7 +5,7 @@ import pkgutil
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 from ml_collections import ConfigDict
 
@@ -15,11 +15,20 @@ from eegjax.config.validation import editable
 from eegjax.errors import UserError
 from eegjax.usercode.imports import import_file
 
+_DATA_KEYS = ("data.dataset", "data.path", "data.sources", "data.fs")
 
-def read_config(name: str, overrides: Mapping[str, Any], is_continuous: Callable[[ConfigDict], bool]) -> ConfigDict:
+
+class DataKind(NamedTuple):
+    """What a config may know of its data when it chooses its defaults."""
+
+    continuous: bool  # whether the data has seizure events, and not one label for each record
+    clip_samples: int | None = None  # the length that nearly all labelled records have at least, if that is known
+
+
+def read_config(name: str, overrides: Mapping[str, Any], kind_of_data: Callable[[ConfigDict], DataKind]) -> ConfigDict:
     """Loads the config `name` and applies `overrides`.
 
-    A config may choose its defaults by the kind of data. `is_continuous` tells it whether the data has seizure events.
+    A config may choose its defaults by the kind of data, which `kind_of_data` finds from the data keys.
     """
     module, variant = config_module(name)
     variants = getattr(module, "VARIANTS", None)
@@ -31,13 +40,18 @@ def read_config(name: str, overrides: Mapping[str, Any], is_continuous: Callable
     config = editable(given)
     config.name = config.get("name") or Path(module.__file__ or "run").stem
     if "adapt" in config.get("hooks", {}):
-        data_keys = {key: overrides[key] for key in ("data.dataset", "data.path", "data.sources") if key in overrides}
+        data_keys = {key: overrides[key] for key in _DATA_KEYS if key in overrides}
         with_data = editable(config)
         apply_overrides(with_data, data_keys)
         if not module.__name__.startswith("eegjax."):
             # A user's hook may look at the data keys.
             config = with_data
-        config.hooks.adapt(config, is_continuous(with_data))
+        kind = kind_of_data(with_data)
+        config.hooks.adapt(config, kind.continuous)
+        # A user who sets the piece or the unit has chosen the windows for this data.
+        sets_windows = "window.piece" in overrides or "window.unit" in overrides
+        if kind.clip_samples and "adapt_to_clips" in config.hooks and not sets_windows:
+            config.hooks.adapt_to_clips(config, kind.clip_samples)
     if module.__name__.startswith("eegjax."):
         remember_as_defaults(config)
     apply_overrides(config, overrides)

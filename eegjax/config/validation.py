@@ -123,12 +123,13 @@ def _add_newer_keys(config: ConfigDict) -> None:
 
 def _check_training(config: ConfigDict) -> None:
     train = config.train
-    if config.model.module is None:
+    is_supervised = config.learner.function is None
+    if is_supervised and config.model.module is None:
         raise UserError("model.module is not set. Name a Flax module, such as eegjax.models.P1DCNN.")
     if train.steps is None and train.epochs is None:
         raise UserError("Neither train.steps nor train.epochs is set. Set one.")
     for name in ("patience", "keep_best", "validate_every"):
-        if train[name] and not _may_have_validation(config):
+        if is_supervised and train[name] and not _may_have_validation(config):
             raise UserError(f"train.{name} needs validation data. Set split.validation_share, such as 0.2.")
 
 
@@ -142,7 +143,7 @@ def _check(config: ConfigDict) -> None:
 
 
 def _check_value(path: str, value: Any, key: Key) -> None:
-    if value is None and key.default is not None:
+    if value is None and key.default is not None and path != "labels.function":
         raise UserError(f"{path} needs a value: {TYPE_NAMES[key.type]}.")
     if value is None or key.allowed is None:
         return

@@ -140,7 +140,7 @@ def save_store(path: Path, dataset: Dataset, overwrite: bool = False, progress: 
     structures never change after that, so no kill can damage them. A record's checksum is written
     once its samples are on disk, and marks it as finished.
     """
-    _check_records(dataset.records)
+    check_records(dataset.records)
     path.parent.mkdir(parents=True, exist_ok=True)
     manifest = _manifest(dataset)
     stamp = plan_stamp(dataset)
@@ -213,7 +213,8 @@ def _manifest(dataset: Dataset) -> str:
     return json.dumps(to_json_types(manifest))
 
 
-def _check_records(records: Sequence[Source]) -> None:
+def check_records(records: Sequence[Source]) -> None:
+    """Raises an error unless the records have distinct names, one rate and one montage, and all or none a label."""
     if not records:
         raise UserError("There are no recordings to store.")
     first, names = records[0], set()

@@ -25,9 +25,9 @@ from eegjax.detection.windowing import StreamSettings
 from eegjax.errors import UserError, warn
 from eegjax.evaluation.alarms import AlarmRules
 from eegjax.learners.adapters import LinenAdapter
+from eegjax.learners.inference import windows_on_all_devices
 from eegjax.learners.pipeline import Pipeline, Weights
 from eegjax.learners.precision import true_float32
-from eegjax.training.inference import windows_on_all_devices
 
 DISCLAIMER = "eegjax is research software, not a medical device. Do not use it for diagnosis or care."
 

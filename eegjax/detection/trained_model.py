@@ -14,17 +14,21 @@ from eegjax.components import Component, frozen
 from eegjax.detection.calibration import AlarmCurve
 from eegjax.errors import UserError
 from eegjax.files import check_version, read_arrays, write_arrays
+from eegjax.learners.inference import parallel_probabilities, replicate
+from eegjax.learners.objective import FIXED_TERMS
 from eegjax.learners.pipeline import Pipeline, Weights, compiled_probabilities
-from eegjax.training.folds import History
-from eegjax.training.inference import map_batches, parallel_probabilities, replicate
+from eegjax.training.fitted import FittedFold
+from eegjax.training.inference import map_batches
 from eegjax.usercode.imports import import_object
 from eegjax.usercode.snapshots import Code
 
 FORMAT = "eegjax-model"
-VERSION = 3
+VERSION = 4
 # The pipeline's components, and the folder under a run's code/ that holds the copy of each.
 _CODE_FOLDERS = {"module": "model", "function": "features"}
 _ARRAY_FIELDS = ("weights", "losses", "validations")
+_POINTS_IN_LOSS_CURVE = 200
+_MAPPING = "__mapping__"  # JSON's objects have only text as keys, so a mapping is stored as its pairs under this key.
 
 
 class Origin(NamedTuple):
@@ -109,6 +113,40 @@ class Provenance:
     name: str | None = None  # the versioned name of a model that ships with eegjax
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class History:
+    """What happened while a fold trained, with curves of few points. Model files of version 1 hold only the losses."""
+
+    losses: np.ndarray  # Each row has a step, and then the mean losses since the row before.
+    loss_names: tuple[str, ...] = FIXED_TERMS
+    # Each row has a step, and then the scores at that step.
+    validations: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((0, 1)))
+    validation_names: tuple[str, ...] = ()
+    steps: int | None = None  # the number of steps taken
+    kept_step: int | None = None  # the step whose weights were kept
+    stopped_by: str | None = None  # "patience" or "callback", if training ended early
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, fold: FittedFold) -> "History":
+        history = fold.history
+        scores = [name for name in history if name.startswith("validation_") and name != "validation_step"]
+        losses = [name for name in history if not name.startswith("validation_") and name != "learning_rate"]
+        points = np.arange(fold.steps_taken) * min(fold.steps, _POINTS_IN_LOSS_CURVE) // fold.steps
+        sizes = np.bincount(points)
+        means = [np.bincount(points, history[name]) / sizes for name in losses]
+        return cls(
+            losses=np.column_stack([np.cumsum(sizes, dtype=float), *means]),
+            loss_names=tuple(losses),
+            validations=np.column_stack([history.get("validation_step", []), *(history[name] for name in scores)]),
+            validation_names=tuple(name.removeprefix("validation_") for name in scores),
+            steps=fold.steps_taken,
+            kept_step=fold.kept_step,
+            stopped_by=fold.stopped_by,
+            notes=fold.notes,
+        )
+
+
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class TrainedModel:
     """The model of one fold."""
@@ -139,7 +177,7 @@ class TrainedModel:
         pipeline = _fields(self.network.pipeline)
         del pipeline["channels"]
         for role, origin in metadata.pop("origins").items():
-            pipeline[f"{role}_arguments"] = sorted(pipeline[role].arguments.items())
+            pipeline[f"{role}_arguments"] = _encoded(sorted(pipeline[role].arguments.items()))
             pipeline[f"{role}_code"] = origin.code and dataclasses.asdict(origin.code)
             pipeline[role] = origin.name
         return {**metadata, "format": FORMAT, "version": VERSION, "pipeline": pipeline}, arrays
@@ -158,10 +196,10 @@ class TrainedModel:
         values.update(traverse_util.unflatten_dict(arrays, sep="/"))
         values["curves"] = tuple(AlarmCurve(*curve) for curve in values.get("curves", ()))
 
-        settings = dict(metadata["pipeline"])
+        settings = {"mirrored_notch": metadata["version"] < 4, **metadata["pipeline"]}
         values["origins"] = {}
         for role, folder_name in _CODE_FOLDERS.items():
-            arguments = dict(frozen(settings.pop(f"{role}_arguments", ())))
+            arguments = dict(frozen(_decoded(settings.pop(f"{role}_arguments", ()))))
             code = settings.pop(f"{role}_code", None)
             if settings[role] is None:
                 continue
@@ -183,6 +221,18 @@ def signal_traits(windows: np.ndarray, fs: float) -> np.ndarray:
     centered = windows - windows.mean(axis=1, keepdims=True)
     crossings_per_sample = np.diff(centered > 0, axis=1).mean(axis=1)
     return np.stack([centered.std(axis=1).ravel(), crossings_per_sample.ravel() * fs / 2], axis=-1)
+
+
+def _encoded(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {_MAPPING: _encoded(list(value.items()))}
+    return [_encoded(item) for item in value] if type(value) in (list, tuple) else value
+
+
+def _decoded(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _decoded(item) for key, item in value.get(_MAPPING, value.items())}
+    return [_decoded(item) for item in value] if type(value) in (list, tuple) else value
 
 
 def _fields(instance: Any) -> dict[str, Any]:

@@ -11,8 +11,8 @@ from eegjax.data.events import Event
 from eegjax.data.recording import Source
 from eegjax.evaluation.alarms import AlarmRules
 from eegjax.evaluation.events import EventCounts, count_events, event_scores, pooled_scores
-from eegjax.evaluation.fold_results import FoldResult
-from eegjax.tasks.splits import Fold
+from eegjax.evaluation.predictions import Predictions
+from eegjax.tasks.folds import Fold
 
 # These are evenly spaced in log odds, since a confident model's useful thresholds lie between 0.9 and 1.
 THRESHOLDS = np.round(1 / (1 + np.exp(-np.arange(-3, 7.1, 0.25))), 5).tolist()
@@ -52,7 +52,7 @@ class RunEvents:
         self,
         records: Sequence[Source],
         folds: Sequence[Fold],
-        results: Mapping[str, FoldResult],
+        results: Mapping[str, Predictions],
         settings: EventSettings,
     ):
         self._records = records
@@ -72,7 +72,7 @@ class RunEvents:
         choices = {}
         for fold in self._all_folds:
             result = self._results[fold.name]
-            if "threshold" not in result.metadata:
+            if result.metadata.get("threshold") is None:
                 continue
             sides = [(other.name, "test") for other in self.tested_folds if self._may_inform(other, fold)]
             if result.has_traces("validation"):

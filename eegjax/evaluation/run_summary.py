@@ -7,20 +7,48 @@ from typing import Any
 import numpy as np
 
 from eegjax.errors import short_list
-from eegjax.evaluation.fold_results import FoldResult
 from eegjax.evaluation.forecasts import Alarms, forecast_scores
 from eegjax.evaluation.metrics import resampled_metric
+from eegjax.evaluation.predictions import Predictions
 from eegjax.evaluation.ranking import ranking_scores
 from eegjax.evaluation.robustness import SNRS_DB
 from eegjax.evaluation.run_events import EventSettings, RunEvents
 from eegjax.evaluation.scoring import Scorer
 from eegjax.evaluation.statistics import cluster_weights, interval_of, mean_and_sd
 from eegjax.evaluation.voting import Decisions
-from eegjax.tasks.groups import Pairs, record_groups
-from eegjax.tasks.splits import Fold, Split
-from eegjax.tasks.windows import WindowTable
+from eegjax.tasks.folds import Fold
+from eegjax.tasks.groups import record_groups
+from eegjax.tasks.windows import Task, WindowTable
 
 _NUM_WORST_ERRORS = 6
+
+
+def training_summary(
+    task: Task, results: Mapping[str, Predictions], more_notes: Mapping[str, Sequence[str]] | None = None
+) -> dict[str, Any]:
+    """Returns the part of metrics.json that needs no scores. Each distinct note stands once, with its folds."""
+
+    def by_fold(key: str) -> dict[str, Any]:
+        return {name: result.metadata[key] for name, result in results.items() if key in result.metadata}
+
+    folds_of_note = collections.defaultdict(list)
+    for name, notes in [*by_fold("notes").items(), *(more_notes or {}).items()]:
+        for note in notes:
+            folds_of_note[note].append(name)
+    failed = by_fold("failure")
+    return {
+        "data": task.dataset.title,
+        "simulated": task.dataset.simulated,
+        "classes": task.classes,
+        "positive": task.positive,
+        "available": task.available,
+        "folds": sum("probabilities" in result.arrays for result in results.values()),
+        "failed": failed,
+        "notes": [f"{note} ({short_list(names)})." for note, names in folds_of_note.items()],
+        "training": by_fold("training"),
+        "trained_on": sorted(set(by_fold("device").values())),
+        "models": [name for name in results if name not in failed],
+    }
 
 
 class RunSummary:
@@ -30,13 +58,12 @@ class RunSummary:
         self,
         scorer: Scorer,
         folds: Sequence[Fold],
-        results: Mapping[str, FoldResult],
+        results: Mapping[str, Predictions],
         *,
-        split: Split,
-        copies: Pairs,
         event_settings: EventSettings,
         seed: int,
     ):
+        split = folds[0].split
         self._scorer = scorer
         self._task = scorer.task
         self._results = results
@@ -46,7 +73,7 @@ class RunSummary:
         self._folds = [fold for fold in folds if "probabilities" in results[fold.name].arrays]
         # Intervals resample whole groups. After a split by window, the records are the smallest independent groups.
         self._group_name = "record" if split.group == "window" else split.group
-        self._record_groups = record_groups(self._task, self._group_name, copies)
+        self._record_groups = record_groups(self._task, self._group_name, split.copies)
         self.events = RunEvents(self._task.dataset.records, folds, results, event_settings)
 
     def metrics(
@@ -61,20 +88,8 @@ class RunSummary:
         """
         task = self._task
         scorer = self._scorer
-        failed = self._metadata_by_fold("failure")
-        metrics: dict[str, Any] = {
-            "data": task.dataset.title,
-            "simulated": task.dataset.simulated,
-            "classes": task.classes,
-            "positive": task.positive,
-            "available": task.available,
-            "folds": len(self._folds),
-            "failed": failed,
-            "notes": self._fold_notes(),
-            "training": self._metadata_by_fold("training"),
-            "trained_on": sorted(set(self._metadata_by_fold("device").values())),
-            "models": [name for name in self._results if name not in failed],
-        }
+        event_notes = {name: [choice.note] for name, choice in self.events.choices.items() if choice.note}
+        metrics = training_summary(task, self._results, event_notes)
         if not self._folds:
             return metrics
 
@@ -144,13 +159,11 @@ class RunSummary:
             arrays["errors"] = task.read(table.take(worst), length)
         return {"errors": errors}, arrays
 
-    def _metadata_by_fold(self, key: str) -> dict[str, Any]:
-        return {name: result.metadata[key] for name, result in self._results.items() if key in result.metadata}
-
     def _decisions(self, array: str = "probabilities", index: Any = ..., level: str | None = None) -> list[Decisions]:
         """Returns each fold's decisions from one of its arrays of probabilities, or from one `index` of that array."""
         return [
-            self._scorer.decide(fold.test, self._results[fold.name].arrays[array][index], level) for fold in self._folds
+            self._scorer.decide(fold.test.pieces, self._results[fold.name].arrays[array][index], level)
+            for fold in self._folds
         ]
 
     def _baseline_decisions(self, name: str) -> list[Decisions]:
@@ -171,17 +184,6 @@ class RunSummary:
                     is_on[span.first : span.stop] = True
                 recordings.append(Alarms(record, trace.times, is_on))
         return recordings
-
-    def _fold_notes(self) -> list[str]:
-        """Returns each distinct note once, with the folds that it applies to."""
-        folds_of = collections.defaultdict(list)
-        for name, notes in self._metadata_by_fold("notes").items():
-            for note in notes:
-                folds_of[note].append(name)
-        for name, choice in self.events.choices.items():
-            if choice.note:
-                folds_of[choice.note].append(name)
-        return [f"{note} ({short_list(names)})." for note, names in folds_of.items()]
 
     def _scores(self, by_fold: Sequence[Decisions]) -> dict[str, Any]:
         """Returns the metrics of each fold with their mean and sd. With one model a subject, subjects replace folds."""

@@ -2,13 +2,22 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+import itertools
+from collections.abc import Container, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from eegjax.components import Component
-from eegjax.errors import UserError
-from eegjax.evaluation.metrics import METRICS, confusion_matrix, confusion_metrics, resampled_metric
+from eegjax.errors import UserError, check_choice
+from eegjax.evaluation.metrics import (
+    METRIC_NAMES,
+    METRICS,
+    OPTIONAL_METRICS,
+    confusion_matrix,
+    confusion_metrics,
+    resampled_metric,
+)
 from eegjax.evaluation.voting import Decisions, decide
 from eegjax.tasks.windows import Task
 from eegjax.training.return_checks import description
@@ -80,6 +89,33 @@ class Scorer:
         probabilities = np.random.default_rng(0).dirichlet(np.ones(num_classes), len(labels))
         for metric in self.own_metrics.values():
             call_metric(metric, labels, probabilities)
+
+
+def make_scorer(
+    task: Task, *, level: str, metric: str = "accuracy", metrics: Sequence[Any] | Mapping[str, Any] = ()
+) -> Scorer:
+    """Returns the scorer for a headline `metric` and further `metrics`, which are built-in names or functions."""
+    check_choice("level", level, ("window", "vote", "record"))
+    items = metrics.items() if isinstance(metrics, Mapping) else [(None, item) for item in metrics]
+    own: dict[str, Component] = {}
+    named = {metric}
+    for name, item in items:
+        if callable(item):
+            own[name or metric_name(item, taken=own)] = item if isinstance(item, Component) else Component.of(item)
+        else:
+            check_choice("A metric", item, METRIC_NAMES)
+            named.add(item)
+    check_choice("metric", metric, [*METRIC_NAMES, *own])
+    # A user's own metric keeps its name even if an optional built-in one has the same.
+    optional = tuple(name for name in OPTIONAL_METRICS if name in named and name not in own)
+    return Scorer(task=task, preferred_level=level, metric=metric, optional_metrics=optional, own_metrics=own)
+
+
+def metric_name(function: Any, taken: Container[str]) -> str:
+    """Returns the name of a user's metric, with a number after it if that name is in use."""
+    stem = getattr(getattr(function, "func", function), "__name__", type(function).__name__).strip("<>")
+    candidates = itertools.chain([stem], (f"{stem}_{number}" for number in itertools.count(2)))
+    return next(name for name in candidates if name not in taken and name not in (*METRICS, "loss"))
 
 
 def call_metric(metric: Component, labels: np.ndarray, probabilities: np.ndarray) -> float:

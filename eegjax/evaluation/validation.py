@@ -1,58 +1,102 @@
-"""Scoring a fold's weights on its validation data during training, and choosing its threshold afterwards."""
+"""Scoring a fold on its validation windows during training, and choosing its threshold afterwards."""
 
-import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from eegjax.evaluation.scoring import Scorer
-from eegjax.learners.pipeline import Pipeline, Weights, compiled_probabilities
-from eegjax.tasks.windows import Task
-from eegjax.training.inference import map_batches
+from eegjax.errors import UserError
+from eegjax.evaluation.metrics import OPTIONAL_METRICS
+from eegjax.evaluation.scoring import make_scorer
+from eegjax.tasks.folds import Ranges, Windows
+from eegjax.tasks.windows import Task, WindowTable
+from eegjax.training.fitted import FittedFold
+from eegjax.training.return_checks import description
 
 # To keep validation fast, it scores all ictal pieces but only a random sample of the background.
 _MAX_BACKGROUND_PIECES = 4096
-_MAX_BYTES_CACHED = 2**27
 _PIECES_PER_CLASS_FOR_THRESHOLD = 512
 # The candidates are sorted by their distance from a half, so that the nearest of equally good ones wins.
 _THRESHOLDS = sorted(np.arange(1, 20) / 20, key=lambda threshold: abs(threshold - 0.5))
 _MIN_PROBABILITY = 1e-12
 
 
-class Validator:
-    """Scores weights on one fold's validation pieces: the cross-entropy by window, and each metric."""
+def validation_scores(
+    fold: FittedFold,
+    *,
+    level: str = "window",
+    metrics: Sequence[Any] | Mapping[str, Any] = tuple(OPTIONAL_METRICS),
+    balance: bool = False,
+) -> dict[str, float]:
+    """Scores a fold on its validation windows. It can be the `validate` of any learner that predicts logits.
 
-    def __init__(self, scorer: Scorer, pipeline: Pipeline, pieces: np.ndarray, *, seed: int, balance: bool):
-        task = scorer.task
-        self._scorer = scorer
-        self._pipeline = pipeline
-        limits = np.full(len(task.classes), len(task.pieces.label))
-        if task.dataset.continuous:
-            limits[0] = _MAX_BACKGROUND_PIECES
-        self._pieces, self._class_weights = sample_each_class(task, pieces, limits, seed)
-        self._windows = task.test_windows(self._pieces)
+    Of the background in continuous recordings, it scores a random sample, weighted to stand for all of it.
 
-        # In the loss, the classes weigh as they do in training.
-        labels = self._windows.label
-        self._loss_weights = 1 / np.bincount(labels)[labels] if balance else self._class_weights[labels]
-        num_bytes = 4 * len(labels) * task.sizes.length * len(task.dataset.channels)
-        self._cached_batches = list(self._batches()) if num_bytes <= _MAX_BYTES_CACHED else None
+    Args:
+        fold: The fold, with the state to score.
+        level: "window", "vote" or "record", as for `evaluate`.
+        metrics: The metrics to compute beside those of the confusion matrix: names such as "auc", or functions of
+            labels and probabilities. A dict gives the functions other names.
+        balance: Whether all classes weigh the same in the loss.
 
-    def __call__(self, weights: Weights) -> dict[str, float]:
-        predict = functools.partial(compiled_probabilities, self._pipeline, weights)
-        probabilities = map_batches(predict, self._cached_batches or self._batches()).mean(axis=1)
-        if not np.isfinite(probabilities).all():
-            return dict.fromkeys(("loss", *self._scorer.metric_names), np.nan)
+    Returns:
+        The cross-entropy by window under "loss", and each metric in percent.
 
-        labels = self._windows.label
-        of_true_class = probabilities[np.arange(len(labels)), labels]
-        loss = np.average(-np.log(np.maximum(of_true_class, _MIN_PROBABILITY)), weights=self._loss_weights)
-        by_piece = probabilities.reshape(len(self._pieces), -1, probabilities.shape[-1])
-        decisions = self._scorer.decide(self._pieces, by_piece)
-        return {"loss": float(loss), **self._scorer.metrics(decisions, self._class_weights)}
+    Raises:
+        UserError: If the fold has no validation windows with labels, or its learner predicts no logits.
 
-    def _batches(self) -> Iterable[np.ndarray]:
-        return self._scorer.task.batches(self._windows, self._pipeline.batch_size())
+    Example:
+        >>> import eegjax
+        >>> windows = eegjax.windows([eegjax.Recording(np.arange(640.0) % 40, 64, ["C3"], events=[(2, 4)])], length=1)
+        >>> folds = eegjax.split(windows, by="window", scheme="none", validation_share=0.3)
+        >>> (fitted,) = eegjax.fit(eegjax.supervised(eegjax.models.MLP), folds, steps=2, progress=False)
+        >>> list(validation_scores(fitted))[:2]
+        ['loss', 'accuracy']
+    """
+    if not (isinstance(fold.validation, Windows) and len(fold.validation)):
+        raise UserError(f"{fold.name} has no validation windows. Split with a validation_share, such as 0.2.")
+    task = fold.validation.task
+    task.require_every_class()
+    scorer = make_scorer(task, level=level, metrics=metrics)
+    limits = np.full(len(task.classes), len(task.pieces.label))
+    if task.dataset.continuous:
+        limits[0] = _MAX_BACKGROUND_PIECES
+    pieces, class_weights = sample_each_class(task, fold.validation.pieces, limits, fold.seed)
+    windows = Windows(task, Ranges.of(pieces), for_testing=True)
+    probabilities = probabilities_from(fold.predict(windows), len(task.classes)).mean(axis=1)
+    if not np.isfinite(probabilities).all():
+        return dict.fromkeys(("loss", *scorer.metric_names), np.nan)
+
+    labels = windows.labels
+    loss_weights = 1 / np.bincount(labels)[labels] if balance else class_weights[labels]
+    of_true_class = probabilities[np.arange(len(labels)), labels]
+    loss = np.average(-np.log(np.maximum(of_true_class, _MIN_PROBABILITY)), weights=loss_weights)
+    decisions = scorer.decide(pieces, probabilities.reshape(len(pieces), -1, len(task.classes)))
+    return {"loss": float(loss), **scorer.metrics(decisions, class_weights)}
+
+
+def predicts_logits(fold: FittedFold) -> bool:
+    """Returns whether a fold's learner predicts a logit for each class of its windows."""
+    return _are_logits(fold.predict(fold.train.take([0])), len(fold.classes))
+
+
+def _are_logits(predicted: Any, num_classes: int) -> bool:
+    """Returns whether what a learner predicts has the shape `(batch, class)` or `(batch, frame, class)`."""
+    shape: tuple[int, ...] = getattr(predicted, "shape", ())
+    return len(shape) in (2, 3) and shape[-1] == num_classes
+
+
+def probabilities_from(logits: Any, num_classes: int) -> np.ndarray:
+    """Checks what a learner predicted, and returns probabilities of shape `(window, frame, class)`."""
+    from scipy.special import softmax
+
+    if not _are_logits(logits, num_classes):
+        raise UserError(
+            f"To be scored, predict must return logits of shape (batch, {num_classes}) or (batch, frame, "
+            f"{num_classes}), but it returned {description(logits)}."
+        )
+    with np.errstate(invalid="ignore"):
+        return softmax(logits.astype(np.float32), axis=-1).reshape(len(logits), -1, num_classes)
 
 
 def missing_class(task: Task, pieces: np.ndarray) -> str | None:
@@ -62,21 +106,16 @@ def missing_class(task: Task, pieces: np.ndarray) -> str | None:
 
 
 def fit_threshold(
-    task: Task,
-    pieces: np.ndarray,
-    alarm_probability: Callable[[Iterable[np.ndarray]], np.ndarray],
-    *,
-    batch_size: int,
-    seed: int,
+    task: Task, pieces: np.ndarray, alarm_probability: Callable[[WindowTable], np.ndarray], *, seed: int
 ) -> float:
     """Returns the threshold with the best F-measure on a sample of `pieces`.
 
-    `alarm_probability` maps batches of windows to the probability that a detector compares with its threshold.
+    `alarm_probability` maps windows to the probability that a detector compares with its threshold.
     """
     limits = np.full(len(task.classes), _PIECES_PER_CLASS_FOR_THRESHOLD)
     rows, class_weights = sample_each_class(task, pieces, limits, seed)
     table = task.pieces.take(rows)
-    probabilities = alarm_probability(task.batches(table, batch_size))
+    probabilities = alarm_probability(table)
     return best_threshold(probabilities, np.isin(table.label, task.labeler.alarm_classes), class_weights[table.label])
 
 

@@ -1,6 +1,5 @@
 """Any config as a scikit-learn estimator on arrays."""
 
-import dataclasses
 import math
 from collections.abc import Mapping
 from pathlib import Path
@@ -14,7 +13,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
 from eegjax.config.keys import KEYS, owner_of
-from eegjax.config.loading import read_config
+from eegjax.config.loading import DataKind, read_config
 from eegjax.config.overrides import apply_overrides
 from eegjax.config.suggestions import key_suggestion
 from eegjax.config.unused_keys import given_values, keys_outside
@@ -26,13 +25,14 @@ from eegjax.detection.detector import Detector
 from eegjax.detection.trained_model import TrainedModel
 from eegjax.errors import UserError, short_list, warn
 from eegjax.runs.config_components import load_components
-from eegjax.runs.partition import Partition
+from eegjax.runs.packaging import package_model
 from eegjax.runs.plan import plan_for
-from eegjax.runs.training import train_folds
-from eegjax.tasks.labeling import order_classes, record_labeler
-from eegjax.tasks.sampling import Sampling, make_task
-from eegjax.tasks.splits import Split, final_fold
+from eegjax.tasks.copies import sample_digest
+from eegjax.tasks.cutting import windows
+from eegjax.tasks.labeling import order_classes
+from eegjax.tasks.splitting import split
 from eegjax.tasks.windows import WindowSizes
+from eegjax.training.fit import fit
 from eegjax.usercode.imports import import_object
 from eegjax.usercode.names import name_of
 from eegjax.usercode.snapshots import Code
@@ -163,6 +163,10 @@ class Classifier(ClassifierMixin, BaseEstimator):
             raise UserError(f"y holds one class, {classes[0]}, and a classifier needs two.")
         unresolved = self._config()
         config = resolve(unresolved)
+        if config.learner.function is not None:
+            raise UserError(
+                "A Classifier trains a Flax module. For a learner of your own, give the arrays to eegjax.fit."
+            )
         if config.split.validation_share and groups is None:
             warn(
                 "fit got no groups, so one subject's epochs may be on both sides of the validation split. Pass groups= "
@@ -172,35 +176,52 @@ class Classifier(ClassifierMixin, BaseEstimator):
             warn("train.balance draws the classes equally often, so sample_weight acts only within each class.")
 
         dataset = _dataset(epochs, self._sampling_rate(epochs), np.searchsorted(classes, labels), groups, rows=kept)
-        labeler = record_labeler(
-            {str(label): [str(index)] for index, label in enumerate(classes)}, self._positive_class(classes)
+        sizes = _window_sizes(config, dataset)
+        all_windows = windows(
+            dataset,
+            length=sizes.length,
+            stride=sizes.train_stride,
+            piece=sizes.piece,
+            test_stride=sizes.test_stride,
+            unit="samples",
+            classes={str(label): [str(index)] for index, label in enumerate(classes)},
+            positive=str(classes[self._positive_class(classes)]),
+            balance=config.data.balance,
+            shuffle_labels=config.data.shuffle_labels,
+            seed=config.seed,
         )
-        sampling = Sampling(balance=config.data.balance, shuffle_labels=config.data.shuffle_labels)
-        task = make_task(dataset, _window_sizes(config, dataset), labeler, config.seed, sampling)
-        split = Split(group="record" if groups is None else "subject", validation_share=config.split.validation_share)
-        partition = Partition(task, folds=[final_fold(task, split, config.seed)])
+        folds = split(
+            all_windows,
+            by="record" if groups is None else "subject",
+            scheme="none",
+            validation_share=config.split.validation_share,
+            seed=config.seed,
+        )
 
         given = given_values(unresolved)
         idle_keys = keys_outside(given, _KEYS_READ, _NOT_READ_REASON) | dict.fromkeys(
             _TRAIN_KEYS_NOT_READ, _NOT_READ_REASON
         )
-        if task.sizes.piece == task.sizes.length:
+        if sizes.piece == sizes.length:
             idle_keys.update(dict.fromkeys(("window.train_stride", "window.test_stride"), "each epoch is one window"))
         if groups is None:
             idle_keys["train.balance_subjects"] = "fit got no groups"
         if not config.split.validation_share:
             idle_keys["eval.extra_metrics"] = "there is no validation data"
-        plan = plan_for(config, load_components(config), partition, given=given, idle_keys=idle_keys)
-        if np.ptp(weights[kept]):
-            plan = dataclasses.replace(plan, record_weights=weights[kept])
+        record_weights = weights[kept] if np.ptp(weights[kept]) else None
+        plan = plan_for(
+            config, load_components(config), folds, given=given, idle_keys=idle_keys, record_weights=record_weights
+        )
 
-        (trained,) = train_folds({plan: plan.folds})
-        if trained.model is None:
-            raise UserError(f"Training failed: {trained.failure}. Lower train.learning_rate, or look at X.")
+        steps = plan.steps(folds[0])
+        (fitted,) = fit(plan.learner, folds, steps, seed=config.seed, progress=False, **plan.fit_arguments)
+        plan.components.accept_own_changes()
+        if fitted.failure:
+            raise UserError(f"Training failed: {fitted.failure}. Lower train.learning_rate, or look at X.")
         self.classes_ = classes
         self.n_features_in_ = epochs.x.shape[2 if self.channels_first or epochs.channels else 1]
-        self._model = trained.model
-        self._offsets = task.sizes.offsets
+        self._model = package_model(plan, fitted, digest_of=lambda index: sample_digest(dataset.records[index]))
+        self._offsets = sizes.offsets
         self._samples = epochs.x.shape[1]
         self._named_channels = epochs.channels
         return self
@@ -286,7 +307,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
     def _config(self) -> ConfigDict:
         overrides = {_dotted(key): value for key, value in (self.overrides or {}).items()}
         if isinstance(self.config, str | Path):
-            return read_config(str(self.config), overrides, is_continuous=lambda _: False)
+            return read_config(str(self.config), overrides, kind_of_data=lambda _: DataKind(continuous=False))
         config = editable(self.config)
         apply_overrides(config, overrides)
         return config

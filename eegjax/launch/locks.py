@@ -1,6 +1,7 @@
 """Locks that keep two commands from writing the same folds."""
 
 import contextlib
+import errno
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -52,8 +53,12 @@ def locked_shards(folder: Path) -> list[int]:
     shards = []
     for path in folder.glob(".lock-*"):
         try:
-            with contextlib.suppress(PermissionError), filelock.FileLock(path, timeout=0):
+            with filelock.FileLock(path, timeout=0):
                 pass
         except filelock.Timeout:
             shards.append(int(path.name.rpartition("-")[2]))
+        except OSError as error:
+            # A lock cannot be tested without the right to write, as on a disk that is mounted read-only.
+            if error.errno not in (errno.EROFS, errno.EACCES, errno.EPERM):
+                raise
     return sorted(shards)

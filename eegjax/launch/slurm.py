@@ -115,7 +115,15 @@ class Slurm:
         return min(_MAX_WARNING_SECONDS, 15 * self.minutes)
 
 
-def require_slurm() -> None:
+def require_slurm(workdir: Path) -> None:
+    """Raises an error unless jobs can be submitted here, with their files in `workdir`."""
+    # Slurm and submitit expand the one, and Slurm drops the other, in the path of a job's log.
+    for character in ("%", "\\"):
+        if character in f"{workdir.absolute()} {workdir.resolve()}":
+            raise UserError(
+                f"Slurm reads the {character} in {workdir.absolute()} as part of a pattern, and would write elsewhere. "
+                "Choose a --workdir without it."
+            )
     if importlib.util.find_spec("submitit") is None:
         raise UserError("Launching on Slurm needs submitit. Install eegjax's `slurm` extra, or that package.")
     if not (shutil.which("sbatch") and shutil.which("srun")):

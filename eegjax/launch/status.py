@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
+from eegjax.errors import UserError
 from eegjax.files import read_metadata
 from eegjax.launch import job_queue
 from eegjax.launch.locks import locked_shards
@@ -44,8 +45,7 @@ def status(workdir: str | os.PathLike[str]) -> list[dict[str, str]]:
             result = RunFolder(path).result_path(fold)
             job = job_of.get((path, fold))
             if result.exists():
-                failure = read_metadata(result).get("failure")
-                state, note = "failed" if failure else "done", failure or ""
+                state, note = _state_of_result(result)
             elif job in active:
                 state, note = active[job], f"job {job}"
             elif at_work:
@@ -58,6 +58,14 @@ def status(workdir: str | os.PathLike[str]) -> list[dict[str, str]]:
                 note = "trained, but not tested yet"
             rows.append({"run": name, "fold": fold, "state": state, "note": note})
     return rows
+
+
+def _state_of_result(path: Path) -> tuple[str, str]:
+    try:
+        failure = read_metadata(path).get("failure")
+    except UserError:
+        return "missing", "its result is damaged, and running the command again makes a new one"
+    return ("failed", failure) if failure else ("done", "")
 
 
 def _folds(folder: RunFolder) -> Iterator[str]:

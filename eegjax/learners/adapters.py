@@ -1,6 +1,8 @@
 """Adapters that give Linen and NNX modules one pure interface: `init` makes variables, and `apply` uses them."""
 
 import collections
+import dataclasses
+import functools
 import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -8,16 +10,19 @@ from typing import Any, NamedTuple
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import traverse_util
 from jax import Array
 
-from eegjax.components import Component, parameters_of
+from eegjax.components import Component, FrozenMapping, parameters_of
 from eegjax.errors import UserError
 
 # A module's constructor gets the SUPPLIED values if it has such parameters. It gets the DEFAULTS only if neither it nor
 # the config has a value for them.
 SUPPLIED = ("num_classes", "fs", "rngs")
 DEFAULTS = ("in_features", "input_shape", "channels", "num_subjects")
+# The names of a flag for training mode, each with its value in that mode.
+_MODE_FLAGS = {"train": True, "training": True, "is_training": True, "deterministic": False}
 _TEMPORARY_COLLECTIONS = ("intermediates", "losses")
 
 
@@ -27,9 +32,24 @@ class ApplyResult(NamedTuple):
     sown: dict[str, Array]  # the losses that the module sowed, by name
 
 
+def module_factory(module: Any, name: str) -> Any:
+    """Returns what makes a module. An instance of Linen becomes its class with the same fields filled in."""
+    if isinstance(module, type | Component):
+        return module
+    # The text is searched so that NNX, which is slow to import, is imported only by those who use it.
+    if "flax.nnx" in str(type(module).__mro__):
+        raise UserError(f"{name} is an NNX module with weights. Give its class, so that each fold gets new ones.")
+    if not dataclasses.is_dataclass(module):
+        return module
+    fields = [field.name for field in dataclasses.fields(module) if field.init and field.name not in ("parent", "name")]
+    kind: Any = type(module)
+    return functools.partial(kind, **{field: getattr(module, field) for field in fields})
+
+
 def make_network(module: Component, offered: Mapping[str, Any]) -> "LinenAdapter | NnxAdapter":
     """Constructs the module with those of the `offered` values that it takes, and wraps it in its adapter."""
     offered = {name: value for name, value in offered.items() if name in SUPPLIED or module.needs(name)}
+    module = dataclasses.replace(module, arguments={name: _thawed(value) for name, value in module.arguments.items()})
     if module.takes("rngs"):
         return NnxAdapter(module, offered)
     made = module(**offered)
@@ -78,6 +98,18 @@ class LinenAdapter:
         )
         return _outputs_by_layer(traverse_util.flatten_dict(found["intermediates"]))
 
+    def mode_warnings(self, variables: Any, updated: Any) -> list[str]:
+        """Warns if the module never gets into training mode. `updated` holds its collections after a training step."""
+        label = type(self.module).__name__
+        remedy = "Take `train` as an argument of __call__, and pass it on to the layers."
+        fields = [name for name in _MODE_FLAGS if isinstance(getattr(self.module, name, None), bool)]
+        if fields and not _mode_arguments(self.module, train=True):
+            return [f"{label} has `{fields[0]}` as a field, so it is trained and tested in the same mode. {remedy}"]
+        before, after = (jax.tree.leaves(each.get("batch_stats")) for each in (variables, updated))
+        if before and all(old is new for old, new in zip(before, after)):
+            return [f"{label} does not update its batch statistics in training mode. {remedy}"]
+        return []
+
     def trained(self, variables: Any) -> nn.Module:
         return self.module
 
@@ -103,8 +135,12 @@ class NnxAdapter:
 
         train = key is not None
         module = self.trained(variables, key)
+        plain_arrays = _plain_arrays(module)
         losses = nnx.variable_type_from_name("losses", allow_register=True)
         returned, sown = nnx.capture(_call, losses)(module, x, **_mode_arguments(module, train=train), **keywords)
+        for path, array in _plain_arrays(module).items():
+            if train and plain_arrays.get(path, array) is not array:
+                self._refuse_plain_array(path, "changes in a call")
         after = _variables_of(module)
         updated = {name: after[name] for name in variables if train and name != "params"}
         return ApplyResult(returned, updated, _sum_by_name(_values(sown)) if train else {})
@@ -116,6 +152,25 @@ class NnxAdapter:
         module = self.trained(variables)
         captured = nnx.capture(_call, nnx.Intermediate, method_outputs=nnx.Intermediate)
         return _outputs_by_layer(_values(captured(module, x, **_mode_arguments(module, train=False))[1]))
+
+    def mode_warnings(self, variables: Any, updated: Any) -> list[str]:
+        """Returns no warning, since NNX sets the mode of each layer itself."""
+        return []
+
+    def check_plain_arrays(self) -> None:
+        """Refuses a random array that is no variable. It would be drawn anew whenever the module is constructed."""
+        if not _plain_arrays(self.module):
+            return
+        first, second = (_plain_arrays(self._new(jax.random.key(seed))) for seed in (0, 1))
+        for path in first:
+            if not jnp.array_equal(first[path], second[path], equal_nan=first[path].dtype.kind == "f"):
+                self._refuse_plain_array(path, "is drawn at random")
+
+    def _refuse_plain_array(self, path: str, reason: str) -> None:
+        raise UserError(
+            f"{self._make.label} holds `{path}` as a plain array that {reason}, but only variables are kept between "
+            "steps and stored. Wrap it in nnx.Variable."
+        )
 
     def trained(self, variables: Any, key: Array | None = None) -> Any:
         """Returns a module that holds `variables`. It is in training mode if it gets a `key`."""
@@ -140,6 +195,13 @@ class NnxAdapter:
         return module
 
 
+def _thawed(value: Any) -> Any:
+    """Turns a config's mappings into plain dicts, which are the only kind that Flax looks into."""
+    if isinstance(value, FrozenMapping):
+        return {key: _thawed(item) for key, item in value.items()}
+    return tuple(map(_thawed, value)) if type(value) is tuple else value
+
+
 def _call(module: Any, x: Array, **keywords: Any) -> Any:
     return module(x, **keywords)
 
@@ -147,24 +209,37 @@ def _call(module: Any, x: Array, **keywords: Any) -> Any:
 def _mode_arguments(module: Any, *, train: bool) -> dict[str, Any]:
     """Returns the keyword argument that tells the module whether it is training, under the name that it uses."""
     parameters = parameters_of(type(module).__call__)
-    flags = {"train": train, "training": train, "is_training": train, "deterministic": not train}
-    named = {name: value for name, value in flags.items() if name in parameters}
+    named = {name: value == train for name, value in _MODE_FLAGS.items() if name in parameters}
+    if isinstance(module, nn.Sequential):
+        # It hands its keywords to the first layer, whatever that is.
+        return _mode_arguments(module.layers[0], train=train) if isinstance(module.layers[0], nn.Module) else {}
     takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
     return named or ({"train": train} if takes_any else {})
+
+
+def _nodes(module: Any) -> list[tuple[tuple[str, ...], Any]]:
+    """Lists the path and the value of everything that an NNX module holds."""
+    from flax import nnx
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
+        return [(tuple(map(str, path)), node) for path, node in nnx.iter_graph(module)]
+
+
+def _plain_arrays(module: Any) -> dict[str, Any]:
+    kinds = (Array, np.ndarray, jax.ShapeDtypeStruct)
+    return {".".join(path): node for path, node in _nodes(module) if issubclass(type(node), (*kinds, jax.core.Tracer))}
 
 
 def _kept_variables(module: Any) -> list[tuple[str, tuple[str, ...], Any]]:
     """Lists the collection, path and variable of everything in an NNX module that has to be stored."""
     from flax import nnx
 
-    kept = []
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)
-        for path, node in nnx.iter_graph(module):
-            if isinstance(node, nnx.Variable) and not isinstance(node, nnx.RngState) and node.get_value() is not None:
-                collection = "params" if isinstance(node, nnx.Param) else "batch_stats"
-                kept.append((collection, tuple(map(str, path)), node))
-    return kept
+    return [
+        ("params" if isinstance(node, nnx.Param) else "batch_stats", path, node)
+        for path, node in _nodes(module)
+        if isinstance(node, nnx.Variable) and not isinstance(node, nnx.RngState) and node.get_value() is not None
+    ]
 
 
 def _variables_of(module: Any) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """The objective that a step minimises: the loss function, and the terms that are added to it."""
 
+import collections
 import dataclasses
 from typing import Any, NamedTuple
 
@@ -9,15 +10,17 @@ from jax import Array
 
 from eegjax.components import Component
 from eegjax.learners.pipeline import ModelResult
-from eegjax.training.losses import cross_entropy
+from eegjax.training.losses import cross_entropy, focal_loss
 
+LOSSES = {"cross_entropy": cross_entropy, "focal": focal_loss}
 FIXED_TERMS = ("loss", "classification", "reconstruction")
+_NAMES_IN_LOG = (*FIXED_TERMS, "fold", "step", "total_steps", "learning_rate")
 # A loss function gets these values if it has parameters of these names.
 OFFERED = ("output", "x", "inputs", "params", "subjects", "subject", "class_shares", "key", "step")
 
 
-class Batch(NamedTuple):
-    """The data of one training step."""
+class Examples(NamedTuple):
+    """The data of one training step, as the model and the loss get it."""
 
     x: Array  # (batch, time, feature): the model's input, after augmentation, features and scaling
     labels: Array  # (batch,) class indices, or (batch, class) soft labels from an augmentation such as mixup
@@ -39,8 +42,8 @@ class Objective:
     def needs_subjects(self) -> bool:
         return self.function.takes("subjects") or self.function.takes("subject")
 
-    def terms(self, result: ModelResult, batch: Batch, params: Any, key: Array) -> Array:
-        """Returns the total, classification and reconstruction losses, then the model's sown losses by name."""
+    def terms(self, result: ModelResult, batch: Examples, params: Any, key: Array) -> dict[str, Array]:
+        """Returns the total, classification and reconstruction losses, and then the losses that the model sowed."""
         output = result.output
 
         def loss_of(logits: Array) -> Array:
@@ -52,14 +55,16 @@ class Objective:
             # Each member of an ensemble has a loss of its own, so that the members stay different.
             classification = jnp.mean(jax.vmap(loss_of)(output.members))
         reconstruction = 0.0 if output.reconstruction is None else jnp.mean((output.reconstruction - batch.x) ** 2)
-        sown = [result.sown[name] for name in sorted(result.sown)]
+        sown = {_name_in_log(name): result.sown[name] for name in sorted(result.sown)}
 
-        total = sum(sown, self.classification * classification + self.reconstruction * reconstruction)
+        total = sum(sown.values(), self.classification * classification + self.reconstruction * reconstruction)
         if self.l2:
             total += self.l2 * _sum_of_squared_kernels(params)
-        return jnp.array([total, classification, reconstruction, *sown], jnp.float32)
+        terms = {"loss": total, "classification": classification, "reconstruction": reconstruction, **sown}
+        # JAX sorts the keys of a plain dict, and the log is to keep this order.
+        return collections.OrderedDict((name, jnp.asarray(term, jnp.float32)) for name, term in terms.items())
 
-    def call(self, logits: Array, result: ModelResult, batch: Batch, params: Any, key: Array) -> Any:
+    def call(self, logits: Array, result: ModelResult, batch: Examples, params: Any, key: Array) -> Any:
         """Calls the loss function with the logits, the labels, and whatever else it has parameters for."""
         returned_only_logits = result.returned is result.output.logits
         return self.function(
@@ -80,6 +85,11 @@ class Objective:
 def is_kernel(path: tuple[Any, ...]) -> bool:
     """Returns whether the parameter at a pytree path is a kernel, to which the L2 penalty applies."""
     return path[-1].key.endswith("kernel")
+
+
+def _name_in_log(sown: str) -> str:
+    """Gives a sown loss a prefix if the log already uses its name."""
+    return f"sown_{sown}" if sown in _NAMES_IN_LOG or sown.startswith("validation_") else sown
 
 
 def _sum_of_squared_kernels(params: Any) -> Array:

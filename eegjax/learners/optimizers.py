@@ -7,11 +7,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import optax
 from jax import Array
 
-from eegjax.components import Component
+from eegjax.components import Component, parameters_of
+from eegjax.errors import UserError
 
 _INJECTED_STATES = (optax.InjectStatefulHyperparamsState, optax.InjectHyperparamsState)
 
@@ -46,6 +46,23 @@ def _on_flat_vector(
 
 
 BUILT_IN = {"adam": adam, "sgd": sgd}
+
+
+def is_made(optimizer: Any) -> bool:
+    """Returns whether a value is an optimiser, and not a function or class that makes one."""
+    return hasattr(optimizer, "init") and hasattr(optimizer, "update") and not isinstance(optimizer, type)
+
+
+def optimizer_factory(optimizer: Any, name: str) -> Any:
+    """Returns a function that makes the optimiser. `name` is the argument or config key that gave it."""
+    if is_made(optimizer):
+        return lambda: optimizer
+    if getattr(optimizer, "__name__", "").startswith("scale_by_"):
+        raise UserError(f"{name} is {optimizer.__name__}, a piece of an optimiser that ascends the loss by itself.")
+    first = next(iter(parameters_of(optimizer)), None) if callable(optimizer) else None
+    if first in ("lr", "rate", "step_size"):
+        raise UserError(f"{name} takes '{first}'. Call that argument learning_rate, as optax does.")
+    return optimizer
 
 
 class _WithSlowParams(NamedTuple):
@@ -86,7 +103,7 @@ class Optimizer:
 
     def init(self, params: Any, peak_rate: Array) -> Any:
         """Returns the optimiser's state before the first step."""
-        return _keys_as_data(_initial_state(self.transformation(peak_rate), params))
+        return _initial_state(self.transformation(peak_rate), params)
 
     def step(
         self,
@@ -108,10 +125,8 @@ class Optimizer:
         if self.clip_norm and not self.make.takes("clip_norm"):
             grads, _ = optax.clip_by_global_norm(self.clip_norm).update(grads, optax.EmptyState())
 
-        # Only the types and hyperparameters of this fresh state are used. The compiler drops the rest.
-        fresh_state = _initial_state(optimizer, params)
-        new_state = jax.tree.map(_as_key_like, state, fresh_state)
-        new_state = _with_current_hyperparameters(new_state, fresh_state)
+        # Only the hyperparameters of this fresh state are used. The compiler drops the rest.
+        new_state = _with_current_hyperparameters(state, _initial_state(optimizer, params))
 
         extra_arguments: dict[str, Any] = {"value": loss, "grad": grads, "value_fn": loss_fn}
         if find_states(state, optax.contrib.SAMState):
@@ -127,17 +142,16 @@ class Optimizer:
             did_update = optax.tree.norm(updates, ord="inf") > 0
             updates = optax.tree.add_scale(updates, -rate * self.weight_decay * did_update, params)
         new_params = self._where_frozen(params, optax.apply_updates(params, updates))
-        return new_params, _keys_as_data(new_state)
+        return new_params, new_state
 
     def test_params(self, params: Any, state: Any) -> Any:
         """Returns the parameters to validate and test with. Most optimisers train those same parameters."""
         test_params = state.slow if isinstance(state, _WithSlowParams) else params
         for sam in find_states(state, optax.contrib.SAMState):
             # In the middle of its period, SAM has moved the parameters uphill on purpose.
-            if sam.steps_since_sync:
-                test_params = sam.cache
+            test_params = optax.tree.where(sam.steps_since_sync > 0, sam.cache, test_params)
         for schedule_free in schedule_free_states(state):
-            test_params = jax.device_get(_evaluation_params(schedule_free, test_params))
+            test_params = _evaluation_params(schedule_free, test_params)
         return self._where_frozen(params, test_params)
 
     def _where_frozen(self, if_frozen: Any, otherwise: Any) -> Any:
@@ -236,18 +250,3 @@ def _with_current_hyperparameters(state: Any, fresh_state: Any) -> Any:
         return node._replace(hyperparams=fresh_node.hyperparams, inner_state=inner_state)
 
     return jax.tree.map(refresh, state, fresh_state, is_leaf=is_injected)
-
-
-def _is_key(leaf: Any) -> bool:
-    return isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
-def _keys_as_data(state: Any) -> Any:
-    """Converts typed random keys to plain arrays, because NumPy and so a checkpoint cannot hold them."""
-    arrays = jax.tree.map(jnp.asarray, state)
-    return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if _is_key(leaf) else leaf, arrays)
-
-
-def _as_key_like(leaf: Array, original: Any) -> Array:
-    """Undoes `_keys_as_data` for one leaf."""
-    return jax.random.wrap_key_data(leaf) if _is_key(original) else leaf

@@ -16,11 +16,12 @@ from eegjax.learners.precision import true_float32
 from eegjax.models.cpu.batching import map_in_cache
 from eegjax.models.output import Output
 from eegjax.preprocessing import band_pass, notch
+from eegjax.preprocessing.filters import mirrored_notch
+from eegjax.training.inference import batch_size_for
 from eegjax.training.return_checks import expect_array
 
 # Everything that is fitted to the training data: {"variables": the Flax variables, "shift": array, "scale": array}.
 Weights = dict[str, Any]
-_VALUES_IN_BATCH = 2**20
 
 
 class ModelResult(NamedTuple):
@@ -36,15 +37,18 @@ class ModelResult(NamedTuple):
 class Pipeline:
     """The filters, feature function and model of a run, without weights. Equal pipelines share compiled programs."""
 
-    fs: float
-    length: int
-    channels: int
-    num_classes: int
     module: Component
+    # These four are 0 or None until the pipeline meets its data.
+    fs: Any = None
+    length: int = 0
+    channels: int = 0
+    num_classes: Any = None
     function: Component | None = None  # the feature function
     low: float | None = None
     high: float | None = None
     notch: float | None = None
+    # A model from a file before version 4 was trained with the notch's transients, and so keeps them.
+    mirrored_notch: bool = dataclasses.field(default_factory=lambda: mirrored_notch.value)
     carry: int | None = None  # samples in a chunk, for a stateful model that is fed a window chunk by chunk
     num_subjects: int | None = None  # only for a module that takes this argument
 
@@ -60,7 +64,7 @@ class Pipeline:
             "channels": self.channels,
             "num_subjects": self.num_subjects,
         }
-        return make_network(self.module, offered)
+        return make_network(self.module, {name: value for name, value in offered.items() if value is not None})
 
     @property
     def model(self) -> Any:
@@ -84,6 +88,17 @@ class Pipeline:
         """The number of chunks in which a window is fed to the model."""
         return self.feature_shape[0] // self.carry if self.carry else 1
 
+    @property
+    def has_features(self) -> bool:
+        """Whether `features` changes a window at all."""
+        return self.needs_rate or self.function is not None
+
+    @property
+    def needs_rate(self) -> bool:
+        """Whether `features` depends on the sampling rate."""
+        has_filter = (self.low, self.high, self.notch) != (None, None, None)
+        return has_filter or (self.function is not None and self.function.needs("fs"))
+
     def plain_form(self) -> "Pipeline":
         """Returns this pipeline with the model's plain implementation, which accelerators run."""
         if not self.module.takes("cpu_form"):
@@ -92,9 +107,12 @@ class Pipeline:
 
     def features(self, windows: Array) -> Array:
         """Applies the filters and the feature function to windows `(batch, time, channel)`. Nothing here is fitted."""
-        with true_float32():
+        with true_float32(), mirrored_notch(self.mirrored_notch):
+            # The notch comes first, because hum would make the band-pass ring at the window's edges.
+            if self.notch is not None and not self.mirrored_notch:
+                windows = notch(windows, self.fs, self.notch)
             windows = band_pass(windows, self.fs, self.low, self.high)
-            if self.notch is not None:
+            if self.notch is not None and self.mirrored_notch:
                 windows = notch(windows, self.fs, self.notch)
             features = windows if self.function is None else self.function(windows, fs=self.fs)
         if self.function is not None:
@@ -106,8 +124,7 @@ class Pipeline:
 
     def batch_size(self, channels: int | None = None) -> int:
         """Returns the number of windows to run at once outside training. It is a power of four."""
-        values = self.length * (channels or self.channels)
-        return next((n for n in (256, 64, 16, 4) if n * values <= _VALUES_IN_BATCH), 1)
+        return batch_size_for(self.length * (channels or self.channels))
 
     def init(self, key: Array) -> Any:
         """Returns newly initialised Flax variables."""
@@ -127,7 +144,8 @@ class Pipeline:
 
     def apply(self, variables: Any, x: Array, state: Any = None, key: Array | None = None) -> ModelResult:
         """Runs the model on scaled features and checks its output. With a `key`, it runs in training mode."""
-        result = self.network.apply(variables, x, key, **({"state": state} if self.carry else {}))
+        with mirrored_notch(self.mirrored_notch):
+            result = self.network.apply(variables, x, key, **({"state": state} if self.carry else {}))
         output = _as_output(result.returned)
         shape = (x.shape[0], self.num_classes)
         wanted = f"logits of shape (batch, num_classes) = {shape}, alone or as `logits` in an Output or a dict"
@@ -137,7 +155,9 @@ class Pipeline:
         if output.reconstruction is not None:
             wanted = f"a reconstruction shaped like its input, {x.shape}"
             expect_array(self.module, wanted, output.reconstruction, [x.shape])
-        return ModelResult(output, result.returned, result.updated, result.sown)
+        widened = output._replace(logits=_widened(output.logits), members=_widened(output.members))
+        returned = widened.logits if result.returned is output.logits else result.returned
+        return ModelResult(widened, returned, result.updated, result.sown)
 
     def inputs(self, weights: Weights, windows: Array) -> Array:
         """Returns the scaled features of windows in µV."""
@@ -152,7 +172,11 @@ class Pipeline:
 
     def logits(self, weights: Weights, windows: Array) -> Array:
         """Returns logits of shape `(batch, chunk, class)` for windows in µV. A model without state has one chunk."""
-        x = self.inputs(weights, windows)
+        return self.logits_of(weights, self.features(windows))
+
+    def logits_of(self, weights: Weights, features: Array) -> Array:
+        """Does the work of `logits` on features that are not scaled yet."""
+        x = (features - weights["shift"]) / weights["scale"]
 
         def step(state: Any, chunk: Array) -> tuple[Any, Array]:
             output = self.apply(weights["variables"], chunk, state).output
@@ -173,6 +197,11 @@ class Pipeline:
 
 compiled_features = jax.jit(Pipeline.features, static_argnums=0)
 compiled_probabilities = jax.jit(Pipeline.probabilities, static_argnums=0)
+
+
+def _widened(logits: Any) -> Any:
+    """Converts logits of a short type such as bfloat16 to float32, which a softmax and the scores need."""
+    return logits.astype(jnp.float32) if logits is not None and logits.dtype.itemsize < 4 else logits
 
 
 def _as_output(returned: Any) -> Output:

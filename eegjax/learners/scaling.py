@@ -1,6 +1,7 @@
 """Fitting the shift and scale of a model's input on training windows."""
 
 import functools
+import weakref
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -9,11 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from eegjax.learners.pipeline import Pipeline, compiled_features
+from eegjax.tasks.folds import Windows
+from eegjax.tasks.windows import Task
+from eegjax.training.arrays import Data
+from eegjax.training.fitted import FittedFold
 from eegjax.training.inference import map_batches
-from eegjax.training.signal import TrainingSignal
 
+METHODS = ("none", "rms", "minmax", "channel", "feature", "range")
 _MAX_WINDOWS = 2**17
-_PRECOMPUTED_BATCH_SIZE = 1024
 # These methods scale each feature by itself. The others treat all time steps of a channel alike.
 _FEATURE_METHODS = ("feature", "range")
 
@@ -27,44 +31,48 @@ class Moments(NamedTuple):
     variance: np.ndarray
 
 
-class ScalingFitter:
+class Scaler:
     """Fits one method of scaling for many folds. Folds share most windows, so each is summarised only once."""
 
-    def __init__(self, method: str, signal: TrainingSignal, pipeline: Pipeline):
-        self._method = method
-        self._signal = signal
-        self._pipeline = pipeline
-        self._batch_size = _PRECOMPUTED_BATCH_SIZE if signal.precomputed else pipeline.batch_size()
-        self._is_known = np.zeros(len(signal.starts), bool)
-        self._moments = np.empty((len(signal.starts), len(Moments._fields), pipeline.feature_shape[1]), np.float32)
+    def __init__(self, method: str):
+        self.method = method
+        # For each task: which of its training windows have been summarised, and their moments.
+        self._known: weakref.WeakKeyDictionary[Task, tuple[np.ndarray, np.ndarray]] = weakref.WeakKeyDictionary()
 
-    def fit(self, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Returns the shift and scale for the windows at `starts`. Of very many, it takes an evenly spread sample."""
-        if len(starts) > _MAX_WINDOWS:
-            starts = starts[np.linspace(0, len(starts) - 1, _MAX_WINDOWS).astype(int)]
-        summarise = self._each_feature if self._method in _FEATURE_METHODS else self._each_channel
-        return fit_scaling(self._method, summarise(starts))
+    def fit(self, fold: FittedFold, data: Data, pipeline: Pipeline) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the shift and scale for the examples in `data`. Of very many, it takes an evenly spread sample."""
+        if len(data) > _MAX_WINDOWS:
+            data = data.take(np.linspace(0, len(data) - 1, _MAX_WINDOWS).astype(int))
+        summarise = _each_feature if self.method in _FEATURE_METHODS else self._each_channel
+        return fit_scaling(self.method, summarise(fold, data, pipeline))
 
-    def _each_feature(self, starts: np.ndarray) -> Iterator[Moments]:
-        for x in self._batches(starts):
-            if not self._signal.precomputed:
-                x = map_batches(functools.partial(compiled_features, self._pipeline), [x])
-            yield Moments(low=x, high=x, mean=x, variance=np.zeros_like(x))
-
-    def _each_channel(self, starts: np.ndarray) -> Iterator[Moments]:
-        rows = np.searchsorted(self._signal.starts, starts)
-        unknown = np.unique(rows[~self._is_known[rows]])
+    def _each_channel(self, fold: FittedFold, data: Data, pipeline: Pipeline) -> Iterator[Moments]:
+        if not isinstance(data, Windows) or data.for_testing:
+            yield Moments(*_moments_of(fold, data, pipeline).swapaxes(0, 1))
+            return
+        if data.task not in self._known:
+            shape = (len(data.task.windows.start), len(Moments._fields), pipeline.feature_shape[1])
+            self._known[data.task] = np.zeros(shape[0], bool), np.empty(shape, np.float32)
+        is_known, moments = self._known[data.task]
+        unknown = data.take(~is_known[data.rows])
         if len(unknown):
-            pipeline = None if self._signal.precomputed else self._pipeline
-            batches = self._batches(self._signal.starts[unknown])
-            summarise = functools.partial(_moments_over_time, pipeline)
-            self._moments[unknown] = map_batches(summarise, batches, min_size=self._batch_size)
-            self._is_known[unknown] = True
-        yield Moments(*self._moments[rows].swapaxes(0, 1))
+            moments[unknown.rows] = _moments_of(fold, unknown, pipeline)
+            is_known[unknown.rows] = True
+        yield Moments(*moments[data.rows].swapaxes(0, 1))
 
-    def _batches(self, starts: np.ndarray) -> Iterator[np.ndarray]:
-        for first in range(0, len(starts), self._batch_size):
-            yield self._signal.windows(starts[first : first + self._batch_size])
+
+def _each_feature(fold: FittedFold, data: Data, pipeline: Pipeline) -> Iterator[Moments]:
+    for batch in fold.batches(data):
+        x = batch["x"] if "x" in batch else batch["features"]
+        if "x" in batch and pipeline.has_features:
+            x = map_batches(functools.partial(compiled_features, pipeline), [x])
+        yield Moments(low=x, high=x, mean=x, variance=np.zeros_like(x))
+
+
+def _moments_of(fold: FittedFold, data: Data, pipeline: Pipeline) -> np.ndarray:
+    name = "features" if fold.learner.transform else "x"
+    summarise = functools.partial(_moments_over_time, pipeline if name == "x" else None)
+    return map_batches(summarise, (batch[name] for batch in fold.batches(data)), min_size=pipeline.batch_size())
 
 
 def scaling_shape(method: str, pipeline: Pipeline) -> tuple[int, ...]:

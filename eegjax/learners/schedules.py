@@ -1,15 +1,14 @@
-"""The number of steps that a fold takes, and the learning rate of each. Rates are computed on the host."""
+"""The learning rate of each step. Rates are computed on the host."""
 
 import contextlib
 import dataclasses
-import math
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
-from eegjax.components import Component
-from eegjax.training.samplers import BatchSampler
+from eegjax.components import Component, parameters_of
 
 Curve = Callable[[Any], Any]
 # A schedule gets the peak rate and the number of steps under any of these names, which are those that optax uses.
@@ -34,25 +33,27 @@ def thirds(learning_rate: float, total_steps: int) -> Curve:
 BUILT_IN = {"constant": constant, "cosine": cosine, "thirds": thirds}
 
 
+def takes_step(schedule: Any, arguments: Iterable[str] = ()) -> bool:
+    """Returns whether a schedule maps a step to its rate. If not, calling it returns such a function."""
+    if isinstance(schedule, functools.partial) and not schedule.args:
+        return takes_step(schedule.func, [*arguments, *schedule.keywords])
+    first = next(iter(parameters_of(schedule)), None) if callable(schedule) else None
+    is_top_level = getattr(schedule, "__qualname__", "").isidentifier()
+    is_optax_factory = is_top_level and "optax" in getattr(schedule, "__module__", "")
+    return first not in (None, *OFFERED, *arguments) and not is_optax_factory
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Schedule:
-    """The length of training, its batches and its learning rates. `steps` takes precedence over `epochs`."""
+    """A peak learning rate, the curve that the rate follows, and a warm-up."""
 
-    steps: int | None = None
-    epochs: float | None = None
-    batches: BatchSampler = dataclasses.field(default_factory=BatchSampler)
     learning_rate: float = 1e-3
     curve: Component = Component.of(constant)  # noqa: RUF009 (a Component is frozen)
-    # True if `curve` maps a step to its rate. False if calling `curve` returns such a function.
-    takes_step: bool = False
     warmup_fraction: float = 0.0
 
-    def total_steps(self, windows: int) -> int:
-        """Returns the number of steps for a fold with this many training windows."""
-        if self.steps is not None:
-            return self.steps
-        num_batches = math.ceil((self.epochs or 0) * windows / self.batches.size)
-        return max(1, num_batches) * self.batches.steps_per_batch
+    @functools.cached_property
+    def takes_step(self) -> bool:
+        return takes_step(self.curve.target, self.curve.arguments)
 
     def rates(self, steps: np.ndarray, total: int) -> np.ndarray:
         """Returns the learning rate at each of `steps`, in a training of `total` steps."""
@@ -62,7 +63,9 @@ class Schedule:
             **dict.fromkeys(STEP_NAMES, total),
             "warmup_steps": round(warmup),
         }
-        if self.curve.takes("peak_value") and self.curve.takes("init_value"):
+        # A warm-up starts from 0. Without any steps of warm-up, some of optax's schedules would stay there.
+        is_without_warmup = self.curve.needs("warmup_steps") and not round(warmup)
+        if self.curve.takes("peak_value") and self.curve.takes("init_value") and not is_without_warmup:
             values["init_value"] = 0.0
         offered = {name: value for name, value in values.items() if self.curve.needs(name)}
         curve = (lambda step: self.curve(step, **offered)) if self.takes_step else self.curve(**offered)

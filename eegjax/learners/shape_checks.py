@@ -1,7 +1,8 @@
 """Checks that run each component on shapes alone, so that a mistake is named before training starts."""
 
 import contextlib
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,8 @@ from jax import Array
 from jax.interpreters import partial_eval
 
 from eegjax.errors import UserError, short_list, warn
-from eegjax.learners.objective import Batch
+from eegjax.learners.adapters import NnxAdapter
+from eegjax.learners.objective import Examples
 from eegjax.learners.optimizers import Optimizer, find_states, matches, parameter_paths, schedule_free_states
 from eegjax.learners.pipeline import ModelResult, Pipeline
 from eegjax.learners.schedules import Schedule
@@ -21,16 +23,35 @@ from eegjax.training.return_checks import description, expect_array
 _RATES_CHECKED = 50
 
 
+class Shapes(NamedTuple):
+    """The shapes of a model's variables and output, and the warnings that checking it gave."""
+
+    variables: Any
+    output: Any
+    warnings: tuple[str, ...]
+
+
+@functools.lru_cache(maxsize=32)
+def check_spec(spec: TrainSpec, batch_size: int, rate_varies: bool) -> Shapes:
+    """Checks the feature function, the augmentations, the model, the loss and the optimiser, once for each spec."""
+    check_features(spec.pipeline)
+    warnings: list[str] = []
+    variables, output = jax.eval_shape(
+        lambda key: _trace_model_and_loss(spec, batch_size, key, warnings), jax.random.PRNGKey(0)
+    )
+    if isinstance(spec.pipeline.network, NnxAdapter):
+        spec.pipeline.network.check_plain_arrays()
+    check_optimizer(spec.optimizer, variables["params"], rate_varies=rate_varies)
+    for warning in warnings:
+        warn(warning)
+    return Shapes(variables, output, tuple(warnings))
+
+
 def check_features(pipeline: Pipeline) -> tuple[int, ...]:
     """Checks the feature function, and returns the shape of one window's features."""
     contract = "be a JAX function from windows (batch, time, channel) to features (batch, n, m)"
     with pipeline.function.expected_to(contract) if pipeline.function else contextlib.nullcontext():
         return pipeline.feature_shape
-
-
-def check_model_and_loss(spec: TrainSpec) -> tuple[Any, Any]:
-    """Checks the augmentations, the model and the loss. Returns the shapes of the model's variables and output."""
-    return jax.eval_shape(lambda key: _trace_model_and_loss(spec, key), jax.random.PRNGKey(0))
 
 
 def check_schedule(schedule: Schedule, total_steps: int) -> np.ndarray:
@@ -42,6 +63,9 @@ def check_schedule(schedule: Schedule, total_steps: int) -> np.ndarray:
     if len(wrong):
         found = f"{rates[wrong[0]]:g} at step {steps[wrong[0]]}"
         raise UserError(f"{schedule.curve.label} must give finite rates from 0 up, but it gives {found}.")
+    # A curve may well start or end at 0, so only a training of several steps is refused.
+    if not rates.any() and total_steps > 2:
+        raise UserError(f"{schedule.curve.label} gives a rate of 0 at every step, so nothing would be trained.")
     return rates
 
 
@@ -78,7 +102,7 @@ def _check_optimizer_state(optimizer: Optimizer, state: Any, *, rate_varies: boo
     if find_states(state, optax.contrib.DifferentiallyPrivateAggregateState):
         raise UserError(
             f"{label} needs one gradient for each example, and training gives it their mean. "
-            "Use eegjax.folds with a loop of your own."
+            "Write the step yourself, as an eegjax.Learner."
         )
     if len(schedule_free_states(state)) < len(find_states(state, optax.contrib.ScheduleFreeState)):
         warn(
@@ -105,9 +129,8 @@ def _check_frozen_patterns(patterns: tuple[str, ...], paths: list[str]) -> None:
         raise UserError("train.freeze names every parameter, so nothing would be trained.")
 
 
-def _trace_model_and_loss(spec: TrainSpec, key: Array) -> tuple[Any, Any]:
+def _trace_model_and_loss(spec: TrainSpec, size: int, key: Array, warnings: list[str]) -> tuple[Any, Any]:
     pipeline = spec.pipeline
-    size = spec.batch_size
     labels = jnp.zeros(size, jnp.int32)
     if spec.augmentations:
         last = spec.augmentations[-1]
@@ -121,8 +144,9 @@ def _trace_model_and_loss(spec: TrainSpec, key: Array) -> tuple[Any, Any]:
         variables = pipeline.init(key)
         result = pipeline.apply(variables, x, pipeline.initial_state(size), key)
         pipeline.apply(variables, x, pipeline.initial_state(size))
+    warnings += pipeline.network.mode_warnings(variables, result.updated)
 
-    batch = Batch(
+    batch = Examples(
         x=x,
         labels=labels,
         subjects=jnp.zeros(size, jnp.int32),
@@ -133,7 +157,7 @@ def _trace_model_and_loss(spec: TrainSpec, key: Array) -> tuple[Any, Any]:
     return variables, result.output._replace(state=None)
 
 
-def _check_loss(spec: TrainSpec, result: ModelResult, batch: Batch, params: Any, key: Array) -> None:
+def _check_loss(spec: TrainSpec, result: ModelResult, batch: Examples, params: Any, key: Array) -> None:
     function = spec.objective.function
     logits = result.output.logits
     kind = "whole numbers" if batch.labels.ndim == 1 else "the soft labels that the augmentation makes"

@@ -12,6 +12,9 @@ from eegjax.data.resampling import polyphase_filter, rate_ratio, resampled_lengt
 from eegjax.errors import UserError
 from eegjax.preprocessing.windows import as_signal
 
+# Within `with mirrored_notch(True)`, the notch leaves its transients in, as model files before version 4 expect.
+mirrored_notch = jax.make_user_context(default_value=False)
+
 
 @functools.partial(jax.jit, static_argnames=("fs", "low", "high", "order"))
 def band_pass(x: ArrayLike, fs: float, low: float | None, high: float | None, order: int = 4) -> Array:
@@ -84,6 +87,8 @@ def causal_low_pass(x: ArrayLike, fs: float, high: float, order: int = 4) -> Arr
 def notch(x: ArrayLike, fs: float, frequency: float, quality: float = 30.0) -> Array:
     """Removes one narrow band, such as mains hum, without shifting the phase of the others.
 
+    The hum is removed up to both ends of the signal. Away from the ends, this equals SciPy's `filtfilt` of `iirnotch`.
+
     Args:
         x: Signal of shape `(..., time, channel)`.
         fs: The sampling rate in Hz. Static under `jit`.
@@ -98,13 +103,16 @@ def notch(x: ArrayLike, fs: float, frequency: float, quality: float = 30.0) -> A
 
     Example:
         >>> hum = jnp.sin(2 * jnp.pi * 50 * jnp.arange(2560) / 256)[:, None]
-        >>> bool(jnp.abs(notch(hum, fs=256, frequency=50))[1280, 0] < 0.01)
+        >>> bool(jnp.abs(notch(hum, fs=256, frequency=50)).max() < 0.01)
         True
     """
     from scipy import signal
 
     _check_frequencies([frequency], fs)
-    return _zero_phase(as_signal(x), np.concatenate(signal.iirnotch(frequency, quality, fs))[None])
+    x = as_signal(x)
+    if not mirrored_notch.value:
+        x = x - _hum_at_ends(x, cycles_per_sample=frequency / fs, quality=quality)
+    return _zero_phase(x, np.concatenate(signal.iirnotch(frequency, quality, fs))[None])
 
 
 @functools.partial(jax.jit, static_argnames=("fs", "new_fs"))
@@ -150,6 +158,29 @@ def _check_frequencies(frequencies: list[float], fs: float) -> None:
     for frequency in frequencies:
         if not 0 < frequency < fs / 2:
             raise UserError(f"A filter edge of {frequency:g} Hz is not between 0 and Nyquist ({fs / 2:g} Hz).")
+
+
+def _hum_at_ends(x: Array, *, cycles_per_sample: float, quality: float) -> Array:
+    """Returns a sinusoid that matches the hum at each end of a signal, with an amplitude that changes linearly between.
+
+    A notch that runs both ways removes such a sinusoid entirely. So subtracting it first changes nothing in the middle,
+    and leaves no hum at the ends for the filter to ring with.
+    """
+    samples = x.shape[-2]
+    time = np.arange(samples)
+    waves = np.stack([np.sin(2 * np.pi * cycles_per_sample * time), np.cos(2 * np.pi * cycles_per_sample * time)], -1)
+    # An offset and a drift are fitted too, so that they do not pass for hum.
+    regressors = np.column_stack([waves, np.ones(samples), time / samples])
+    # The fit remembers for as long as the filter does.
+    decay = np.pi * cycles_per_sample / quality
+    fits, shapes = [], []
+    for distance in (time, time[::-1]):
+        root_weights = np.exp(-decay * distance / 2)
+        fits.append(np.linalg.pinv(regressors * root_weights[:, None], rcond=1e-4)[:2] * root_weights)
+        shapes.append(waves * (1 - distance / max(samples - 1, 1))[:, None])
+    centered = x - x.mean(axis=-2, keepdims=True)
+    amplitudes = jnp.matmul(np.concatenate(fits).astype(x.dtype), centered, precision="highest")
+    return jnp.matmul(np.concatenate(shapes, axis=1).astype(x.dtype), amplitudes, precision="highest")
 
 
 def _zero_phase(x: Array, sections: np.ndarray) -> Array:

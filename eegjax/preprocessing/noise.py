@@ -23,7 +23,7 @@ def add_noise(key: Array, x: ArrayLike, fs: float, kind: str, snr_db: ArrayLike)
         key: A random key.
         x: Signal of shape `(..., time, channel)`. A channel of zeros stays zeros.
         fs: The sampling rate in Hz. Static under `jit`.
-        kind: "muscle" for 20 to 60 Hz, "eye" for 1 to 3 Hz, or "white". Static under `jit`.
+        kind: "muscle" for 20 to 60 Hz, "eye" for 1 to 3 Hz, or "white". A band ends at Nyquist. Static under `jit`.
         snr_db: The ratio of mean squares in dB, as one number or as one for each signal. It may be traced.
 
     Returns:
@@ -50,15 +50,26 @@ def noise_bands(kinds: Sequence[str], samples: int, fs: float) -> np.ndarray:
         if kind not in _BANDS:
             raise UserError(f"There is no noise '{kind}'. Choose from {', '.join(_BANDS)}.")
         low, high = _BANDS[kind] or (0.0, np.inf)
-        if fs / 2 < high < np.inf:
+        if fs / 2 <= low:
             raise UserError(
                 f"{kind} noise fills {low:g}–{high:g} Hz, which is past Nyquist ({fs / 2:g} Hz). "
-                f"It needs a rate of at least {2 * high:g} Hz."
+                f"It needs a rate of more than {2 * low:g} Hz."
             )
         masks.append((low <= frequencies) & (frequencies <= high))
         if not masks[-1].any():
             raise UserError(f"{samples} samples are too few to hold {kind} noise ({low:g}–{high:g} Hz).")
     return np.array(masks, np.float32)
+
+
+def kinds_that_fit(kinds: Sequence[str], samples: int, fs: float) -> tuple[str, ...]:
+    """Returns those kinds of noise of whose frequencies such a window holds any."""
+    frequencies = np.fft.rfftfreq(samples, 1 / fs)
+    bands = {kind: _BANDS[kind] or (0.0, np.inf) for kind in kinds}
+    return tuple(
+        kind
+        for kind, (low, high) in bands.items()
+        if low < fs / 2 and np.any((low <= frequencies) & (frequencies <= high))
+    )
 
 
 def add_band_noise(key: Array, x: Array, band: ArrayLike, snr_db: ArrayLike) -> Array:

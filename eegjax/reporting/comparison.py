@@ -16,6 +16,9 @@ def comparison_table(runs: Mapping[str, RunReport | str]) -> Table:
     header = ["run", "data", "split", "score", "mean", "sd", "95% from", "to", "balanced accuracy", "paper"]
     rows, notes = [], []
     for name, run in runs.items():
+        if isinstance(run, RunReport) and not (run.scored or run.metrics["failed"]):
+            rows.append([name, run.metrics["data"], run.protocol, "not scored", *[MISSING] * 6])
+            continue
         if isinstance(run, str) or not run.scored:
             rows.append([name, MISSING, MISSING, "failed", *[MISSING] * 6])
             notes.append(

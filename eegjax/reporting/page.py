@@ -25,18 +25,22 @@ from eegjax.run_folder import RunFolder
 def write_report(path: Path, out: Path | None = None) -> Path:
     """Writes a run's page and its figures, into the run folder unless `out` is given."""
     run, out = RunReport.load(path), out or path
-    pictures = _pictures(run) if run.scored else {}
+    pictures = _pictures(run) if run.scored else training_pictures(run)
     data = run.metadata["data"]
     devices = f"{len(run.metadata['devices'])} × {run.metadata['devices'][0]}"
     # The run was submitted from a machine with other devices.
     if set(run.metrics.get("trained_on", ())) - set(run.metadata["devices"]):
         devices = ", ".join(run.metrics["trained_on"])
+    if run.own_learner:
+        learnt = {"learner": run.own_learner}
+    else:
+        learnt = {"model": f"{run.config['model']['module']}, {run.metrics['parameters']:,} parameters"}
     facts = {
         "data": f"{data['title']}: {count_of(data['records'], 'record')} at {data['fs']:g} Hz",
         "channels": ", ".join(data["channels"]),
         "fingerprint": data["fingerprint"],
         "split": run.protocol,
-        "model": f"{run.config['model']['module']}, {run.metrics['parameters']:,} parameters",
+        **learnt,
         "devices": devices,
         "versions": ", ".join(f"{name} {version}" for name, version in run.metadata["versions"].items()),
     }
@@ -129,30 +133,38 @@ def _pictures(run: RunReport) -> dict[str, bytes]:
 
 
 def training_pictures(run: RunReport) -> dict[str, bytes]:
-    """Draws the training and validation curves that the run's model files hold."""
+    """Draws the training and validation curves that the files of the run's models or states hold."""
     of_data = f" ({run.metrics['data']})"
-    paths = [RunFolder(run.path).model_path(name) for name in run.metrics["models"]]
+    folder = RunFolder(run.path)
+    paths = [(folder.state_path if run.own_learner else folder.model_path)(name) for name in run.metrics["models"]]
     models = [read_arrays(path) for path in paths if path.exists()]
     if not models:
         return {}
 
     def curves(table: str, names: Sequence[str], name: str) -> list[np.ndarray]:
-        return [arrays[table][:, [0, 1 + names.index(name)]] for _, arrays in models if table in arrays]
+        return [arrays[table][:, [0, 1 + names.index(name)]] for _, arrays in models if len(arrays.get(table, ()))]
 
     # A model of version 1 lists no names.
     names = max(
         (metadata.get("loss_names", ["loss", "classification", "reconstruction"]) for metadata, _ in models), key=len
     )
-    losses = {name: curves("losses", names, name) for name in names[1:]}
-    if not any(curve[:, 1].any() for curve in losses["reconstruction"]):
-        del losses["reconstruction"]
-    panels = {f"{name} loss": each for name, each in losses.items()}
-    pictures = {"losses": figures.training_curves(f"Training loss of each fold{of_data}", panels)}
-    if names := max((metadata.get("validation_names", []) for metadata, _ in models), key=len):
-        shown = dict.fromkeys(["loss", run.config["eval"]["metric"], run.config["train"].get("monitor", "loss")])
-        labels = {name: "cross-entropy" if name == "loss" else f"{run.name_of(name)}, %" for name in shown}
-        panels = {f"validation {labels[name]}": curves("validations", names, name) for name in shown}
-        kept = [metadata["kept_step"] for metadata, arrays in models if "validations" in arrays]
+    scores = max((metadata.get("validation_names", []) for metadata, _ in models), key=len)
+    if run.own_learner:
+        loss_labels = {name: name for name in names}
+        score_labels = {name: name for name in scores}
+    else:
+        reconstructs = any(curve[:, 1].any() for curve in curves("losses", names, "reconstruction"))
+        loss_labels = {name: f"{name} loss" for name in names[1:] if name != "reconstruction" or reconstructs}
+        shown = ["loss", run.config["eval"]["metric"], run.config["train"].get("monitor", "loss")] if scores else []
+        score_labels = {name: "cross-entropy" if name == "loss" else f"{run.name_of(name)}, %" for name in shown}
+
+    pictures = {}
+    if loss_labels:
+        panels = {label: curves("losses", names, name) for name, label in loss_labels.items()}
+        pictures["losses"] = figures.training_curves(f"Training loss of each fold{of_data}", panels)
+    if score_labels:
+        panels = {f"validation {label}": curves("validations", scores, name) for name, label in score_labels.items()}
+        kept = [metadata["kept_step"] for metadata, arrays in models if len(arrays.get("validations", ()))]
         pictures["validation"] = figures.training_curves(
             f"Validation, and the step kept, of each fold{of_data}", panels, kept
         )

@@ -38,6 +38,11 @@ class RunReport:
         return "headline" in self.metrics
 
     @property
+    def own_learner(self) -> str | None:
+        """The name of the user's own learner, if the run has one."""
+        return self.config.get("learner", {}).get("function")
+
+    @property
     def leaks(self) -> list[str]:
         return [note for note in self.metrics["notes"] if note.startswith("LEAK:")]
 
@@ -92,6 +97,8 @@ class RunReport:
         return cannot_measure(self.metrics["events"]) if "events" in self.metrics else None
 
     def headline(self) -> str:
+        if not self.scored and self.own_learner and self.metrics["models"]:
+            return f"Trained {count_of(len(self.metrics['models']), 'fold')} on {self.metrics['data']}, without scores."
         if not self.scored:
             return "No fold finished, so there is no score."
         headline = self.metrics["headline"]
@@ -123,7 +130,7 @@ class RunReport:
             lines.append("A smoke run only checks that everything works.")
         if config["split"]["group"] == "window":
             lines.append("The split is by window, so parts of one recording are on both sides and scores are inflated.")
-        if config["scaling"]["fit_on"] == "all":
+        if config["scaling"]["fit_on"] == "all" and not self.own_learner:
             lines.append("The scaling was fitted on all data, test data included.")
         if self.scored:
             counts = [sum(row) for row in self.scores["confusion"]]
@@ -131,7 +138,8 @@ class RunReport:
             if (config["data"]["balance"] or config["data"]["background_hours"]) and counts != metrics["available"]:
                 available = " : ".join(f"{count:,}" for count in metrics["available"])
                 line += f"; in all, before any cap or balancing, the data has {available}"
-            lines.append(f"{line}. Training drew the classes equally." if config["train"]["balance"] else f"{line}.")
+            is_balanced = config["train"]["balance"] and not self.own_learner
+            lines.append(f"{line}. Training drew the classes equally." if is_balanced else f"{line}.")
         return [*lines, *metrics["notes"], *self._stopping(), *self._against_paper()]
 
     def _stopping(self) -> list[str]:

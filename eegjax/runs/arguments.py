@@ -1,6 +1,5 @@
 """Binding a class or function to its arguments from a config, after checking them against its signature."""
 
-import dataclasses
 import functools
 import inspect
 import re
@@ -81,15 +80,6 @@ def bind(key: str, value: Any, target: Any, arguments: Mapping[str, Any], contra
     # A fingerprint cannot see everything that code depends on, so the user's own code is always compiled anew.
     identity = object() if code else (target, frozen(rest))
     return Bound(Component(target=target, arguments=rest, label=label, identity=identity), name, code)
-
-
-def as_factory(module: Any) -> Any:
-    """Turns an instance of a dataclass, such as a Linen module, into its class with those fields filled in."""
-    if isinstance(module, type) or not dataclasses.is_dataclass(module):
-        return module
-    fields = [field.name for field in dataclasses.fields(module) if field.name not in ("parent", "name")]
-    kind: Any = type(module)
-    return functools.partial(kind, **{name: getattr(module, name) for name in fields})
 
 
 def _without_new_arguments(key: str, label: str, target: Any, arguments: Mapping[str, Any]) -> dict[str, Any]:

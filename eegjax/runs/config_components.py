@@ -4,7 +4,6 @@ The built-in components take the same way as a user's own.
 """
 
 import dataclasses
-import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,25 +13,28 @@ from eegjax.components import Component, parameters_of
 from eegjax.config.keys import ARGUMENTS_OF, KEYS
 from eegjax.config.suggestions import key_suggestion
 from eegjax.errors import UserError
-from eegjax.evaluation.metrics import METRIC_NAMES, METRICS
+from eegjax.evaluation.metrics import METRIC_NAMES
+from eegjax.evaluation.scoring import metric_name
 from eegjax.learners import adapters, objective, optimizers, schedules
 from eegjax.preprocessing import mixup
-from eegjax.runs.arguments import Bound, Contract, arguments_of, as_factory, bind, find_target
+from eegjax.runs.arguments import Bound, Contract, arguments_of, bind, find_target
 from eegjax.tasks import labeling
-from eegjax.training import cross_entropy, focal_loss
+from eegjax.training.learner import Learner
 from eegjax.usercode.snapshots import Code
 
 _METRICS_KEY = "eval.extra_metrics"
+_KEYS_WITH_OWN_LEARNER = ("labels.function", "learner.function", _METRICS_KEY)
 _CONTRACTS = {
     "labels.function": Contract(
         leading=("record", "starts", "length"), supplied=labeling.OFFERED, built_in=labeling.BUILT_IN
     ),
+    "learner.function": Contract(),
     "model.module": Contract(supplied=adapters.SUPPLIED, defaults=adapters.DEFAULTS),
     "features.function": Contract(leading=("x",), supplied=("fs",)),
     "loss.function": Contract(
         leading=("logits", "labels"),
         supplied=objective.OFFERED,
-        built_in={"cross_entropy": cross_entropy, "focal": focal_loss},
+        built_in=objective.LOSSES,
     ),
     "augment.function": Contract(leading=("key", "x"), supplied=("fs", "num_classes"), built_in={"mixup": mixup}),
     "train.optimizer": Contract(supplied=("learning_rate",), built_in=optimizers.BUILT_IN),
@@ -46,7 +48,6 @@ class Components:
     """A config's components, by their keys. Each of the user's metrics is under `eval.extra_metrics.NAME`."""
 
     bound: Mapping[str, Bound]
-    schedule_takes_step: bool  # True if the schedule maps a step to its rate. False if it returns such a function.
 
     def get(self, key: str) -> Component | None:
         return self.bound[key].component if key in self.bound else None
@@ -74,8 +75,9 @@ class Components:
 def load_components(config: ConfigDict) -> Components:
     """Imports and checks all components of a config. This needs no data."""
     bound = {}
-    schedule_takes_step = False
     for key, contract in _CONTRACTS.items():
+        if config.learner.function is not None and key not in _KEYS_WITH_OWN_LEARNER:
+            continue
         value = config[key]
         arguments = arguments_of(config, key)
         if value is None or (isinstance(value, tuple) and not value):
@@ -85,9 +87,7 @@ def load_components(config: ConfigDict) -> Components:
         else:
             target, contract = _normalize(key, find_target(key, value, contract.built_in), arguments, contract)
             bound[key] = bind(key, value, target, arguments, contract)
-            if contract.leading == ("step",):
-                schedule_takes_step = True
-    components = Components(bound, schedule_takes_step)
+    components = Components(bound)
 
     metric_names = [*METRIC_NAMES, *components.metrics]
     for key, choices in (("eval.metric", metric_names), ("train.monitor", ["loss", *metric_names])):
@@ -96,10 +96,13 @@ def load_components(config: ConfigDict) -> Components:
     return components
 
 
-def load_label_function(config: ConfigDict) -> Component:
+def load_label_function(config: ConfigDict) -> Component | None:
     """Imports and checks only the label function, which is all that cutting the data into folds needs."""
     key = "labels.function"
     contract = _CONTRACTS[key]
+    if config[key] is None:
+        _refuse_arguments(key, arguments_of(config, key), "is not set")
+        return None
     target = find_target(key, config[key], contract.built_in)
     return bind(key, config[key], target, arguments_of(config, key), contract).component
 
@@ -107,51 +110,31 @@ def load_label_function(config: ConfigDict) -> Component:
 def _normalize(key: str, target: Any, arguments: Mapping[str, Any], contract: Contract) -> tuple[Any, Contract]:
     """Returns a callable for `target`, and the contract to call it by. Several keys accept more than one kind."""
     parameters = list(parameters_of(target)) if callable(target) else []
+    if key == "learner.function" and isinstance(target, Learner):
+        _refuse_arguments(key, arguments, "is a learner that is made already")
+        return (lambda: target), contract
     if key == "model.module":
-        # The text is searched so that NNX, which is slow to import, is imported only by those who use it.
-        if "flax.nnx" in str(type(target).__mro__) and not isinstance(target, type):
-            raise UserError(
-                "model.module is an NNX module with weights. Give its class, so that each fold gets new ones."
-            )
-        return as_factory(target), contract
+        return adapters.module_factory(target, key), contract
     if key == "train.optimizer":
-        return _optimizer_factory(target, parameters, arguments), contract
+        if optimizers.is_made(target):
+            _refuse_arguments(key, arguments, "is an optimiser that is made already")
+        return optimizers.optimizer_factory(target, key), contract
     if key == "augment.function" and parameters[2:3] in (["labels"], ["y"]):
         return target, contract._replace(leading=("key", "x", "labels"))
-    if key == "train.schedule" and parameters and parameters[0] not in (*schedules.OFFERED, *arguments):
-        is_optax_factory = getattr(target, "__qualname__", "").isidentifier() and "optax" in getattr(
-            target, "__module__", ""
-        )
-        if not is_optax_factory:
-            return target, contract._replace(leading=("step",))
+    if key == "train.schedule" and schedules.takes_step(target, arguments):
+        return target, contract._replace(leading=("step",))
     return target, contract
-
-
-def _optimizer_factory(target: Any, parameters: list[str], arguments: Mapping[str, Any]) -> Any:
-    """Returns a function that makes the optimiser."""
-    if hasattr(target, "init") and hasattr(target, "update") and not isinstance(target, type):
-        _refuse_arguments("train.optimizer", arguments, "is an optimiser that is made already")
-        return lambda: target
-    if getattr(target, "__name__", "").startswith("scale_by_"):
-        raise UserError(
-            f"train.optimizer is {target.__name__}, a piece of an optimiser that ascends the loss by itself."
-        )
-    if parameters and parameters[0] in ("lr", "rate", "step_size"):
-        raise UserError(f"train.optimizer takes '{parameters[0]}'. Call that argument learning_rate, as optax does.")
-    return target
 
 
 def _bind_metrics(values: tuple[Any, ...], arguments: Mapping[str, Any], contract: Contract) -> dict[str, Bound]:
     """Gives each of the user's metrics a unique name, and those of the arguments that it takes."""
     bound: dict[str, Bound] = {}
-    taken = {*METRICS, "loss"}
+    taken: set[str] = set()
     for value in values:
         target = find_target(_METRICS_KEY, value, {})
         parameters = parameters_of(target) if callable(target) else {}
         own_arguments = {name: argument for name, argument in arguments.items() if name in parameters}
-        stem = getattr(getattr(target, "func", target), "__name__", type(target).__name__).strip("<>")
-        candidates = itertools.chain([stem], (f"{stem}_{number}" for number in itertools.count(2)))
-        name = next(candidate for candidate in candidates if candidate not in taken)
+        name = metric_name(target, taken)
         taken.add(name)
         bound[f"{_METRICS_KEY}.{name}"] = bind(_METRICS_KEY, value, target, own_arguments, contract)
     used = {name for metric in bound.values() for name in metric.component.parameters}

@@ -8,8 +8,9 @@ from ml_collections import ConfigDict
 
 from eegjax.compat.defaults import ABSENT, earlier_defaults
 from eegjax.config.comparison import flatten
-from eegjax.config.loading import read_config
+from eegjax.config.loading import DataKind, read_config
 from eegjax.config.overrides import override
+from eegjax.config.unused_keys import given_values
 from eegjax.config.validation import editable
 from eegjax.errors import warn
 from eegjax.run_folder import VERSION, RunFolder
@@ -34,7 +35,7 @@ def load_config(name: str | Path, overrides: Mapping[str, Any] | None = None) ->
         >>> config.train.steps, config.model.variant
         (100, 'M5')
     """
-    return read_config(str(name), overrides or {}, _is_continuous)
+    return read_config(str(name), overrides or {}, _kind_of_data)
 
 
 def with_stored_defaults(config: ConfigDict, folder: RunFolder) -> ConfigDict:
@@ -43,6 +44,11 @@ def with_stored_defaults(config: ConfigDict, folder: RunFolder) -> ConfigDict:
         return config
     metadata = folder.metadata()
     earlier = earlier_defaults(metadata, stored=flatten(metadata["config"]), current=flatten(config))
+    if "adapt_to_clips" in config.get("hooks", {}):
+        # Before version 4, the windows did not adapt to short records.
+        stored, current, given = flatten(metadata["config"]), flatten(config), given_values(config)
+        windows = [key for key in current if key.startswith("window.") and key not in given]
+        earlier.update({key: stored[key] for key in windows if stored[key] != current[key]})
     if not earlier:
         return config
     values = ", ".join(f"{key}={value}" for key, value in earlier.items())
@@ -59,8 +65,11 @@ def with_stored_defaults(config: ConfigDict, folder: RunFolder) -> ConfigDict:
     return config
 
 
-def _is_continuous(config: ConfigDict) -> bool:
-    from eegjax.data.datasets.catalog import is_continuous
+def _kind_of_data(config: ConfigDict) -> DataKind:
+    from eegjax.data.datasets.catalog import clip_samples, is_continuous
 
-    first_source = next((entry.partition("::")[0] for entry in config.data.get("sources", ())), None)
-    return is_continuous(config.data.dataset, config.data.path or first_source)
+    data = config.data
+    paths = [data.path] if data.path else [entry.partition("::")[0] for entry in data.get("sources", ())]
+    if is_continuous(data.dataset, paths[0] if paths else None):
+        return DataKind(continuous=True)
+    return DataKind(continuous=False, clip_samples=clip_samples(paths, fs=data.get("fs")))

@@ -17,7 +17,7 @@ from eegjax.learners.optimizers import matches
 from eegjax.learners.pipeline import Pipeline
 from eegjax.learners.step import TrainSpec
 from eegjax.tasks.copies import sample_digest
-from eegjax.tasks.splits import Fold
+from eegjax.tasks.folds import Fold
 from eegjax.tasks.windows import Task
 
 
@@ -28,18 +28,25 @@ class FineTuning:
     equally good ones, it takes the final model.
     """
 
-    def __init__(self, path: str, spec: TrainSpec, task: Task, folds: Sequence[Fold]):
+    def __init__(self, path: str, task: Task, folds: Sequence[Fold]):
+        self._path = path
         self._task = task
+        self._folds = folds
         self._label = f"train.init_from ({path})"
         models = load_models(Path(path).expanduser())
         self._digests = [sample_digest(record) for record in task.dataset.records]
         self._first_models = {fold.name: self._choose(models, fold) for fold in folds}
-        self.fingerprint = _digest(models)
-
-        network = models[0].network
-        pipeline = spec.pipeline
+        self._model = models[0]
         self._new_variables: set[str] = set()  # the paths of variables that are initialised at random
-        if network.classes != task.classes:
+        self.fingerprint = _digest(models)
+        self.notes: list[str] = []
+        self.warnings: list[str] = []
+
+    def adapt_to(self, spec: TrainSpec) -> None:
+        """Checks the first model against the config's, and finds the variables that must be new."""
+        network = self._model.network
+        pipeline = spec.pipeline
+        if network.classes != self._task.classes:
             self._new_variables |= _variables_shaped_by(pipeline, num_classes=pipeline.num_classes + 1)
         if pipeline.num_subjects:
             # Subject numbers in another data set refer to other people.
@@ -47,24 +54,24 @@ class FineTuning:
         self._check_shapes(network, pipeline)
         self._check_new_variables_train(spec.optimizer.freeze)
 
-        self.notes = [f"Fine-tuned from {path}, which was trained on {models[0].provenance.data}."]
+        self.notes = [f"Fine-tuned from {self._path}, which was trained on {self._model.provenance.data}."]
         if self._new_variables:
             self.notes.append(
                 f"Its classes were {' / '.join(network.classes)}, so these are new: "
                 f"{short_list(sorted(self._new_variables))}."
             )
-        self.warnings = [*self._leak_warnings(folds), *self._input_warnings(network, pipeline)]
+        self.warnings = [*self._leak_warnings(self._folds), *self._input_warnings(network, pipeline)]
 
     def first_model(self, fold: Fold) -> TrainedModel:
         return self._first_models[fold.name]
 
-    def variables(self, fold: Fold, fresh: Any) -> Any:
-        """Returns the first model's variables, with any new ones taken from the freshly initialised `fresh`."""
-        trained = _flatten(self.first_model(fold).network.weights["variables"])
-        merged = {
-            path: value if path in self._new_variables else trained[path] for path, value in _flatten(fresh).items()
+    def weights(self, fold: Fold) -> dict[str, Any]:
+        """Returns the weights of a fold's first model, without the variables that must be new."""
+        weights = self.first_model(fold).network.weights
+        kept = {
+            path: value for path, value in _flatten(weights["variables"]).items() if path not in self._new_variables
         }
-        return traverse_util.unflatten_dict(merged, sep="/")
+        return {**weights, "variables": traverse_util.unflatten_dict(kept, sep="/")}
 
     def _choose(self, models: Sequence[TrainedModel], fold: Fold) -> TrainedModel:
         suitable = [model for model in models if model.provenance.subject in (None, fold.subject)]

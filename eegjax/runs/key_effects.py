@@ -1,5 +1,6 @@
 """The conditions under which a config key has no effect. A run reports each such key that the user has set."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -7,6 +8,7 @@ import jax
 from ml_collections import ConfigDict
 
 from eegjax.components import Component
+from eegjax.config.unused_keys import keys_outside
 from eegjax.data.datasets.catalog import is_store
 from eegjax.evaluation.scoring import Scorer
 from eegjax.learners.objective import is_kernel
@@ -15,18 +17,24 @@ from eegjax.learners.step import TrainSpec
 from eegjax.tasks import labeling
 from eegjax.tasks.windows import Task
 
+_READ_WITH_OWN_LEARNER = (
+    *("seed", "data", "labels", "window", "split", "learner", "eval", "detection"),
+    *(f"train.{name}" for name in ("steps", "epochs", "batch_size", "final", "tensorboard", "checkpoint_seconds")),
+    *(f"train.{name}" for name in ("validate_every", "monitor", "patience", "keep_best")),
+    *(f"train.{name}" for name in ("devices_per_fold", "folds_per_device", "memory_gb", "steps_per_call")),
+)
 # Whether the condition holds, the keys that then have no effect, and the reason.
 _Rule = tuple[Any, str, str]
 
 
-def idle_data_keys(config: ConfigDict, task: Task, label_function: Component) -> dict[str, str]:
+def idle_data_keys(config: ConfigDict, task: Task, label_function: Component | None) -> dict[str, str]:
     """Returns the keys about data, windows and splits that have no effect in this config, each with the reason."""
     data = config.data
     split = config.split
     dataset = task.dataset
     paths = [entry.partition("::")[0] for entry in data.sources] or [data.path]
     reads_raw_files = any(path and not is_store(Path(path).expanduser()) for path in paths)
-    is_default_rule = label_function.target is labeling.seizure
+    is_default_rule = label_function is not None and label_function.target is labeling.seizure
     labels_records = is_default_rule and not dataset.continuous
     has_events = any(record.events for record in dataset.records)
     chooses_channels = dataset.kind == "chbmit" or data.sources or data.missing_channels == "flat"
@@ -42,12 +50,21 @@ def idle_data_keys(config: ConfigDict, task: Task, label_function: Component) ->
         (not reads_raw_files, "data.seizure_labels", "the data's labels have been read already"),
         (not has_events, "data.ictal_share data.margin", "the data has no seizure events"),
         (labels_records, "data.margin", "the windows are labelled by their record's label"),
-        (not label_function.takes("ictal_share"), "data.ictal_share", "labels.function does not take it"),
-        (not label_function.takes("margin"), "data.margin", "labels.function does not take it"),
+        (
+            label_function and not label_function.takes("ictal_share"),
+            "data.ictal_share",
+            "labels.function does not take it",
+        ),
+        (label_function and not label_function.takes("margin"), "data.margin", "labels.function does not take it"),
         (
             not (dataset.continuous and task.labeler.has_background),
             "data.background_hours",
             "no class is continuous background",
+        ),
+        (
+            label_function is None,
+            "data.ictal_share data.margin data.balance data.shuffle_labels",
+            "the windows have no labels",
         ),
         (task.sizes.piece == task.sizes.length, "window.test_stride", "window.piece is no longer than a window"),
         (split.scheme != "kfold", "split.folds", f"split.scheme is {split.scheme}"),
@@ -79,7 +96,6 @@ def idle_training_keys(
         (spec.pipeline.channels == 1, "augment.channel_drop", "the data has one channel"),
         (not reconstructs, "loss.reconstruction", "the model returns no reconstruction"),
         (not has_kernels, "loss.l2", "the model has no parameter whose name ends in 'kernel'"),
-        (train.steps is not None, "train.epochs", "train.steps is set"),
         (not schedule_uses_rate, "train.learning_rate", "train.schedule has rates of its own"),
         (spec.optimizer.has_own_rate, "train.learning_rate", "the optimiser has a rate of its own"),
         (schedule_has_warmup, "train.warmup_share", "train.schedule has a warm-up of its own"),
@@ -87,8 +103,15 @@ def idle_training_keys(
         ("clip_norm" in optimizer_arguments, "train.clip_norm", "train.optimizer_args.clip_norm is set"),
         ("batch_stats" not in variables, "train.batch_stats_steps", "the model has no batch_stats"),
         (not train.carry, "train.carry_reset", "train.carry is not set"),
-        (not (train.patience or train.keep_best), "train.monitor", "neither train.patience nor train.keep_best is set"),
+        *_fit_rules(train),
     )
+
+
+def idle_learner_keys(given: Mapping[str, Any], config: ConfigDict) -> dict[str, str]:
+    """Returns the keys that have no effect on a learner of the user's own, each with the reason."""
+    reason = "learner.function is set, and gets only the keys of its own section"
+    outside = keys_outside(given, _READ_WITH_OWN_LEARNER, reason)
+    return {**outside, "data.source_weights": reason, **_reasons(*_fit_rules(config.train))}
 
 
 def idle_scoring_keys(config: ConfigDict, scorer: Scorer, *, scores_events: bool) -> dict[str, str]:
@@ -109,6 +132,13 @@ def idle_scoring_keys(config: ConfigDict, scorer: Scorer, *, scores_events: bool
         (not scores_events or scorer.task.labeler.forecast, budget_keys, "this run scores no seizure events"),
         (detection.threshold is not None, budget_keys, "detection.threshold is set"),
     )
+
+
+def _fit_rules(train: ConfigDict) -> list[_Rule]:
+    return [
+        (train.steps is not None, "train.epochs", "train.steps is set"),
+        (not (train.patience or train.keep_best), "train.monitor", "neither train.patience nor train.keep_best is set"),
+    ]
 
 
 def _reasons(*rules: _Rule) -> dict[str, str]:

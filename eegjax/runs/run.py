@@ -5,32 +5,44 @@ a fold with a model is not trained again, a fold with a checkpoint continues fro
 """
 
 import contextlib
+import functools
 import shutil
+import threading
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from ml_collections import ConfigDict
 
-from eegjax.config.keys import NOISE_KINDS
 from eegjax.detection.calibration import AlarmCurve
-from eegjax.detection.trained_model import TrainedModel
-from eegjax.errors import count_of
-from eegjax.evaluation.fold_results import FoldResult
-from eegjax.evaluation.run_summary import RunSummary
+from eegjax.detection.trained_model import History, TrainedModel
+from eegjax.errors import UserError, count_of, warn
+from eegjax.evaluation.predictions import Predictions
+from eegjax.evaluation.run_summary import training_summary
+from eegjax.evaluation.validation import predicts_logits
 from eegjax.files import csv_text, read_arrays, write_arrays, write_text
 from eegjax.launch.shards import Shard
+from eegjax.learners.inference import parallel_probabilities, replicate
+from eegjax.learners.pipeline import compiled_probabilities
+from eegjax.learners.scaling import scaling_shape
 from eegjax.progress import Progress
 from eegjax.run_folder import RunFolder
-from eegjax.runs.plan import RunPlan, make_plan, plan_in
-from eegjax.runs.testing import FoldTester, is_complete
-from eegjax.runs.training import train_folds
+from eegjax.runs.packaging import package_model, save_state
+from eegjax.runs.plan import RunPlan, make_plan
+from eegjax.runs.predictors import ModelPredictor
+from eegjax.runs.testing import is_complete, training_metadata
+from eegjax.runs.upgrades import upgrade_checkpoint
 from eegjax.runs.workdir import lock_workdir, new_workdir, register_run
-from eegjax.tasks.splits import Fold, Split
+from eegjax.tasks.copies import sample_digest
+from eegjax.tasks.folds import Fold
 from eegjax.training.checkpoints import Checkpoints
-from eegjax.training.folds import Callback
-from eegjax.training.logs import open_logs
+from eegjax.training.fit import fit
+from eegjax.training.fitted import FittedFold
+from eegjax.training.state import Callback
+
+_NOT_SCORED = "There are no scores, which need windows of two classes, and a learner whose predict gives their logits."
 
 
 class Run(NamedTuple):
@@ -45,7 +57,7 @@ def run_config(
     config: ConfigDict, workdir: Path | None, shard: Shard, progress: Progress, callback: Callback | None = None
 ) -> RunFolder:
     """Runs this shard's folds of a config. The shard that finishes the last fold also scores and reports the run."""
-    plan = plan_in(RunFolder(workdir), config, progress) if workdir else make_plan(config, progress)
+    plan = make_plan(config, progress, RunFolder(workdir) if workdir else None)
     folder = RunFolder(workdir or new_workdir(f"{plan.config.name}-{plan.config.recipe}"))
     with lock_workdir(folder.path, "config.json", shard):
         run = begin(plan, folder, shard, progress)
@@ -66,49 +78,69 @@ def begin(
     """
     register_run(folder, plan)
     folds = [fold for number, fold in enumerate(plan.folds, folds_before) if shard.owns(name, fold.name, number)]
+    discard_damaged_files(folder, folds)
     run = Run(plan, folder, folds)
     progress.say(_introduction(run))
     return run
 
 
 def train(runs: Sequence[Run], progress: Progress, callback: Callback | None = None) -> None:
-    """Trains each fold that has no model yet, and saves its model. The folds of all `runs` share the devices."""
-    folders = {run.plan: run.folder for run in runs}
-    folds = {run.plan: _folds_without_model(run) for run in runs}
-    checkpoints = {
-        plan: Checkpoints(folder.path / "checkpoints", plan.config.train.checkpoint_seconds)
-        for plan, folder in folders.items()
-    }
-    with contextlib.ExitStack() as stack:
-        callbacks = {}
-        for plan, folder in folders.items():
-            stack.callback(plan.components.accept_own_changes)
-            logs = open_logs(
-                folder.path, plan.spec.loss_names, plan.validation, tensorboard=plan.config.train.tensorboard
-            )
-            callbacks[plan] = [*stack.enter_context(logs), *([callback] if callback else [])]
+    """Fits each fold that has no model yet, and saves its model. The folds of all `runs` share the devices."""
+    waiting = [(run, fold) for run in runs for fold in _folds_without_model(run)]
+    if not waiting:
+        return
+    first = waiting[0][0].plan
+    run_in = {run.folder.path.expanduser(): run for run in runs}
+    digest_of = functools.cache(lambda index: sample_digest(first.task.dataset.records[index]))
 
-        for trained in train_folds(folds, checkpoints=checkpoints, callbacks=callbacks, progress=progress):
-            folder = folders[trained.plan]
-            name = trained.fold.name
-            if trained.model is None:
-                progress.say(f"{name} stopped: {trained.failure}.")
-                write_arrays(folder.result_path(name), {"failure": trained.failure}, {})
-            else:
-                trained.model.save(folder.model_path(name))
-            checkpoints[trained.plan].clear(name)
+    def save(fold: FittedFold) -> None:
+        assert fold.workdir is not None
+        plan, folder, _ = run_in[fold.workdir]
+        if fold.failure:
+            write_arrays(folder.result_path(fold.name), {"failure": fold.failure}, {})
+        elif plan.spec:
+            package_model(plan, fold, digest_of).save(folder.model_path(fold.name))
+        else:
+            # Only a live learner can predict, so its fold is tested at once.
+            save_state(folder.state_path(fold.name), fold)
+            write_arrays(folder.result_path(fold.name), *_test_own_learner(plan, fold))
+        Checkpoints(folder.path, fold.name).clear()
+
+    for run, fold in waiting:
+        _upgrade_checkpoint(run, fold)
+    _compile_testing_meanwhile(first)
+    try:
+        fit(
+            learner=[run.plan.learner for run, _ in waiting],
+            folds=[fold for _, fold in waiting],
+            steps=[run.plan.steps(fold) for run, fold in waiting],
+            seed=[run.plan.config.seed for run, _ in waiting],
+            workdir=[run.folder.path for run, _ in waiting],
+            callback=callback,
+            on_fold_end=save,
+            # Registering the run has compared its config, data and code already.
+            check_resume=False,
+            tensorboard=first.config.train.tensorboard,
+            progress=progress,
+            **first.fit_arguments,
+        )
+    finally:
+        for run in runs:
+            run.plan.components.accept_own_changes()
 
 
 def test(run: Run, progress: Progress) -> None:
     """Runs each fold's model on its test data, and saves the predictions."""
     plan, folder, _ = run
     folds = unfinished_folds(plan, folder, among=run.folds)
-    tester = FoldTester(plan)
     for done, fold in enumerate(folds):
+        assert plan.spec is not None
+        assert plan.evaluation is not None
         progress.stop_if_requested()
         progress.update("Testing", done, len(folds))
         model = TrainedModel.load(folder.model_path(fold.name), like=plan.spec.pipeline)
-        write_arrays(folder.result_path(fold.name), *tester.test(fold, model))
+        predictions = plan.evaluation.test(fold, ModelPredictor(model, plan.task), model.history, model.alarm.threshold)
+        write_arrays(folder.result_path(fold.name), *predictions)
     if folds:
         progress.update("Testing", len(folds), len(folds))
         plan.components.accept_own_changes()
@@ -116,28 +148,17 @@ def test(run: Run, progress: Progress) -> None:
 
 def score(plan: RunPlan, folder: RunFolder) -> None:
     """Combines the predictions of all folds into metrics.json, predictions.csv and examples.npz."""
-    config = plan.config
-    pipeline = plan.spec.pipeline
-    summary = RunSummary(
-        plan.scorer,
-        plan.folds,
-        results={fold.name: FoldResult(*read_arrays(folder.result_path(fold.name))) for fold in plan.folds},
-        split=Split(**config.split),
-        copies=plan.copies,
-        event_settings=plan.event_settings,
-        seed=config.seed,
-    )
-
-    seconds_per_feature = pipeline.length / pipeline.feature_shape[0] / pipeline.fs
-    metrics = summary.metrics(
-        baselines=config.eval.baselines,
-        noise_kinds=NOISE_KINDS if config.eval.robustness else (),
-        chunk_seconds=pipeline.carry * seconds_per_feature if pipeline.carry else None,
-    )
-    if "events" in metrics:
+    predictions = {fold.name: Predictions(*read_arrays(folder.result_path(fold.name))) for fold in plan.folds}
+    if plan.evaluation and (plan.spec or any("probabilities" in each.arrays for each in predictions.values())):
+        summary = plan.evaluation.summary(plan.folds, predictions)
+        metrics = plan.evaluation.metrics(summary)
+        write_text(folder.path / "predictions.csv", csv_text(summary.predictions()))
+        write_arrays(folder.path / "examples.npz", *summary.examples())
+    else:
+        metrics = training_summary(plan.task, predictions)
+        metrics["notes"] += [_NOT_SCORED] if metrics["models"] else []
+    if "events" in metrics and plan.spec:
         _store_operating_points(folder, metrics["events"], data=plan.task.dataset.title)
-    write_text(folder.path / "predictions.csv", csv_text(summary.predictions()))
-    write_arrays(folder.path / "examples.npz", *summary.examples())
     folder.write("metrics.json", {**metrics, "parameters": plan.parameters, "notes": [*plan.notes, *metrics["notes"]]})
     shutil.rmtree(folder.path / "checkpoints", ignore_errors=True)
     plan.components.accept_own_changes()
@@ -155,9 +176,71 @@ def unfinished_folds(plan: RunPlan, folder: RunFolder, among: Sequence[Fold] | N
 
     def is_finished(fold: Fold) -> bool:
         path = folder.result_path(fold.name)
-        return path.exists() and is_complete(FoldResult(*read_arrays(path)), plan.config.eval)
+        return path.exists() and is_complete(Predictions(*read_arrays(path)), plan.config.eval)
 
     return [fold for fold in (plan.folds if among is None else among) if not is_finished(fold)]
+
+
+def discard_damaged_files(folder: RunFolder, folds: Sequence[Fold]) -> None:
+    """Deletes each fold's files that cannot be read, and whatever came from them, so that they are made again."""
+    for fold in folds:
+        in_order = [folder.state_path(fold.name), folder.model_path(fold.name), folder.result_path(fold.name)]
+        for number, path in enumerate(in_order):
+            try:
+                if path.exists():
+                    read_arrays(path)
+            except UserError:
+                warn(f"{path} is damaged, so it is made again.")
+                for outdated in [folder.path / "metrics.json", *reversed(in_order[number:])]:
+                    outdated.unlink(missing_ok=True)
+
+
+def _test_own_learner(plan: RunPlan, fold: FittedFold) -> Predictions:
+    if plan.evaluation and predicts_logits(fold):
+        return plan.evaluation.test_fitted(fold)
+    return Predictions(training_metadata(History.of(fold)), {})
+
+
+def _upgrade_checkpoint(run: Run, fold: Fold) -> None:
+    plan = run.plan
+    if plan.spec and plan.evaluation:
+        upgrade_checkpoint(
+            Checkpoints(run.folder.path, fold.name),
+            plan.spec,
+            batch_size=plan.config.train.batch_size,
+            total_steps=plan.steps(fold),
+            score_names=("loss", *plan.evaluation.scorer.metric_names),
+        )
+
+
+def _compile_testing_meanwhile(plan: RunPlan) -> None:
+    """Compiles the model's test program in a thread, because compiling the training program leaves a core idle."""
+    # The user's own code may not be safe in two threads.
+    if not (plan.spec and plan.evaluation) or plan.components.code or jax.default_backend() != "cpu":
+        return
+    pipeline = plan.spec.pipeline
+    scores_events = plan.evaluation.scores_events
+    batch_size = pipeline.batch_size()
+    if len(plan.task.pieces.label) < batch_size:
+        return  # So little data is tested in smaller batches.
+    variables = jax.eval_shape(pipeline.init, jax.random.PRNGKey(0))
+    scale = np.ones(scaling_shape(plan.config.scaling.method, pipeline), np.float32)
+    weights = {
+        "variables": jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), variables),
+        "shift": scale,
+        "scale": scale,
+    }
+    windows = np.zeros((batch_size, pipeline.length, pipeline.channels), np.float32)
+
+    def run_once() -> None:
+        # Testing itself meets any error again, and reports it.
+        with contextlib.suppress(Exception):
+            if scores_events:
+                parallel_probabilities(pipeline, replicate(weights), windows)
+            else:
+                compiled_probabilities(pipeline, jax.device_put(weights), windows)
+
+    threading.Thread(target=run_once).start()
 
 
 def _store_operating_points(folder: RunFolder, events: Mapping[str, Any], data: str) -> None:
@@ -184,11 +267,13 @@ def _introduction(run: Run) -> str:
     plan = run.plan
     task = plan.task
     devices = jax.local_devices()
-    steps = sorted({plan.schedule.total_steps(len(task.windows_of(fold.train))) for fold in plan.folds})
+    steps = sorted({plan.steps(fold) for fold in plan.folds})
     step_range = f"{steps[0]:,}" if len(steps) == 1 else f"{steps[0]:,} to {steps[-1]:,}"
+    classes = " / ".join(task.classes) or "no labels"
+    learnt = f"{plan.parameters:,} parameters" if plan.spec else plan.components.bound["learner.function"].name
     lines = [
-        f"{plan.config.name} ({plan.config.recipe} recipe) on {task.dataset.title}: {' / '.join(task.classes)}",
-        f"{len(plan.folds)} × {step_range} steps, {plan.parameters:,} parameters, "
+        f"{plan.config.name} ({plan.config.recipe} recipe) on {task.dataset.title}: {classes}",
+        f"{len(plan.folds)} × {step_range} steps, {learnt}, "
         f"{len(devices)} × {devices[0].device_kind}, in {run.folder.path}",
     ]
     num_finished = len(run.folds) - len(_folds_without_model(run))

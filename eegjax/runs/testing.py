@@ -1,9 +1,6 @@
-"""Running a fold's model, and the baselines, on that fold's test data."""
+"""Testing each fold's model and the baselines, and combining the results. Both `run` and `evaluate` do it here."""
 
-import dataclasses
-import functools
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -12,80 +9,178 @@ from ml_collections import ConfigDict
 
 from eegjax.components import Component
 from eegjax.config.keys import NOISE_KINDS
-from eegjax.data.recording import Source
 from eegjax.detection.detections import TooShortError
-from eegjax.detection.detector import Detector
-from eegjax.detection.trained_model import Network, TrainedModel
-from eegjax.evaluation import baselines
+from eegjax.detection.trained_model import AlarmSettings, History
 from eegjax.evaluation.alarms import Trace
-from eegjax.evaluation.fold_results import FoldResult, traces_to_arrays
+from eegjax.evaluation.predictions import Predictions, traces_to_arrays
 from eegjax.evaluation.robustness import SNRS_DB, noisy_batches
-from eegjax.learners.pipeline import Pipeline, Weights, compiled_features
-from eegjax.learners.precision import true_float32
+from eegjax.evaluation.run_events import EventSettings
+from eegjax.evaluation.run_summary import RunSummary
+from eegjax.evaluation.scoring import Scorer
+from eegjax.evaluation.validation import fit_threshold, missing_class
+from eegjax.learners.inference import windows_on_all_devices
+from eegjax.learners.pipeline import Pipeline
+from eegjax.preprocessing.noise import noise_bands
 from eegjax.run_folder import VERSION
-from eegjax.runs.plan import RunPlan
-from eegjax.tasks.splits import Fold
-from eegjax.training.inference import map_batches
-from eegjax.training.signal import window_features
+from eegjax.runs.baseline_tests import Baselines
+from eegjax.runs.predictors import LearnerPredictor, Predictor
+from eegjax.tasks.folds import Fold, Split
+from eegjax.tasks.windows import Task, WindowTable
+from eegjax.training.fitted import FittedFold
+from eegjax.training.learner import Learner
 
-_BASELINE_BATCH = 8192
-_MAX_BYTES_CACHED = 2**28
+_MAX_DEFAULT_HOP_SECONDS = 2.0
 
 
-class FoldTester:
-    """Tests the folds of one run. It caches the baselines' features, which all folds share."""
+class Evaluation:
+    """Tests and scores the folds of one split, as the `seed`, `eval` and `detection` keys of a config say.
 
-    def __init__(self, plan: RunPlan):
-        self._plan = plan
-        self._task = plan.task
-        self._cached_features: dict[Any, np.ndarray | None] = {}
+    `pipeline` gives the baselines their features.
+    """
 
-    def test(self, fold: Fold, model: TrainedModel) -> FoldResult:
-        """Returns the fold's result. Its arrays of probabilities end in the axes `(piece, window, class)`."""
-        plan = self._plan
-        history = model.history
-        metadata = {
-            "version": VERSION,
-            "training": {"steps": history.steps, "kept_step": history.kept_step, "stopped_by": history.stopped_by},
-            "notes": history.notes,
-            "threshold": model.alarm.threshold,
-            "device": jax.local_devices()[0].device_kind,
-        }
+    def __init__(self, config: ConfigDict, scorer: Scorer, split: Split, pipeline: Pipeline):
+        self.config = config
+        self.scorer = scorer
+        self._task = scorer.task
+        self._split = split
+        self._pipeline = pipeline
+        self._baselines = Baselines(scorer.task, pipeline, seed=config.seed)
+        kinds = {config.eval.noise, *(NOISE_KINDS if config.eval.robustness else ())}
+        noise_bands(sorted(kinds - {None}), pipeline.length, pipeline.fs)
+        scorer.check_own_metrics()
+
+    @property
+    def scores_events(self) -> bool:
+        """Events are scored on whole recordings. Training must not have seen those, and their labels must be true."""
+        task = self._task
+        is_about_seizures = task.labeler.marks_seizures or task.labeler.forecast is not None
+        is_fair = self._split.group != "window" and not task.shuffled
+        return self.config.eval.events and task.dataset.continuous and is_about_seizures and is_fair
+
+    @property
+    def notes(self) -> list[str]:
+        """What a report must say about the way of testing."""
+        settings = self.config.eval
+        if settings.events and self._task.dataset.continuous and not self.scores_events:
+            return ["No event scores: they need true seizure labels and recordings unseen in training."]
+        if settings.noise and self.scores_events:
+            return ["eval.noise is added only to the test windows. The event scores come from clean recordings."]
+        return []
+
+    @property
+    def event_settings(self) -> EventSettings:
+        detection = self.config.detection
+        fs = self._task.dataset.fs
+        hop = detection.hop or min(self._task.sizes.length / fs / 2, _MAX_DEFAULT_HOP_SECONDS)
+        has_budget = detection.threshold is None and self._task.labeler.forecast is None
+        return EventSettings(
+            hop=max(1, round(hop * fs)) / fs,
+            hysteresis=detection.hysteresis,
+            least_duration=detection.least_duration,
+            merge=detection.merge,
+            false_alarms_per_day=detection.false_alarms_per_day if has_budget else None,
+            alarm_share=detection.alarm_share,
+            chronological=self._split.scheme == "chronological",
+        )
+
+    def alarm_settings(self, threshold: float = 0.5) -> AlarmSettings:
+        detection = self.config.detection
+        dataset = self._task.dataset
+        return AlarmSettings(
+            hop=round(self.event_settings.hop * dataset.fs),
+            smoothing=detection.smoothing,
+            threshold=threshold,
+            hysteresis=detection.hysteresis,
+            least_duration=detection.least_duration,
+            merge=detection.merge,
+            # This also makes an alarm wait for the smoothing to fill, for which a labelled record may be too short.
+            stuck_share=detection.stuck_share if dataset.continuous else None,
+        )
+
+    def threshold(self, fold: Fold, predictor: Predictor) -> float:
+        """Returns a fold's threshold. If there is a budget of false alarms, scoring replaces it later."""
+        task = self._task
+        if self.config.detection.threshold is not None:
+            return self.config.detection.threshold
+        use_validation = self.may_tune_on_validation(fold) and not missing_class(task, fold.validation.pieces)
+
+        def alarm_probability(table: WindowTable) -> np.ndarray:
+            probabilities = self._clean_probabilities(predictor, table).mean(axis=1)
+            return probabilities[:, list(task.labeler.alarm_classes or [task.positive])].sum(axis=-1)
+
+        windows = fold.validation if use_validation else fold.train
+        return fit_threshold(task, windows.pieces, alarm_probability, seed=self.config.seed)
+
+    def may_tune_on_validation(self, fold: Fold) -> bool:
+        """Returns whether validation data may choose the threshold. It may not if it is what is scored."""
+        return len(fold.validation) > 0 and self._split.score_on == "test"
+
+    def test_fitted(self, fold: FittedFold) -> Predictions:
+        """Tests a fold of any learner that predicts logits."""
+        if fold.failure:
+            return Predictions({"failure": fold.failure}, {})
+        predictor = LearnerPredictor(fold, self._task, self.alarm_settings())
+        threshold = self.threshold(fold, predictor) if self.scores_events else None
+        return self.test(fold, predictor, History.of(fold), threshold)
+
+    def test(self, fold: Fold, predictor: Predictor, history: History, threshold: float | None) -> Predictions:
+        """Returns a fold's predictions. Its arrays of probabilities end in the axes `(piece, window, class)`."""
+        task = self._task
+        settings = self.config.eval
+        metadata = {**training_metadata(history), "threshold": threshold}
         arrays = {}
         if len(fold.test):
-            arrays = self._predictions(fold, model.network)
+            arrays = self._model_arrays(fold, predictor)
             if not all(np.isfinite(array).all() for array in arrays.values()):
-                return FoldResult({"failure": "the trained model gave probabilities that were not finite"}, {})
-            for name in plan.config.eval.baselines:
-                arrays.update(self._baseline_predictions(name, fold))
+                return Predictions({"failure": "the trained model gave probabilities that were not finite"}, {})
+            predicted = np.unique(arrays["probabilities"].argmax(axis=-1))
+            if len(predicted) == 1 and np.ptp(fold.test.labels):
+                note = f"The model gives every test window the same class, '{task.classes[predicted[0]]}'"
+                metadata["notes"] = (*history.notes, note)
+            for name in settings.baselines:
+                noisy = self._noisy_batches(fold, settings.noise, settings.snr_db) if settings.noise else None
+                arrays.update(self._baselines.test(name, fold, noisy))
             if fold.number == 0:
-                arrays.update(self._reconstruction(fold, model.network))
-            if plan.scores_events:
-                arrays.update(self._traces(model, fold.test_records.tolist(), side="test"))
-        if plan.scores_events and plan.event_settings.false_alarms_per_day and plan.config.split.score_on == "test":
+                arrays.update(self._reconstruction(fold, predictor))
+            if self.scores_events:
+                arrays.update(_traces(predictor, fold.test_records.tolist(), side="test"))
+        if self.scores_events and self.event_settings.false_alarms_per_day and self._split.score_on == "test":
             # The validation recordings help to choose the threshold for the budget of false alarms.
-            records = np.unique(self._task.pieces.record[fold.validation]).tolist()
-            arrays.update(self._traces(model, records, side="validation"))
-        return FoldResult(metadata, arrays)
+            records = np.unique(task.pieces.record[fold.validation.pieces]).tolist()
+            arrays.update(_traces(predictor, records, side="validation"))
+        return Predictions(metadata, arrays)
 
-    def _predictions(self, fold: Fold, network: Network) -> dict[str, np.ndarray]:
+    def summary(self, folds: Sequence[Fold], predictions: Mapping[str, Predictions]) -> RunSummary:
+        return RunSummary(self.scorer, folds, predictions, event_settings=self.event_settings, seed=self.config.seed)
+
+    def metrics(self, summary: RunSummary) -> dict[str, Any]:
+        pipeline = self._pipeline
+        chunk_seconds = None
+        if pipeline.carry:
+            seconds_per_feature = pipeline.length / pipeline.feature_shape[0] / pipeline.fs
+            chunk_seconds = pipeline.carry * seconds_per_feature
+        settings = self.config.eval
+        noise_kinds = NOISE_KINDS if settings.robustness else ()
+        return summary.metrics(baselines=settings.baselines, noise_kinds=noise_kinds, chunk_seconds=chunk_seconds)
+
+    def _model_arrays(self, fold: Fold, predictor: Predictor) -> dict[str, np.ndarray]:
         """Returns the probabilities of the test windows: as they are, after each chunk, and under each noise."""
-        settings = self._plan.config.eval
-        shape = self._result_shape(fold)
+        settings = self.config.eval
+        table = fold.test.table
+        shape = (-1, len(self._task.sizes.offsets), len(self._task.classes))
 
         def under_noise(kind: str, snr_db: float) -> np.ndarray:
-            return network.probabilities(self._noisy_test_batches(fold, kind, snr_db))
+            return predictor.probabilities(table, self._noisy_batches(fold, kind, snr_db))
 
         if settings.noise:
             by_chunk = under_noise(settings.noise, settings.snr_db)
         else:
-            batches = self._task.batches(self._task.test_windows(fold.test), self._plan.test_batch_size)
-            by_chunk = network.probabilities(batches, on_all_devices=self._plan.scores_events)
+            by_chunk = self._clean_probabilities(predictor, table)
         arrays = {"probabilities": by_chunk.mean(axis=1).reshape(shape)}
-        if network.pipeline.carry:
+        if self._pipeline.carry:
             chunks_seen = np.arange(1, by_chunk.shape[1] + 1, dtype=np.float32)
             running_mean = by_chunk.cumsum(axis=1) / chunks_seen[:, None]
-            arrays["early"] = running_mean.swapaxes(0, 1).reshape(-1, *shape)
+            arrays["early"] = running_mean.swapaxes(0, 1).reshape(len(chunks_seen), *shape)
         if settings.robustness:
             for kind in NOISE_KINDS:
                 arrays[f"noise/{kind}"] = np.stack(
@@ -93,107 +188,68 @@ class FoldTester:
                 )
         return arrays
 
-    def _noisy_test_batches(self, fold: Fold, kind: str, snr_db: float) -> Iterator[np.ndarray]:
+    def _clean_probabilities(self, predictor: Predictor, table: WindowTable) -> np.ndarray:
+        # Where whole recordings are scanned on all devices, the windows use that same compiled program.
+        pipeline = self._pipeline
+        size = windows_on_all_devices(pipeline, pipeline.channels) if self.scores_events else pipeline.batch_size()
+        return predictor.probabilities(table, self._task.batches(table, size), many=self.scores_events)
+
+    def _noisy_batches(self, fold: Fold, kind: str, snr_db: float) -> Iterator[np.ndarray]:
         """Yields the fold's test windows with noise, which is the same for the model and for each baseline."""
-        pipeline = self._plan.spec.pipeline
-        batches = self._task.batches(self._task.test_windows(fold.test), pipeline.batch_size())
-        seed = (self._plan.config.seed + fold.number) % 2**31
-        return noisy_batches(batches, pipeline.fs, kind=kind, snr_db=snr_db, seed=seed)
+        batches = self._task.batches(fold.test.table, self._pipeline.batch_size())
+        seed = (self.config.seed + fold.number) % 2**31
+        return noisy_batches(batches, self._pipeline.fs, kind=kind, snr_db=snr_db, seed=seed)
 
-    def _baseline_predictions(self, name: str, fold: Fold) -> dict[str, np.ndarray]:
-        """Fits a baseline on the fold's training pieces. Returns its one-hot predictions and its scores."""
-        seed = self._plan.config.seed
-        labels = self._task.test_windows(fold.train).label
-        sample = baselines.training_rows(labels, seed)
-        features = self._baseline_features(name, self._window_rows(fold.train)[sample])
-        predict = baselines.fit_baseline(name, features, labels[sample], seed=seed)
-
-        predicted, scores = zip(*map(predict, self._baseline_test_features(name, fold)))
-        one_hot = np.eye(len(self._task.classes), dtype=np.float32)[np.concatenate(predicted)]
-        shape = self._result_shape(fold)
-        return {
-            f"baseline/{name}": one_hot.reshape(shape),
-            f"scores/baseline/{name}": np.concatenate(scores).astype(np.float32).reshape(shape),
-        }
-
-    def _baseline_test_features(self, name: str, fold: Fold) -> Iterator[np.ndarray]:
-        """Yields a baseline's features for the fold's test windows, one batch at a time."""
-        settings = self._plan.config.eval
-        if settings.noise:
-            features_of = functools.partial(compiled_features, self._baseline_pipeline(name))
-            for batch in self._noisy_test_batches(fold, settings.noise, settings.snr_db):
-                yield map_batches(features_of, [batch])
-        else:
-            test_rows = self._window_rows(fold.test)
-            for rows in np.array_split(test_rows, math.ceil(len(test_rows) / _BASELINE_BATCH)):
-                yield self._baseline_features(name, rows)
-
-    def _baseline_pipeline(self, name: str) -> Pipeline:
-        """Returns the model's pipeline, with the baseline's own feature function if it has one."""
-        pipeline = self._plan.spec.pipeline
-        function = baselines.FEATURE_FUNCTIONS.get(name)
-        return dataclasses.replace(pipeline, function=Component.of(function)) if function else pipeline
-
-    def _window_rows(self, pieces: np.ndarray) -> np.ndarray:
-        """Returns the rows that the given pieces have in the table of all test windows."""
-        windows_per_piece = len(self._task.sizes.offsets)
-        return (pieces[:, None] * windows_per_piece + np.arange(windows_per_piece)).ravel()
-
-    def _baseline_features(self, name: str, rows: np.ndarray) -> np.ndarray:
-        """Returns a baseline's features for the given rows of the table of all test windows."""
-        task = self._task
-        pipeline = self._baseline_pipeline(name)
-        function = baselines.FEATURE_FUNCTIONS.get(name)
-        all_windows = task.test_windows(np.arange(len(task.pieces.label)))
-        if function not in self._cached_features:
-            fits = 4 * len(all_windows.label) * math.prod(pipeline.feature_shape) <= _MAX_BYTES_CACHED
-            self._cached_features[function] = window_features(task, pipeline, all_windows) if fits else None
-        cached = self._cached_features[function]
-        return window_features(task, pipeline, all_windows.take(rows)) if cached is None else cached[rows]
-
-    def _reconstruction(self, fold: Fold, network: Network) -> dict[str, np.ndarray]:
+    def _reconstruction(self, fold: Fold, predictor: Predictor) -> dict[str, np.ndarray]:
         """Returns the first positive test window and its reconstruction, if the model is an autoencoder."""
         task = self._task
-        is_positive = task.pieces.label[fold.test] == task.positive
-        window = task.read(task.pieces.take(fold.test[[is_positive.argmax()]]))
-        compiled = jax.jit(_reconstruct, static_argnums=0)
-        _, reconstruction = compiled.eval_shape(network.pipeline, network.weights, window)
-        if reconstruction is None:
-            return {}
-        return {"reconstruction": np.concatenate(compiled(network.pipeline, network.weights, window))}
-
-    def _traces(self, model: TrainedModel, records: Sequence[int], side: str) -> dict[str, np.ndarray]:
-        """Runs the model as a detector over whole recordings."""
-        detector = Detector([model])
-        traces = [_trace(detector, self._task.dataset.records[index]) for index in records]
-        return traces_to_arrays(records, traces, side) if traces else {}
-
-    def _result_shape(self, fold: Fold) -> tuple[int, int, int]:
-        return len(fold.test), len(self._task.sizes.offsets), len(self._task.classes)
+        pieces = task.pieces.take(fold.test.pieces)
+        reconstruction = predictor.reconstruction(task.read(pieces.take([(pieces.label == task.positive).argmax()])))
+        return {} if reconstruction is None else {"reconstruction": reconstruction}
 
 
-def is_complete(result: FoldResult, settings: ConfigDict) -> bool:
-    """Returns whether a stored result holds all that `config.eval` asks for. If not, the fold is tested again."""
-    if "probabilities" not in result.arrays:
-        return True  # The fold has failed, or is a final model without test data.
-    version = result.metadata.get("version", 1)
+def pipeline_of(learner: Learner, task: Task) -> Pipeline:
+    """Returns a pipeline without a model, whose features are those of the learner's `transform`."""
+    transform = learner.transform
+    return Pipeline(
+        module=Component.of(type(None)),
+        function=Component.of(lambda x, fs: transform(x, fs)) if transform else None,
+        fs=task.dataset.fs,
+        length=task.sizes.length,
+        channels=len(task.dataset.channels),
+    )
+
+
+def training_metadata(history: History) -> dict[str, Any]:
+    """Returns what a fold's file of predictions says about its training."""
+    return {
+        "version": VERSION,
+        "training": {"steps": history.steps, "kept_step": history.kept_step, "stopped_by": history.stopped_by},
+        "notes": history.notes,
+        "device": jax.local_devices()[0].device_kind,
+    }
+
+
+def is_complete(predictions: Predictions, settings: ConfigDict) -> bool:
+    """Returns whether stored predictions hold all that `config.eval` asks for. If not, the fold is tested again."""
+    if "probabilities" not in predictions.arrays:
+        return True  # The fold has failed, has nothing to score, or is a final model without test data.
+    version = predictions.metadata.get("version", 1)
     if version == 1:
         return False  # It could lack recordings and a baseline's scores.
     if version == 2 and settings.noise and settings.baselines:
         return False  # Its baselines were tested without the noise.
-    return "noise/white" in result.arrays or not settings.robustness
+    return "noise/white" in predictions.arrays or not settings.robustness
 
 
-def _trace(detector: Detector, record: Source) -> Trace:
-    try:
-        found = detector.scan(record, record.channels)
-    except TooShortError:
-        # A recording that is shorter than a window raises no alarm, so its seizures count as missed.
-        return Trace(times=np.zeros(0), smoothed=np.zeros(0), allowed=np.zeros(0, bool))
-    return Trace(times=found.times, smoothed=found.smoothed, allowed=found.allowed)
-
-
-def _reconstruct(pipeline: Pipeline, weights: Weights, window: jax.Array) -> tuple[jax.Array, jax.Array | None]:
-    x = pipeline.inputs(weights, window)[:, : pipeline.carry]
-    with true_float32():
-        return x, pipeline.apply(weights["variables"], x, pipeline.initial_state(1)).output.reconstruction
+def _traces(predictor: Predictor, records: Iterable[int], side: str) -> dict[str, np.ndarray]:
+    """Runs a predictor as a detector over whole recordings."""
+    traces = {}
+    for index in records:
+        try:
+            found = predictor.scan(index)
+            traces[index] = Trace(times=found.times, smoothed=found.smoothed, allowed=found.allowed)
+        except TooShortError:
+            # A recording that is shorter than a window raises no alarm, so its seizures count as missed.
+            traces[index] = Trace(times=np.zeros(0), smoothed=np.zeros(0), allowed=np.zeros(0, bool))
+    return traces_to_arrays(list(traces), list(traces.values()), side) if traces else {}

@@ -21,7 +21,8 @@ from eegjax.files import refuse_foreign, to_json_types, write_json
 from eegjax.launch import job_queue
 from eegjax.launch.locks import locked, locked_shards
 from eegjax.launch.shards import Shard
-from eegjax.run_folder import RunFolder
+from eegjax.run_folder import VERSION, RunFolder
+from eegjax.runs.fold_table import write_table
 from eegjax.runs.plan import RunPlan
 from eegjax.tasks.windows import Task
 
@@ -71,6 +72,8 @@ def register_run(folder: RunFolder, plan: RunPlan) -> None:
             write_json(folder.path / "config.json", {**stored, "folds": metadata["folds"]})
     else:
         folder.write("config.json", metadata)
+    if not folder.table_path.exists():
+        write_table(folder.table_path, plan.all_folds, format="eegjax-windows", version=VERSION)
 
     for key, code in plan.components.code.items():
         section, _, name = key.partition(".")

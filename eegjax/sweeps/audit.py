@@ -8,7 +8,8 @@ from ml_collections import ConfigDict
 
 from eegjax.config.validation import resolve
 from eegjax.progress import Progress
-from eegjax.runs.partition import load_data, task_for
+from eegjax.runs.config_components import load_label_function
+from eegjax.runs.config_folds import config_windows, load_data
 from eegjax.tasks.copies import find_copies
 from eegjax.tasks.groups import record_groups
 
@@ -18,7 +19,8 @@ _MAX_FOLDS_BY_WINDOW = 10  # used if the config's own scheme has no number of fo
 def audit_grids(config: ConfigDict, progress: Progress) -> list[dict[str, Sequence[Any]]]:
     """Returns one single-point grid for each run of the audit."""
     config = resolve(config)
-    split, task = config.split, task_for(config, load_data(config, progress))
+    split = config.split
+    task = config_windows(config, load_data(config, progress), load_label_function(config)).task
     copies = find_copies(task.dataset.records, task.used.tolist())
     k_folds = {"split.scheme": "kfold", "split.per_subject": split.per_subject}
 

@@ -166,24 +166,25 @@ def _unfinished_folds(points: Sequence[Point], workdir: Path, progress: Progress
 
     A mistake in a config therefore shows now, and not after a wait in the queue.
     """
-    from eegjax.runs.plan import plan_in
-    from eegjax.runs.run import unfinished_folds
+    from eegjax.runs.plan import make_plan
+    from eegjax.runs.run import discard_damaged_files, unfinished_folds
     from eegjax.runs.workdir import register_run
 
     folds = []
     for done, point in enumerate(points):
         progress.update("Planning", done, len(points))
         folder = RunFolder(workdir / point.folder)
-        plan = plan_in(folder, point.config, progress)
+        plan = make_plan(point.config, progress, folder)
         register_run(folder, plan)
         if point.loaded_from is None:
             try:
-                register_run(folder, plan_in(folder, stored_config(folder.path), progress))
+                register_run(folder, make_plan(stored_config(folder.path), progress, folder))
             except UserError as error:
                 raise UserError(
                     "A task could not load this config again. Define its classes and functions at the top level of a "
                     f"file, or launch a config file by its name. ({error})"
                 ) from error
+        discard_damaged_files(folder, plan.folds)
         folds += [(point.folder, fold.name) for fold in unfinished_folds(plan, folder)]
     progress.update("Planning", len(points), len(points))
     return folds

@@ -2,6 +2,9 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
+
+from ml_collections import ConfigDict
 
 from eegjax.launch.shards import Shard
 from eegjax.launch.slurm import Slurm, require_slurm
@@ -13,12 +16,21 @@ from eegjax.sweeps.points import Point, register_points
 from eegjax.sweeps.sweep import run_points
 
 
-def submit_run(point: Point, workdir: Path | None, slurm: Slurm, progress: Progress) -> tuple[Path, list[str]]:
-    """Submits a single run to Slurm. Returns its folder and the IDs of its jobs."""
-    require_slurm()
-    workdir = workdir or new_workdir(f"{point.config.name}-{point.config.recipe}")
+def submit_run(
+    config: ConfigDict,
+    workdir: Path | None,
+    slurm: Slurm,
+    progress: Progress,
+    loaded_from: tuple[str, Mapping[str, Any]] | None = None,
+) -> tuple[Path, list[str]]:
+    """Submits a single run to Slurm, and returns its folder and the IDs of its jobs.
+
+    `loaded_from` has the arguments with which `load_config` gives the config, if there are any.
+    """
+    require_slurm(workdir or Path(f"{config.name}-{config.recipe}"))
+    workdir = workdir or new_workdir(f"{config.name}-{config.recipe}")
     with lock_workdir(workdir, "config.json", Shard(), to_submit=True):
-        return workdir, submit_points([point], workdir, slurm, progress)
+        return workdir, submit_points([Point("run", "", config, loaded_from)], workdir, slurm, progress)
 
 
 def write_sweep_report(workdir: Path, failures: Mapping[str, str] | None = None) -> None:
@@ -51,13 +63,14 @@ def start_sweep(
     """
     wanted = points if wanted is None else wanted
     if isinstance(where, Slurm):
-        require_slurm()
+        require_slurm(workdir)
         with lock_workdir(workdir, "sweep.json", Shard(), to_submit=True):
-            register_points(workdir, points)
-            submit_points(wanted, workdir, where, progress, write_report)
+            registered = register_points(workdir, points)
+            submit_points([registered[point.name] for point in wanted], workdir, where, progress, write_report)
         return {}
     with lock_workdir(workdir, "sweep.json", where):
-        register_points(workdir, points)
+        registered = register_points(workdir, points)
+        wanted = [registered[point.name] for point in wanted]
         failures = run_points(wanted, workdir, where, progress)
         if have_ended(wanted, workdir, failures):
             write_report(workdir, failures)

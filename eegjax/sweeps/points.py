@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -63,13 +63,31 @@ def sweep_points(
     points: dict[str, Point] = {}
     for setting in settings:
         varying = [key for key in setting if any(other.get(key) != setting[key] for other in settings)] or list(setting)
-        name = ", ".join(f"{key}={setting[key]}" for key in varying)
-        short_name = "_".join(f"{key.rpartition('.')[2]}={setting[key]}" for key in varying)
+        texts = {key: _text_of(setting[key], among=(other.get(key) for other in settings)) for key in varying}
+        name = ", ".join(f"{key}={text}" for key, text in texts.items())
+        short_name = "_".join(f"{key.rpartition('.')[2]}={text}" for key, text in texts.items())
         safe_name = re.sub(r"[^\w.=-]+", "_", short_name)
         point = make_point(name, f"{len(points):03d}-{safe_name[:80]}", config, {**overrides, **setting})
         load_components(resolve(point.config))
         points.setdefault(name, point)
     return list(points.values())
+
+
+def _text_of(value: Any, among: Iterable[Any]) -> str:
+    """Returns a value as it stands in a point's name, which must be the same in every process.
+
+    An object's address is left out. Objects that then read alike, such as two lambdas, are numbered.
+    """
+    text = _without_addresses(str(value))
+    if text == str(value):
+        return text
+    alike = list(dict.fromkeys(str(other) for other in among if _without_addresses(str(other)) == text))
+    number = alike.index(str(value)) + 1
+    return text if number == 1 else f"{text} #{number}"
+
+
+def _without_addresses(text: str) -> str:
+    return re.sub(r" at 0x[0-9a-fA-F]+", "", text)
 
 
 def _named_grids(
@@ -92,20 +110,32 @@ def _named_grids(
     return [{key: values for key, values in grid.items() if key not in overrides} for grid in grids]
 
 
-def register_points(workdir: Path, points: Sequence[Point]) -> None:
-    """Writes a new sweep's sweep.json. If the folder has a sweep already, checks that it is this one."""
+def register_points(workdir: Path, points: Sequence[Point]) -> dict[str, Point]:
+    """Writes a new sweep's sweep.json. If the folder has a sweep already, checks that it is this one.
+
+    Returns:
+        Each point under its name, with the name and the folder that sweep.json has for it.
+    """
     if not (workdir / "sweep.json").exists():
         listed = [{"name": point.name, "folder": point.folder} for point in points]
         write_json(workdir / "sweep.json", {"format": SWEEP_FORMAT, "version": SWEEP_VERSION, "points": listed})
     stored = point_folders(workdir)
-    if list(stored) != [point.name for point in points]:
-        changed = sorted({*stored} ^ {point.name for point in points}) or ["their order"]
+    # Sweeps of earlier releases have the addresses of functions in their names.
+    there, here = (
+        [re.sub(r" #\d+", "", _without_addresses(name)) for name in names]
+        for names in (stored, (point.name for point in points))
+    )
+    if there != here:
+        changed = sorted({*there} ^ {*here}) or ["their order"]
         raise UserError(f"{workdir} holds a sweep that differs in {short_list(changed, 4)}. Choose another --workdir.")
-    for point in points:
-        if (stored[point.name] / "config.json").exists():
-            folder = RunFolder(stored[point.name])
-            there, here = folder.metadata()["config"], resolve(with_stored_defaults(point.config, folder))
-            if keys := differing_keys(flatten(there), flatten(here)):
+    for point, path in zip(points, stored.values()):
+        if (path / "config.json").exists():
+            folder = RunFolder(path)
+            config = resolve(with_stored_defaults(point.config, folder))
+            if keys := differing_keys(flatten(folder.metadata()["config"]), flatten(config)):
                 raise UserError(
                     f"{workdir} holds a sweep that differs in {short_list(keys)}. Choose another --workdir."
                 )
+    return {
+        point.name: point._replace(name=name, folder=path.name) for point, (name, path) in zip(points, stored.items())
+    }

@@ -1,5 +1,6 @@
 """Running the points of a sweep, each in a folder of its own. Points with the same program share the devices."""
 
+import collections
 import contextlib
 import errno
 from collections.abc import Iterator, Sequence
@@ -12,13 +13,13 @@ from eegjax.files import refuse_foreign
 from eegjax.launch.shards import Shard
 from eegjax.progress import Progress
 from eegjax.run_folder import RunFolder
-from eegjax.runs.plan import plan_in
+from eegjax.runs.plan import RunPlan, make_plan
 from eegjax.runs.run import Run, begin, report, score, test, train, unfinished_folds
-from eegjax.runs.training import can_train_together
 from eegjax.sweeps.points import Point
 
 _DISK_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EIO, errno.EROFS)
 _MAX_WAITING_RUNS = 32
+_PROGRAMS_KEPT = 8
 _FOLDS_PER_ACCELERATOR = 16  # a guess, since how many fit is known only once training starts
 
 
@@ -36,7 +37,7 @@ def run_points(points: Sequence[Point], workdir: Path, shard: Shard, progress: P
         with queue.catch_failure(point.name):
             folder = RunFolder(workdir / point.folder)
             refuse_foreign(folder.path, "config.json")
-            plan = plan_in(folder, point.config, progress)
+            plan = make_plan(point.config, progress, folder)
             run = begin(plan, folder, shard, progress, name=point.folder, folds_before=folds_before)
             folds_before += len(plan.folds)
             queue.add(point.name, run)
@@ -51,6 +52,8 @@ class _RunQueue:
         self.failures: dict[str, str] = {}
         self._progress = progress
         self._groups: list[dict[str, Run]] = []  # The runs of a group can train together. They are keyed by name.
+        # Later runs take the functions of these, so that even the user's own code is compiled only once.
+        self._compiled: collections.deque[RunPlan] = collections.deque(maxlen=_PROGRAMS_KEPT)
 
     @contextlib.contextmanager
     def catch_failure(self, name: str) -> Iterator[None]:
@@ -69,6 +72,11 @@ class _RunQueue:
             if not _has_current_report(run.folder):
                 _score_if_finished(run)
             return
+        earlier = next((plan for plan in self._compiled if plan.can_share_program(run.plan)), None)
+        if earlier:
+            run = run._replace(plan=run.plan.with_program_of(earlier))
+        else:
+            self._compiled.append(run.plan)
         group = self._group_for(run)
         group[name] = run
         if sum(len(waiting.folds) for waiting in group.values()) >= _num_slots(run):
@@ -83,7 +91,7 @@ class _RunQueue:
 
     def _group_for(self, run: Run) -> dict[str, Run]:
         for group in self._groups:
-            if can_train_together(next(iter(group.values())).plan, run.plan):
+            if next(iter(group.values())).plan.can_share_program(run.plan):
                 return group
         self._groups.append({})
         return self._groups[-1]
@@ -104,7 +112,8 @@ def _num_slots(run: Run) -> int:
     """Returns the number of folds that the devices can train at once."""
     devices = jax.local_devices()
     usual = 1 if devices[0].platform == "cpu" else _FOLDS_PER_ACCELERATOR
-    return len(devices) * (run.plan.config.train.folds_per_device or usual)
+    train = run.plan.config.train
+    return len(devices) // train.devices_per_fold * (train.folds_per_device or usual)
 
 
 def _score_if_finished(run: Run) -> None:

@@ -1,6 +1,5 @@
 """Estimates of how long runs will take on this machine, from a few timed steps of each model."""
 
-import dataclasses
 import math
 import time
 import warnings
@@ -14,15 +13,16 @@ import numpy as np
 from eegjax.errors import DataWarning
 from eegjax.progress import Progress
 from eegjax.run_folder import RunFolder
-from eegjax.runs.plan import RunPlan, plan_in
-from eegjax.runs.run import unfinished_folds
+from eegjax.runs.plan import RunPlan, make_plan
+from eegjax.runs.run import discard_damaged_files, unfinished_folds
 from eegjax.sweeps.points import Point
-from eegjax.training.signal import is_worth_precomputing
+from eegjax.training.fit import fit
 
 _SECONDS_PER_RUN = 8.0  # for compiling, testing and the report
 _SECONDS_PER_FOLD = 0.5
 _FEWEST_TIMED = 200  # A run with fewer steps takes no longer than timing it would.
-_STEPS_IN_CALL = 256
+_STEPS_IN_CALL = 16
+_WINDOWS_TIMED = 256
 _LEAST_SECONDS = 0.1
 
 
@@ -37,10 +37,11 @@ def seconds_needed(points: Sequence[Point], workdir: Path, progress: Progress) -
             needed[point.name] = 0.0
             continue
         with warnings.catch_warnings(action="ignore", category=DataWarning):
-            plan = plan_in(folder, point.config, progress)
-        folds, pipeline = unfinished_folds(plan, folder), plan.spec.pipeline
-        steps = sum(plan.schedule.total_steps(len(plan.task.windows_of(fold.train))) for fold in folds)
-        model = (repr(point.config.model), pipeline.feature_shape, plan.spec.batch_size)
+            plan = make_plan(point.config, progress, folder)
+        discard_damaged_files(folder, plan.folds)
+        folds = unfinished_folds(plan, folder)
+        steps = sum(plan.steps(fold) for fold in folds)
+        model = (repr(point.config.model), plan.spec and plan.spec.pipeline.feature_shape, plan.config.train.batch_size)
         if steps >= _FEWEST_TIMED and model not in seconds_per_step:
             seconds_per_step[model] = _time_one_step(plan)
         training = steps * seconds_per_step.get(model, 0) / min(devices, max(1, len(folds)))
@@ -56,19 +57,24 @@ def in_words(seconds: float) -> str:
 
 
 def _time_one_step(plan: RunPlan) -> float:
-    """Returns the seconds that one training step takes on random signal."""
-    pipeline = plan.spec.pipeline
-    precomputed = is_worth_precomputing(plan.task, pipeline, augmented=bool(plan.spec.augmentations))
-    spec = dataclasses.replace(plan.spec, precomputed=precomputed)
-    signal = np.random.default_rng(0).normal(size=spec.window_shape).astype(np.float32)
-    state = jax.jit(spec.init)(jax.random.PRNGKey(0), np.float32(0), np.float32(1), np.float32(1e-3))
-    run = jax.jit(spec.run)
-    inputs = spec.example_inputs(_STEPS_IN_CALL)
-    # The first call only compiles. Later calls take more steps, until one lasts long enough to time.
-    for active in (0, 2, 16, _STEPS_IN_CALL):
-        started = time.perf_counter()
-        jax.block_until_ready(run(state, signal, inputs._replace(active=inputs.step < active)))
-        seconds = time.perf_counter() - started
-        if active and seconds > _LEAST_SECONDS:
-            break
-    return seconds / active
+    """Returns the seconds that one training step takes, on a sample of the first fold's windows."""
+    train = plan.folds[0].train
+    sample = train.take(np.linspace(0, len(train) - 1, _WINDOWS_TIMED).astype(int))
+    times: list[float] = []
+
+    def stop_once_timed(entry: dict[str, Any]) -> str | None:
+        # The first call includes compiling, so the clock starts at its end.
+        times.append(time.perf_counter())
+        return "stop" if times[-1] - times[0] > _LEAST_SECONDS else None
+
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        fit(
+            plan.learner._replace(validate=None, finish=None),
+            [sample],
+            steps=_FEWEST_TIMED,
+            batch_size=plan.config.train.batch_size,
+            steps_per_call=_STEPS_IN_CALL,
+            callback=stop_once_timed,
+            progress=False,
+        )
+    return float(np.mean(np.diff(times))) / _STEPS_IN_CALL if len(times) > 1 else 0.0

@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from eegjax.data.datasets import bonn
 from eegjax.errors import UserError, short_list
@@ -12,12 +12,18 @@ Classes = dict[str, list[str]]
 _BONN_GROUPING = re.compile(r"[A-E]+(-[A-E]+)+")
 
 
-def choose_classes(grouping: str, labels: Sequence[str], *, is_bonn: bool) -> tuple[Classes, list[str]]:
+def choose_classes(
+    grouping: str | Mapping[str, Sequence[str]] | None, labels: Sequence[str], *, is_bonn: bool
+) -> tuple[Classes, list[str]]:
     """Returns the classes that `grouping` names, and notes for the user.
 
     A config's default grouping of Bonn's sets means nothing for other data. There, each label becomes a class.
     """
     known = sorted(set(labels))
+    if grouping is None:
+        return {label: [label] for label in order_classes(known)}, []
+    if isinstance(grouping, Mapping):
+        return _checked_classes(grouping, known), []
     letters = set(grouping.replace("-", ""))
     if (
         is_bonn
@@ -64,6 +70,15 @@ def parse_classes(grouping: str, labels: Sequence[str]) -> Classes:
     if len(groups) < 2:
         raise UserError(f"data.classes is '{grouping}', a single class. Put a dash between two, as in ABCD-E.")
     return {joint.join(group): group for group in groups}
+
+
+def _checked_classes(grouping: Mapping[str, Sequence[str]], labels: Sequence[str]) -> Classes:
+    classes = {str(name): [own] if isinstance(own, str) else list(map(str, own)) for name, own in grouping.items()}
+    members = list(itertools.chain.from_iterable(classes.values()))
+    for member in members:
+        if member not in labels or members.count(member) > 1:
+            raise UserError(f"classes has '{member}'. It may name each of {short_list(labels)} once.")
+    return classes
 
 
 def _interpretations(text: str, labels: Sequence[str]) -> Iterator[list[list[str]]]:

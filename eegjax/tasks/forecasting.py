@@ -9,6 +9,7 @@ import numpy as np
 from eegjax.data.recording import Source
 from eegjax.errors import UserError
 from eegjax.tasks.chronology import start_in_seconds
+from eegjax.tasks.intervals import touches
 
 NO_SEIZURE = -1
 
@@ -66,7 +67,7 @@ class Forecast:
     def is_excluded(self, record: Source, starts: np.ndarray, length: float) -> np.ndarray:
         """Returns whether each window touches a seizure, the lead time before one, or the gap after one."""
         onsets, offsets = self.seizures(record)
-        return _touches(starts, length, onsets - self.lead, offsets + self.gap)
+        return touches(starts, length, onsets - self.lead, offsets + self.gap)
 
 
 def preictal(
@@ -87,11 +88,6 @@ def preictal(
     forecast = Forecast(horizon=horizon, lead=lead, gap=gap, records=records)
     onsets, offsets = forecast.seizures(record)
     names = np.full(len(starts), "interictal", object)
-    names[_touches(starts, length, onsets - max(gap, lead + horizon), offsets + gap)] = None
+    names[touches(starts, length, onsets - max(gap, lead + horizon), offsets + gap)] = None
     names[forecast.coming_seizure(record, starts, length) != NO_SEIZURE] = "preictal"
     return names
-
-
-def _touches(starts: np.ndarray, length: float, firsts: np.ndarray, lasts: np.ndarray) -> np.ndarray:
-    """Returns whether each window overlaps any of the intervals from `firsts` to `lasts`."""
-    return ((starts[:, None] + length > firsts) & (starts[:, None] < lasts)).any(axis=1)

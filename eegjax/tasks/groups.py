@@ -81,9 +81,7 @@ def subject_numbers(task: Task, if_unknown: str) -> np.ndarray:
     records = task.dataset.records
     if unknown := [records[index].name for index in task.used if records[index].subject is None]:
         raise UserError(f"{task.dataset.title} does not name the subject of {unknown[0]}, {if_unknown}.")
-    numbers = np.full(len(records), -1)
-    numbers[task.used] = np.unique([records[index].subject or "" for index in task.used], return_inverse=True)[1]
-    return numbers
+    return task.subject_of_record
 
 
 def sources_kept_together(task: Task, copies: Pairs) -> list[str]:

@@ -12,6 +12,7 @@ from eegjax.data.recording import Source
 from eegjax.data.store import Dataset
 from eegjax.errors import UserError, short_list, warn
 from eegjax.tasks.forecasting import Forecast, preictal
+from eegjax.tasks.intervals import largest_overlap, total_overlap, touches
 
 UNLABELLED = -1
 BACKGROUND = "background"
@@ -20,7 +21,7 @@ SEIZURE = "seizure"
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Labeler:
-    """The classes of a task, and the function that assigns them."""
+    """The classes of a task, and the function that assigns them. A task without labels has no classes."""
 
     classes: tuple[str, ...]
     positive: int  # the class that sensitivity and precision refer to
@@ -32,12 +33,15 @@ class Labeler:
     @property
     def has_background(self) -> bool:
         """Whether class 0 is the plentiful time in which nothing happens."""
-        return self.classes[0] in (BACKGROUND, "interictal")
+        return self.classes[:1] in ((BACKGROUND,), ("interictal",))
 
     @property
     def alarm_classes(self) -> tuple[int, ...]:
         """The classes whose summed probability raises a detector's alarm."""
         return tuple(range(1, len(self.classes))) if self.marks_seizures else (self.positive,)
+
+
+NO_LABELS = Labeler(classes=(), positive=0, label=lambda record, starts, length: np.zeros(len(starts), int))
 
 
 def seizure(
@@ -71,15 +75,24 @@ def label_seizures(record: Source, starts: np.ndarray, length: int, ictal_share:
     A window gets 1 if at least the fraction `ictal_share` of it lies in seizures, and 0 if no seizure is within
     `margin` seconds of it. Any other window is `UNLABELLED`.
     """
-    overlaps = _overlaps(record, starts, length)
-    is_ictal = np.maximum(overlaps, 0).sum(axis=1) >= ictal_share * length
-    is_near_seizure = (overlaps > -margin * record.fs).any(axis=1)
+    onsets, offsets = seizures_in_samples(record)
+    overlap = total_overlap(starts, length, onsets, offsets)
+    is_ictal = overlap >= ictal_share * length
+    reach = margin * record.fs
+    is_near_seizure = touches(starts, length, onsets - reach, offsets + reach) if reach else overlap > 0
     return np.where(is_ictal, 1, np.where(is_near_seizure, UNLABELLED, 0))
 
 
 def main_seizure(record: Source, starts: np.ndarray, length: int) -> np.ndarray:
     """Returns, for each window, the index of the record's seizure that overlaps it most."""
-    return _overlaps(record, starts, length).argmax(axis=1)
+    return largest_overlap(starts, length, *seizures_in_samples(record))
+
+
+def seizures_in_samples(record: Source) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the onsets and the offsets of a record's seizures, in samples."""
+    onsets = _in_samples(np.array([event.onset for event in record.events]), record)
+    offsets = _in_samples(np.array([event.offset for event in record.events]), record)
+    return onsets, offsets
 
 
 def seizure_labeler(ictal_share: float = 1.0, margin: float = 0.0) -> Labeler:
@@ -88,20 +101,20 @@ def seizure_labeler(ictal_share: float = 1.0, margin: float = 0.0) -> Labeler:
     return Labeler(classes=(BACKGROUND, SEIZURE), positive=1, label=label, marks_seizures=True)
 
 
-def record_labeler(classes: Mapping[str, Sequence[str]], positive: int, ictal_share: float | None = 1.0) -> Labeler:
+def record_labeler(classes: Mapping[str, Sequence[str]], positive: int, ictal_share: float = 1.0) -> Labeler:
     """Returns the default labeler of data with one label for each record.
 
     Args:
         classes: The record labels that make up each class, by the name of the class.
         positive: The index of the positive class.
         ictal_share: In a record that also has seizures, the label is taken to describe those. A window gets it only if
-            this fraction of the window lies in one. With None, every window gets it.
+            this fraction of the window lies in one. With 0, every window gets it.
     """
     class_of = {label: index for index, labels in enumerate(classes.values()) for label in labels}
 
     def label(record: Source, starts: np.ndarray, length: int) -> np.ndarray:
         labels = np.full(len(starts), class_of.get(record.label or "", UNLABELLED))
-        if record.events and ictal_share is not None:
+        if record.events:
             labels[label_seizures(record, starts, length, ictal_share, margin=0) != 1] = UNLABELLED
         return labels
 
@@ -131,7 +144,8 @@ def function_labeler(
     classes = order_classes([name for name in found if name is not None])
     if len({name.casefold() for name in classes}) < len(classes):
         warn(f"Some classes differ only in case, and are taken as different classes: {short_list(classes, 20)}.")
-    if len(classes) < 2:
+    has_seizures = any(record.events for record in dataset.records)
+    if len(classes) < (2 if has_seizures or function.target not in BUILT_IN.values() else 1):
         given = f"only '{classes[0]}'" if classes else "no class"
         raise UserError(
             f"{function.label} gives {given} on {dataset.title}, and a classifier needs two. "
@@ -173,26 +187,17 @@ def _call(function: Component, record: Source, starts: np.ndarray, length: int, 
     contract = "map (record, starts, length) to a class name or None for each window"
     with function.expected_to(contract):
         returned = function(record, starts / record.fs, length / record.fs, **offered)
-    if isinstance(returned, str) or not np.iterable(returned):
+    if isinstance(returned, str | Mapping) or not np.iterable(returned):
         raise UserError(f"{function.label} must {contract}, but it returned {returned!r} for {record.name}.")
     names = returned.tolist() if hasattr(returned, "tolist") else list(returned)
     if len(names) != len(starts):
         raise UserError(
             f"{function.label} returned {len(names)} labels for the {len(starts)} windows of {record.name}."
         )
-    wrong = [name for name in names if name == "" or not isinstance(name, str | int | np.integer | np.bool_ | None)]
-    if wrong:
-        raise UserError(
-            f"{function.label} must {contract}, but it returned {short_list(map(repr, wrong), 1)} for {record.name}."
-        )
+    for name in names:
+        if not isinstance(name, str | int | np.integer | np.bool_ | None) or name == "":
+            raise UserError(f"{function.label} must {contract}, but it gave {name!r:.60} to a window of {record.name}.")
     return [None if name is None else str(name) for name in names]
-
-
-def _overlaps(record: Source, starts: np.ndarray, length: int) -> np.ndarray:
-    """Returns the samples that each window has in common with each seizure. A negative value is their distance."""
-    onsets = _in_samples(np.array([event.onset for event in record.events]), record)
-    offsets = _in_samples(np.array([event.offset for event in record.events]), record)
-    return np.minimum(starts[:, None] + length, offsets) - np.maximum(starts[:, None], onsets)
 
 
 def _in_samples(seconds: np.ndarray, record: Source) -> np.ndarray:

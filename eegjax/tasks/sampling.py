@@ -7,17 +7,18 @@ import numpy as np
 
 from eegjax.data.recording import Source
 from eegjax.data.store import Dataset
-from eegjax.errors import UserError, short_list
+from eegjax.errors import short_list
 from eegjax.tasks.forecasting import NO_SEIZURE
-from eegjax.tasks.labeling import UNLABELLED, Labeler, main_seizure, window_starts
-from eegjax.tasks.windows import Task, WindowSizes, WindowTable
+from eegjax.tasks.intervals import touches
+from eegjax.tasks.labeling import UNLABELLED, Labeler, main_seizure, seizures_in_samples, window_starts
+from eegjax.tasks.windows import Task, WindowSizes, WindowTable, no_window_error
 
 _NO_PIECE = -1
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Sampling:
-    """Which of the labelled pieces a task keeps. The fields are config keys under `data` and `split`."""
+    """Which of the labelled pieces a task keeps. The fields are arguments of `eegjax.windows`."""
 
     background_hours: float | None = None
     balance: bool = False
@@ -36,11 +37,12 @@ def make_task(
     if keep_every_seizure:
         pieces = _add_missed_seizures(dataset, labeler, pieces, sizes.piece)
     available = np.bincount(pieces.label, minlength=len(labeler.classes))
-    if not available.all():
-        raise UserError(
-            f"{dataset.title} gives no window of {sizes.piece / dataset.fs:.3g} s of class "
-            f"'{labeler.classes[available.argmin()]}'. Shorten window.length (and window.piece), or check the labels."
-        )
+    if not available.any():
+        raise no_window_error(dataset, sizes, labeler.classes[0] if labeler.classes else None)
+    # Recordings without any seizure are of use to a learner that needs no labels.
+    is_free_of_seizures = dataset.continuous and not any(record.events for record in dataset.records)
+    if not available.all() and not is_free_of_seizures:
+        raise no_window_error(dataset, sizes, labeler.classes[available.argmin()])
     notes = _notes_on_unused_data(dataset, labeler, pieces, sizes.piece)
 
     random = np.random.default_rng([seed, 0])
@@ -56,7 +58,8 @@ def make_task(
         pieces = _thin(pieces, pools, random, seizures=seizures)
 
     windows = _labelled_grid(dataset, labeler, sizes.length, stride=sizes.train_stride)
-    owners = _owning_pieces(pieces, windows, sizes)
+    # Without labels, the windows after a stretch's last whole piece are as good as any.
+    owners = _owning_pieces(pieces, windows, sizes, or_earlier=not labeler.classes)
     windows = windows.take((owners != _NO_PIECE) & (pieces.label[owners] == windows.label))
     if keep_every_seizure:
         windows = _add_window_for_each_seizure(dataset, pieces, windows, sizes)
@@ -67,9 +70,10 @@ def make_task(
         sizes=sizes,
         pieces=pieces,
         windows=windows,
-        window_piece=_owning_pieces(pieces, windows, sizes),
+        window_piece=_owning_pieces(pieces, windows, sizes, or_earlier=not labeler.classes),
         available=available,
         notes=notes,
+        repeats=sampling.repeats,
     )
     if sampling.shuffle_labels:
         task = _shuffle_labels(task, pools, random)
@@ -109,9 +113,11 @@ def _add_missed_seizures(dataset: Dataset, labeler: Labeler, pieces: WindowTable
         if not record.events:
             continue
         own = pieces.take(pieces.record == index)
-        for event in record.events:
-            onset = round(event.onset * record.fs)
-            offset = round(event.offset * record.fs)
+        onsets, offsets = seizures_in_samples(record)
+        ictal = own.start[own.label > 0]
+        is_missed = ~touches(onsets, offsets - onsets, ictal, ictal + length)
+        for onset, offset in zip(onsets[is_missed].tolist(), offsets[is_missed].tolist()):
+            # The piece that was added for the seizure before may cover this one too.
             if np.any((own.label > 0) & (own.start < offset) & (own.start + length > onset)):
                 continue
             starts = _free_starts(record, taken=own.start, onset=onset, offset=offset, length=length)
@@ -171,8 +177,8 @@ def _count_seizures_with_piece(dataset: Dataset, ictal: WindowTable, length: int
     count = 0
     for index, record in enumerate(dataset.records):
         starts = ictal.start[ictal.record == index] / record.fs
-        for event in record.events:
-            count += bool(np.any((starts < event.offset) & (starts + length / record.fs > event.onset)))
+        onsets, durations = np.reshape([tuple(event) for event in record.events], (-1, 2)).T
+        count += int(touches(onsets, durations, starts, starts + length / record.fs).sum())
     return count
 
 
@@ -219,7 +225,7 @@ def _shuffle_labels(task: Task, pools: np.ndarray, random: np.random.Generator) 
         labels[unit_pools == pool] = random.permutation(labels[unit_pools == pool])
     pieces = pieces._replace(label=labels[unit_of_row])
     windows = task.windows._replace(label=pieces.label[task.window_piece])
-    return dataclasses.replace(task, pieces=pieces, windows=windows)
+    return dataclasses.replace(task, pieces=pieces, windows=windows, shuffled=True)
 
 
 def _repeat_examples(task: Task, repeats: int) -> Task:
@@ -234,11 +240,18 @@ def _repeat_examples(task: Task, repeats: int) -> Task:
     )
 
 
-def _owning_pieces(pieces: WindowTable, windows: WindowTable, sizes: WindowSizes) -> np.ndarray:
-    """Returns the row of the piece that holds each window's centre, or `_NO_PIECE`."""
+def _owning_pieces(
+    pieces: WindowTable, windows: WindowTable, sizes: WindowSizes, *, or_earlier: bool = False
+) -> np.ndarray:
+    """Returns the row of the piece that holds each window's centre, or `_NO_PIECE`.
+
+    With `or_earlier`, a window whose centre lies in no piece gets the last piece before it in its record.
+    """
     # Record and sample are packed into one integer, so that one sorted search serves for all records.
     piece_keys = (pieces.record << 40) + pieces.start
     centre_keys = (windows.record << 40) + windows.start + sizes.length // 2
     rows = np.searchsorted(piece_keys, centre_keys, side="right") - 1
     is_inside = (rows >= 0) & (centre_keys - piece_keys[rows] < sizes.piece)
+    if or_earlier:
+        is_inside = (rows >= 0) & (pieces.record[rows] == windows.record)
     return np.where(is_inside, rows, _NO_PIECE)

@@ -1,7 +1,7 @@
-"""Training: from a module, a loss, an optimiser and batches to weights.
+"""The trainer, which takes any learner's steps for many folds at once.
 
-This package knows no config and no run folder. Start reading at `step.py`, where the gradient is taken, and go on to
-`trainer.py`, which runs that step for many folds on the devices.
+This package knows no config, and the trainer knows no classes or logits. Start reading at `fit.py`. Then `rounds.py`
+has the loop on the host, and `program.py` what the devices run.
 """
 
 from eegjax.training.losses import cross_entropy, focal_loss

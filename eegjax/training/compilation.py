@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import jax
 
-_OPTION = "jax_exec_time_optimization_effort"
+_OPTION = "jax_optimization_level"
 # At its full effort the compiler takes minutes over float32 convolutions, to save a few milliseconds in each step.
 # That pays only from about this many steps on one device.
 _STEPS_WORTH_FULL_EFFORT = 100_000
@@ -13,15 +13,18 @@ _STEPS_WORTH_FULL_EFFORT = 100_000
 
 @contextlib.contextmanager
 def compile_effort(platform: str, steps: int = 0) -> Iterator[None]:
-    """Lets a TPU compile quickly, unless it will take very many `steps`, or the user has set JAX's option."""
-    if platform != "tpu" or steps >= _STEPS_WORTH_FULL_EFFORT or jax.config.values[_OPTION]:
+    """Lets a TPU compile quickly, unless it will take very many `steps`, or the user has set JAX's option.
+
+    The option only saves time, so a JAX that lacks it compiles as usual.
+    """
+    if platform != "tpu" or steps >= _STEPS_WORTH_FULL_EFFORT or jax.config.values.get(_OPTION) != "UNKNOWN":
         yield
         return
-    jax.config.update(_OPTION, -1.0)
+    jax.config.update(_OPTION, "O1")
     try:
         yield
     finally:
-        jax.config.update(_OPTION, 0.0)
+        jax.config.update(_OPTION, "UNKNOWN")
 
 
 def quickest_compilation(platform: str) -> dict[str, int | bool]:

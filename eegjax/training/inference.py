@@ -1,36 +1,51 @@
-"""Running a model over many windows. Batches are padded to a few sizes, so that little is compiled."""
+"""Running a compiled function over many examples. Batches are padded to a few sizes, so that little is compiled."""
 
-import functools
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from eegjax.learners.pipeline import Pipeline, Weights
+from eegjax.errors import UserError
 from eegjax.training.compilation import compile_effort
 
-_MAX_DEVICES = 4  # Reading a file cannot keep more devices busy.
+_VALUES_IN_BATCH = 2**20
+
+
+def batch_size_for(values: int) -> int:
+    """Returns how many examples of this many values to run at once outside training. It is a power of four."""
+    return next((size for size in (256, 64, 16, 4) if size * values <= _VALUES_IN_BATCH), 1)
 
 
 def map_batches(
-    function: Callable[[np.ndarray], Array], batches: Iterable[np.ndarray], min_size: int = 1
-) -> np.ndarray:
-    """Applies a jitted function to each batch, and concatenates the results.
+    function: Callable[[Any], Any], batches: Iterable[Any], min_size: int = 1, name: str = "The function"
+) -> Any:
+    """Applies a jitted function to each batch, and concatenates the results. Both may be pytrees.
 
     Each batch is padded to a power of four, and to no less than `min_size` or the batch before it.
     """
-    # The results go into one buffer. Small arrays kept among the large batches would fragment the heap.
-    buffer = bytearray()
+    # Each leaf of the results goes into one buffer. Small arrays kept among the large batches would fragment the heap.
+    buffers: list[bytearray] = []
     padded_size = min_size
+    total = 0
     for batch in batches:
-        padded_size = max(padded_size, next_power_of_four(len(batch)))
+        size = len(jax.tree.leaves(batch)[0])
+        padded_size = max(padded_size, next_power_of_four(size))
         with compile_effort(jax.default_backend()):
-            result = np.asarray(function(_pad(batch, padded_size)))[: len(batch)]
-        buffer += result.tobytes()
-    return np.frombuffer(buffer, result.dtype).reshape(-1, *result.shape[1:])
+            leaves, structure = jax.tree.flatten(function(pad(batch, padded_size)))
+        buffers = buffers or [bytearray() for _ in leaves]
+        for buffer, leaf in zip(buffers, leaves):
+            if leaf.shape[:1] != (padded_size,):
+                raise UserError(
+                    f"{name} must return arrays with the batch first, but for a batch of {padded_size} it returned "
+                    f"the shape {leaf.shape}."
+                )
+            buffer += np.asarray(leaf)[:size].tobytes()
+        total += size
+    arrays = [
+        np.frombuffer(buffer, leaf.dtype).reshape(total, *leaf.shape[1:]) for buffer, leaf in zip(buffers, leaves)
+    ]
+    return jax.tree.unflatten(structure, arrays)
 
 
 def next_power_of_four(count: int) -> int:
@@ -41,46 +56,12 @@ def next_power_of_four(count: int) -> int:
     return power
 
 
-def windows_on_all_devices(pipeline: Pipeline, channels: int) -> int:
-    """Returns how many windows `parallel_probabilities` runs at once."""
-    return len(_devices()) * pipeline.batch_size(channels)
+def pad(batch: Any, size: int) -> Any:
+    """Pads each array of a batch to `size` rows by repeating its last row."""
 
+    def pad_array(array: np.ndarray) -> np.ndarray:
+        if len(array) >= size:
+            return array
+        return np.concatenate([array, np.repeat(array[-1:], size - len(array), axis=0)])
 
-def replicate(weights: Weights) -> Weights:
-    """Puts a copy of the weights on each device that `parallel_probabilities` uses."""
-    mesh = Mesh(np.array(_devices()), "devices")
-    return jax.device_put(weights, NamedSharding(mesh, PartitionSpec()))
-
-
-def parallel_probabilities(pipeline: Pipeline, weights: Weights, windows: np.ndarray) -> np.ndarray:
-    """Computes `Pipeline.probabilities` with one full batch on each device, however few the windows are.
-
-    Weights that come from `replicate` are not copied to the devices again in each call.
-    """
-    devices = _devices()
-    size = windows_on_all_devices(pipeline, windows.shape[2])
-    results: list[Array] = []
-    for first in range(0, len(windows), size):
-        batches = _pad(windows[first : first + size], size).reshape(len(devices), -1, *windows.shape[1:])
-        with compile_effort(jax.default_backend()):
-            results.append(_pmapped_probabilities(pipeline, devices)(weights, batches))
-        # Waiting for the previous call lets the host prepare one call ahead, and no more.
-        jax.block_until_ready(results[-2:-1])
-    merged = [np.asarray(result).reshape(size, *result.shape[2:]) for result in results]
-    return np.concatenate(merged)[: len(windows)]
-
-
-def _devices() -> tuple[Any, ...]:
-    return tuple(jax.local_devices()[:_MAX_DEVICES])
-
-
-@functools.lru_cache(maxsize=32)
-def _pmapped_probabilities(pipeline: Pipeline, devices: tuple[Any, ...]) -> Callable[..., Array]:
-    return jax.pmap(pipeline.probabilities, in_axes=(None, 0), devices=devices)
-
-
-def _pad(batch: np.ndarray, size: int) -> np.ndarray:
-    """Pads a batch to `size` rows by repeating its last row."""
-    if len(batch) >= size:
-        return batch
-    return np.concatenate([batch, np.repeat(batch[-1:], size - len(batch), axis=0)])
+    return jax.tree.map(pad_array, batch)

@@ -1,80 +1,65 @@
-"""The logs that a run writes while it trains: one CSV file for each fold, and optionally TensorBoard's events."""
+"""The logs that training writes: one CSV file for each fold, and optionally TensorBoard's events."""
 
 import contextlib
 import csv
 import importlib.util
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from eegjax.errors import UserError
 from eegjax.files import csv_text, write_text
-from eegjax.training.folds import Callback, Validation
 
 _NOT_CURVES = ("fold", "step", "total_steps")
 
 
-@contextlib.contextmanager
-def open_logs(
-    workdir: Path, loss_names: Sequence[str], validation: Validation | None, *, tensorboard: bool
-) -> Iterator[list[Callback]]:
-    """Opens a run's logs, and yields the callbacks that write to them."""
-    score_names = [f"validation_{name}" for name in validation.scores] if validation else []
-    csv_log = CsvLog(workdir / "logs", [*loss_names, *score_names])
-    with contextlib.closing(TensorBoardLog(workdir / "tensorboard")) as tensorboard_log:
-        yield [csv_log, tensorboard_log] if tensorboard else [csv_log]
-
-
 def require_tensorboard() -> None:
     if importlib.util.find_spec("tensorboardX") is None:
-        raise UserError("train.tensorboard needs tensorboardX. Install eegjax's `tensorboard` extra, or that package.")
+        raise UserError("TensorBoard needs tensorboardX. Install eegjax's `tensorboard` extra, or that package.")
 
 
-class CsvLog:
-    """A callback that appends each entry to its fold's CSV file."""
+class Log:
+    """Appends each entry of one fold's log to `workdir/logs/<fold>.csv`, and to `workdir/tensorboard/<fold>`."""
 
-    def __init__(self, folder: Path, columns: Sequence[str]):
-        self._folder, self._columns = folder, ["step", "learning_rate", *columns]
-        self._begun: set[str] = set()
+    def __init__(self, workdir: Path, fold: str, *, tensorboard: bool):
+        self._path = workdir / "logs" / f"{fold}.csv"
+        self._events = workdir / "tensorboard" / fold if tensorboard else None
+        self._columns: list[str] = []
+        self._writer: Any = None
 
-    def __call__(self, entry: Mapping[str, Any]) -> None:
-        path = self._folder / f"{entry['fold']}.csv"
-        if entry["fold"] not in self._begun:
-            self._begun.add(entry["fold"])
-            write_text(path, csv_text([self._columns, *self._rows_before(path, entry["step"])]))
-        values = [f"{entry[name]:.6g}" if name in entry else "" for name in self._columns[1:]]
-        with path.open("a", encoding="utf-8") as file:
-            file.write(",".join([str(entry["step"]), *values]) + "\n")
-
-    def _rows_before(self, path: Path, step: int) -> list[list[Any]]:
-        """Returns the logged rows before `step`. A resumed run repeats the later steps, and logs them again."""
-        kept = []
-        with contextlib.suppress(FileNotFoundError, ValueError), path.open(encoding="utf-8", newline="") as file:
-            for row in list(csv.reader(file))[1:]:
-                if len(row) == len(self._columns) and int(row[0]) < step:
-                    kept.append([int(row[0]), *(float(cell) if cell else "" for cell in row[1:])])
-        return kept
-
-
-class TensorBoardLog:
-    """A callback that writes each entry as TensorBoard scalars."""
-
-    def __init__(self, folder: Path):
-        self._folder = folder
-        self._writers: dict[str, Any] = {}
-
-    def __call__(self, entry: Mapping[str, Any]) -> None:
-        from tensorboardX import SummaryWriter
-
-        fold, step = entry["fold"], entry["step"]
-        if fold not in self._writers:
-            self._writers[fold] = SummaryWriter(str(self._folder / fold), purge_step=step, flush_secs=5)
-        for name, value in entry.items():
-            if name not in _NOT_CURVES:
-                self._writers[fold].add_scalar(name.replace("validation_", "validation/", 1), value, step)
-        if step == entry["total_steps"]:
-            self._writers.pop(fold).close()
+    def write(self, entry: Mapping[str, Any]) -> None:
+        step = entry["step"]
+        values = {name: value for name, value in entry.items() if name not in _NOT_CURVES}
+        if not self._columns or not set(values) <= set(self._columns):
+            self._rewrite(list(values), before=step)
+        cells = [f"{values[name]:.6g}" if name in values else "" for name in self._columns[1:]]
+        with self._path.open("a", encoding="utf-8") as file:
+            file.write(",".join([str(step), *cells]) + "\n")
+        if self._events:
+            self._write_events(values, step)
 
     def close(self) -> None:
-        while self._writers:
-            self._writers.popitem()[1].close()
+        if self._writer:
+            self._writer.close()
+        self._writer = None
+
+    def _rewrite(self, names: list[str], before: int) -> None:
+        """Writes the file anew with a column for each name. A resumed fold repeats later steps, so those are cut."""
+        kept = []
+        with contextlib.suppress(FileNotFoundError, ValueError), self._path.open(encoding="utf-8", newline="") as file:
+            header, *rows = csv.reader(file)
+            header = [name.removeprefix("'") for name in header]
+            for row in rows:
+                if len(row) == len(header) and int(row[0]) < before:
+                    numbers = {name: float(cell) for name, cell in zip(header, row) if cell}
+                    kept.append({**numbers, "step": int(row[0])})
+        self._columns = list(dict.fromkeys(["step", *(name for numbers in kept for name in numbers), *names]))
+        table = [[numbers.get(name, "") for name in self._columns] for numbers in kept]
+        write_text(self._path, csv_text([self._columns, *table]))
+
+    def _write_events(self, values: Mapping[str, float], step: int) -> None:
+        from tensorboardX import SummaryWriter
+
+        self._writer = self._writer or SummaryWriter(str(self._events), purge_step=step, flush_secs=5)
+        for name, value in values.items():
+            self._writer.add_scalar(name.replace("validation_", "validation/", 1), value, step)

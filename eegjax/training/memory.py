@@ -38,12 +38,12 @@ def signal_budget(device: Any) -> int:
     return min(host_bytes() // 4, own // 2 if own else _MAX_SIGNAL_ON_CPU)
 
 
-def empty_aligned(shape: tuple[int, ...]) -> np.ndarray:
-    """Returns an uninitialised float32 array that CPU devices can share.
+def empty_aligned(shape: tuple[int, ...], dtype: Any = np.float32) -> np.ndarray:
+    """Returns an uninitialised array that CPU devices can share.
 
     They share an array only if it is aligned to 64 bytes. Otherwise each device gets a copy.
     """
-    size = 4 * math.prod(shape)
+    size = np.dtype(dtype).itemsize * math.prod(shape)
     buffer = np.empty(size + _ALIGNMENT, np.uint8)
     first = -buffer.ctypes.data % _ALIGNMENT
-    return buffer[first : first + size].view(np.float32).reshape(shape)
+    return buffer[first : first + size].view(dtype).reshape(shape)

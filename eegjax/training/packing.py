@@ -1,44 +1,27 @@
-"""Packing several folds onto each device, with `vmap` inside `pmap`, and estimating how many of them fit."""
+"""Estimating how many folds can be packed onto one device, with `vmap` inside `pmap`."""
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from eegjax.learners.step import TrainSpec, TrainState
 from eegjax.training.memory import device_bytes
+from eegjax.training.program import FoldInputs, Program, StepInputs
 
 _MAX_FOLDS = 32
 # Only this fraction of the free memory is planned for, because the allocator fragments and testing needs room too.
 _USABLE_FRACTION = 0.6
 
 
-def steps_on_one_device(spec: TrainSpec, *, packed: bool, signal_per_fold: bool = False) -> Callable[..., Any]:
-    """Returns `spec.run`. If `packed`, it is mapped over a leading axis of folds."""
-    if not packed:
-        return spec.run
-    signal_axis = 0 if signal_per_fold else None
-    return jax.vmap(functools.partial(spec.run, vmapped=True), in_axes=(0, signal_axis, 0))
-
-
-@functools.lru_cache(maxsize=32)
-def parallel_steps(
-    spec: TrainSpec, devices: tuple[Any, ...], *, packed: bool, signal_per_fold: bool
-) -> Callable[..., Any]:
-    """Returns `steps_on_one_device` mapped over devices. The axes have no names, so no statistic can cross folds."""
-    run = steps_on_one_device(spec, packed=packed, signal_per_fold=signal_per_fold)
-    signal_axis = 0 if signal_per_fold else None
-    return jax.pmap(run, in_axes=(0, signal_axis, 0), devices=devices)
-
-
-def folds_that_fit(spec: TrainSpec, state: TrainState, steps: int, device: Any, signal_bytes: int) -> int:
+def folds_that_fit(
+    program: Program, state: Any, fold: FoldInputs, inputs: StepInputs, *, device: Any, signal_bytes: int
+) -> int:
     """Estimates how many folds fit on a device beside the signal, from the compiler's figures for one fold."""
     memory = device_bytes(device)
     if not memory:
         return 1
-    lowered = jax.jit(spec.run).lower(state, np.zeros(spec.window_shape, np.float32), spec.example_inputs(steps))
+    one_example = np.zeros(program.slices.shape, np.float32).ravel() if program.slices else None
+    lowered = jax.jit(program.run).lower(state, fold, one_example, inputs)
     # Under vmap, the GPU's compiler turns a convolution's gradients into grouped forward convolutions, and so gives up
     # cuDNN's kernels for gradients. The TPU's compiler has no such trouble.
     if device.platform == "gpu" and "stablehlo.convolution" in lowered.as_text():

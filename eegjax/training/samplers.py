@@ -6,6 +6,7 @@ The choice depends only on the seed, the fold and the step. So neither the numbe
 import dataclasses
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,13 @@ class BatchSampler:
     size: int = 32
     balance: bool = False
     steps_per_batch: int = 1  # more than one if a stateful model is fed each window in chunks
+
+    def of(
+        self, fold: Any, labels: np.ndarray | None = None, weights: np.ndarray | None = None
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """Returns the sampler of a `FittedFold`. It needs the training `labels` only to balance them."""
+        labels = np.zeros(len(fold.train), np.int8) if labels is None else labels
+        return self.sampler(labels, fold.seed, fold.number, weights)
 
     def sampler(
         self, labels: np.ndarray, seed: int, fold: int, weights: np.ndarray | None = None

@@ -140,7 +140,7 @@ def test_named_sweeps_list_their_points(command, config, sweep, points):
 
 @pytest.mark.slow
 def test_a_sweep_shares_its_program_and_goes_on_after_a_failed_point(command, small_bonn, bonn_run, tmp_path):
-    from eegjax.training.packing import parallel_steps
+    from eegjax.training.program import parallel_steps
 
     words = ("sweep", "--config=ullah_p1dcnn:smoke", f"--config.data.path={small_bonn}", f"--workdir={tmp_path}")
     parallel_steps.cache_clear()

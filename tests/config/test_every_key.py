@@ -1,6 +1,7 @@
 """Every config key takes effect, or is refused or reported by name, whichever way it comes in."""
 
 import json
+import re
 import warnings
 
 import numpy as np
@@ -57,6 +58,7 @@ VALUES = {
     "augment.flip": True,
     "augment.channel_drop": 0.5,
     "augment.function": "mixup",
+    "learner.function": lambda: eegjax.Learner(lambda key, batch: 0, lambda state, batch, key: (state, {})),
     "model.module": "eegjax.models.GRUClassifier",
     "loss.function": "focal",
     "loss.classification": 0,
@@ -113,10 +115,20 @@ VALUES = {
     "detection.merge": 5,
     "detection.stuck_share": 0,
 }
-# These name the run, or change only its speed and memory. tests/training/test_trainer.py covers the latter.
+# These name the run, or change only its speed and memory. tests/training/test_fit.py covers the latter.
 CHANGE_NO_RESULT = {
     *("name", "recipe"),
-    *("train.folds_per_device", "train.memory_gb", "train.steps_per_call", "train.checkpoint_seconds"),
+    *(
+        "train.devices_per_fold",
+        "train.folds_per_device",
+        "train.memory_gb",
+        "train.steps_per_call",
+        "train.checkpoint_seconds",
+    ),
+}
+# An error shows that a key was read only if it names the key, or else the fault that its value has here.
+REFUSED_FOR = {
+    "data.path": "no store .*nowhere.h5",
 }
 SECTIONS = sorted({key.partition(".")[0] for key in VALUES})
 BASE = {"eval.events": True}
@@ -135,7 +147,9 @@ def ignored_keys(way_in, keys):
         with warnings.catch_warnings(record=True, action="always") as caught:
             try:
                 result = way_in({key: value})
-            except eegjax.UserError:
+            except eegjax.UserError as error:
+                if key not in str(error) and not re.search(REFUSED_FOR.get(key, "(?!)"), str(error)):
+                    ignored.append(f"{key}: {error}")
                 continue
         is_named = any(key in str(warning.message) for warning in caught)
         if result == unchanged and not is_named:
@@ -146,10 +160,10 @@ def ignored_keys(way_in, keys):
 def contents(folder):
     """Returns all that a run has found out, without its copy of the config."""
     metrics = json.loads((folder / "metrics.json").read_text())
-    models = [read_arrays(path) for path in sorted((folder / "models").iterdir())]
+    models = [read_arrays(path) for path in sorted(folder.glob("models/*"))]
     return (
         sorted(path.name for path in folder.iterdir()),
-        (folder / "predictions.csv").read_text(),
+        [path.read_text() for path in folder.glob("predictions.csv")],
         {name: value for name, value in metrics.items() if name != "notes"},
         [note for note in metrics["notes"] if any(key in note for key in VALUES)],
         [(metadata, [array.tobytes() for array in arrays.values()]) for metadata, arrays in models],

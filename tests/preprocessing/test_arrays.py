@@ -93,6 +93,19 @@ def test_notch_equals_scipy_away_from_the_ends():
     assert_allclose(pre.notch(x, 256, 50)[1000:-1000], expected[1000:-1000], atol=5e-3)
 
 
+@pytest.mark.parametrize(
+    ("fs", "mains", "samples"), [(128, 50, 128), (256, 60, 512), (173.61, 50, 100), (500, 50, 5000)]
+)
+@pytest.mark.parametrize("off_by", [0, 0.05])
+def test_notch_removes_hum_up_to_the_ends_and_keeps_the_eeg(fs, mains, samples, off_by):
+    time = np.arange(samples)[:, None] / fs
+    hum = 100 * np.sin(2 * np.pi * (mains + off_by) * time + np.linspace(0, 6, 8))
+    eeg = 300 + 40 * time + 30 * np.sin(2 * np.pi * 7 * time + np.linspace(0, 6, 8))
+    error = pre.notch(hum + eeg, fs, mains) - eeg
+    assert np.sqrt(np.mean(error**2)) < 0.03 * np.sqrt(np.mean(hum**2))
+    assert np.abs(error).max() < 8
+
+
 @pytest.mark.parametrize(("fs", "new_fs"), [(250, 256), (512, 256), (100, 300)])
 def test_resample_equals_scipy(fs, new_fs):
     x = noise(2, 701, 2)

@@ -39,9 +39,16 @@ def test_zeros_stay_zeros():
     assert_array_equal(add_noise(KEY, np.zeros((256, 1)), 256.0, "white", 0), 0)
 
 
+def test_muscle_noise_ends_at_nyquist():
+    noise = np.asarray(add_noise(KEY, X[:, :500], 100, "muscle", 0) - X[:, :500])
+    power = np.abs(np.fft.rfft(noise, axis=-2)) ** 2
+    assert power[:, :100].sum() < 1e-6 * power[:, 100:].sum()
+    assert np.mean(noise**2) == pytest.approx(np.mean(X[:, :500] ** 2), rel=1e-3)
+
+
 @pytest.mark.parametrize(
     ("fs", "kind", "samples", "message"),
-    [(100, "muscle", 512, "Nyquist"), (256, "hum", 512, "muscle, eye"), (256, "eye", 16, "too few")],
+    [(40, "muscle", 512, "Nyquist"), (256, "hum", 512, "muscle, eye"), (256, "eye", 16, "too few")],
 )
 def test_impossible_noise_is_explained(fs, kind, samples, message):
     with pytest.raises(UserError, match=message):

@@ -44,7 +44,7 @@ def uneven(recording_of):
 def test_each_recording_is_scored_once_whatever_the_cap(tiny, uneven, keys):
     plan = make_plan(tiny({**ALL_FOLDS, "data.background_hours": 0.005, **keys}, uneven))
     assert sorted(np.concatenate([fold.test_records for fold in plan.folds])) == list(range(22))
-    assert not any(set(fold.test_records) & set(plan.task.pieces.record[fold.train]) for fold in plan.folds)
+    assert not any(set(fold.test_records) & set(plan.task.pieces.record[fold.train.pieces]) for fold in plan.folds)
 
 
 def test_event_scores_count_the_seizures_of_recordings_without_a_window(tiny, uneven, tmp_path):

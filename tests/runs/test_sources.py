@@ -7,7 +7,7 @@ from scipy import stats
 
 import eegjax
 from eegjax.evaluation.events import count_events, event_scores
-from eegjax.evaluation.fold_results import FoldResult
+from eegjax.evaluation.predictions import Predictions
 from eegjax.evaluation.run_events import RunEvents
 from eegjax.files import read_arrays
 from eegjax.preprocessing import resample
@@ -80,13 +80,13 @@ def test_the_report_has_the_control_the_interval_the_sources_and_the_curve(metri
 
 def test_a_folds_threshold_comes_from_the_other_folds_alone(config, metrics):
     plan = make_plan(config)
-    results = {f.name: FoldResult(*read_arrays(Path(metrics["workdir"]) / f"folds/{f.name}.npz")) for f in plan.folds}
+    results = {f.name: Predictions(*read_arrays(Path(metrics["workdir"]) / f"folds/{f.name}.npz")) for f in plan.folds}
 
     def thresholds(level_of_first):
         for place, (_, arrays) in enumerate(results.values()):
             if "traces/test/smoothed" in arrays:
                 arrays["traces/test/smoothed"][:] = 0.9 if place else level_of_first
-        events = RunEvents(plan.task.dataset.records, plan.folds, results, plan.event_settings)
+        events = RunEvents(plan.task.dataset.records, plan.folds, results, plan.evaluation.event_settings)
         return [choice.threshold for choice in events.choices.values()]
 
     quiet, loud = thresholds(0.1), thresholds(0.99)

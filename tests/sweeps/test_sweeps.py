@@ -13,7 +13,7 @@ from sklearn import calibration, metrics
 import eegjax
 from eegjax.evaluation import ranking
 from eegjax.evaluation.statistics import holm
-from eegjax.training.trainer import Trainer
+from eegjax.training.rounds import Loop
 
 GRID = {"train.learning_rate": [1e-7, 0.03], "train.steps": [20, 30]}
 
@@ -104,8 +104,8 @@ class Own(nn.Module):
 @pytest.mark.parametrize("model", [{}, {"model.module": Own}], ids=["built in", "own"])
 def test_seeds_share_a_round_and_get_what_they_would_alone(tiny, tmp_path, monkeypatch, no_report, model):
     keys = {**model, "split.scheme": "holdout", "data.background_hours": 0.01}
-    rounds, usual = [], Trainer.train
-    monkeypatch.setattr(Trainer, "train", lambda self, x, jobs: rounds.append(len(jobs)) or usual(self, x, jobs))
+    rounds, usual = [], Loop.train
+    monkeypatch.setattr(Loop, "train", lambda *arguments: rounds.append(len(arguments[3])) or usual(*arguments))
     *_, last = eegjax.sweep(tiny(keys), workdir=tmp_path / "sweep", seeds=[0, 1, 2])
     assert rounds == [3]
     eegjax.run(tiny({**keys, "seed": 2}), tmp_path / "alone")

@@ -7,9 +7,10 @@ from numpy.testing import assert_array_equal
 from eegjax import Event, UserError
 from eegjax.data.recording import Source
 from eegjax.data.store import Dataset
+from eegjax.tasks.folds import Split
 from eegjax.tasks.labeling import label_seizures, record_labeler, seizure_labeler
 from eegjax.tasks.sampling import Sampling, make_task
-from eegjax.tasks.splits import Split, make_folds
+from eegjax.tasks.schemes import make_folds
 from eegjax.tasks.windows import WindowSizes
 from eegjax.training.samplers import BatchSampler
 
@@ -38,13 +39,18 @@ def bonn_task():
     )
 
 
+def folds_with_tests(task, split):
+    folds, left_out = make_folds(task, split)
+    return [fold for fold in folds if len(fold.test)], left_out
+
+
 def test_ullahs_folds():
     task = bonn_task()
-    folds, _ = make_folds(task, Split(), 0)
-    assert_array_equal(np.sort(np.concatenate([fold.test for fold in folds])), np.arange(2000))
+    folds, _ = folds_with_tests(task, Split())
+    assert_array_equal(np.sort(np.concatenate([fold.test.pieces for fold in folds])), np.arange(2000))
     for fold in folds:
-        assert_array_equal(np.bincount(task.pieces.record[fold.test] // 100), [10 * 4] * 5)
-        assert_array_equal(np.bincount(task.windows.record[task.windows_of(fold.train)] // 100), [5130] * 5)
+        assert_array_equal(np.bincount(task.pieces.record[fold.test.pieces] // 100), [10 * 4] * 5)
+        assert_array_equal(np.bincount(task.windows.record[task.windows_of(fold.train.pieces)] // 100), [5130] * 5)
     assert task.test_windows(np.array([1])).start.tolist() == [1024, 1280, 1536]
 
 
@@ -79,12 +85,12 @@ def test_cap_balance_and_shuffle():
 @pytest.mark.parametrize("group", ["record", "subject"])
 def test_no_group_is_on_two_sides(group, scheme, seed):
     task = make_task(patients(2, 3, 4, 1, 2), WindowSizes(10, 5, 20, 5), seizure_labeler(), seed)
-    folds, _ = make_folds(task, Split(scheme, group, 3, validation_share=0.25), seed)
+    folds, _ = folds_with_tests(task, Split(scheme=scheme, group=group, folds=3, validation_share=0.25, seed=seed))
     divisor = 6 if group == "subject" else 1
     for fold in folds:
         sides = [
             set(task.windows.record[task.windows_of(rows)] // divisor)
-            for rows in (fold.train, fold.validation, fold.test)
+            for rows in (fold.train.pieces, fold.validation.pieces, fold.test.pieces)
         ]
         assert all(sides)
         assert sum(map(len, sides)) == len(set.union(*sides)) == 30 // divisor
@@ -92,11 +98,11 @@ def test_no_group_is_on_two_sides(group, scheme, seed):
 
 def test_patients_with_too_few_seizures_are_reported():
     task = make_task(patients(3, 1, 0), TEN, seizure_labeler(), 0)
-    folds, notes = make_folds(task, Split(per_subject=True), 0, final=True)
+    folds, notes = make_folds(task, Split(per_subject=True))
     assert [(fold.name, fold.subject) for fold in folds] == [(f"fold-00{i}", "p0") for i in range(3)] + [
         ("final-000", "p0")
     ]
-    assert all(task.pieces.label[fold.test].sum() == 6 for fold in folds[:3])
+    assert all(task.pieces.label[fold.test.pieces].sum() == 6 for fold in folds[:3])
     assert list(notes) == ["p1", "p2"]
 
 
@@ -107,8 +113,10 @@ def test_the_chronological_split_trains_on_the_past():
         dataclasses.replace(record, start_time=f"2020-01-{20 - i:02d}") for i, record in enumerate(dataset.records)
     ]
     task = make_task(dataclasses.replace(dataset, records=records), TEN, seizure_labeler(), 0)
-    folds, notes = make_folds(task, Split("chronological", per_subject=True), 0)
-    sides = [[sorted(set(task.pieces.record[rows])) for rows in (fold.train, fold.test)] for fold in folds]
+    folds, notes = folds_with_tests(task, Split(scheme="chronological", per_subject=True))
+    sides = [
+        [sorted(set(task.pieces.record[rows])) for rows in (fold.train.pieces, fold.test.pieces)] for fold in folds
+    ]
     assert sides == [[[2, 3, 4, 5, 6, 7], [1]], [[1, 2, 3, 4, 5, 6, 7], [0]]]
     assert notes == {"p1": "a chronological split needs 3 seizures, and there are 2."}
 
@@ -124,8 +132,8 @@ def test_the_chronological_split_trains_on_the_past():
 def test_made_up_dates_do_not_put_the_future_first(kind, starts):
     records = [source(name, 3600, [(100, 60)], subject="p", start_time=starts[name]) for name in sorted(starts)]
     task = make_task(Dataset(kind, "test", records), TEN, seizure_labeler(), 0)
-    folds, _ = make_folds(task, Split("chronological", per_subject=True, first_hours=1), 0)
-    tested = [{records[index].name for index in task.pieces.record[fold.test]} for fold in folds]
+    folds, _ = folds_with_tests(task, Split(scheme="chronological", per_subject=True, first_hours=1))
+    tested = [{records[index].name for index in task.pieces.record[fold.test.pieces]} for fold in folds]
     assert tested == [{name} for name in list(starts)[1:]]
 
 
@@ -135,7 +143,7 @@ def test_made_up_dates_do_not_put_the_future_first(kind, starts):
 )
 def test_impossible_splits(split, message):
     with pytest.raises(UserError, match=message):
-        make_folds(bonn_task(), split, 0)
+        make_folds(bonn_task(), split)
 
 
 def test_batches_are_shuffled_passes_whatever_the_calls():

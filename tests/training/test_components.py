@@ -16,20 +16,22 @@ from sklearn.metrics import log_loss
 
 import eegjax
 from eegjax import UserError
+from eegjax.learners.supervised import host_of
 from eegjax.models import MLP
 from eegjax.preprocessing import mixup
+from eegjax.runs.packaging import package_model
 from eegjax.runs.plan import make_plan
-from eegjax.runs.training import train_folds
 from eegjax.training import cross_entropy, focal_loss
+from eegjax.training.samplers import BatchSampler
 
 LOGITS, LABELS = np.random.default_rng(0).normal(0, 2, (40, 3)).astype("f"), np.arange(40) % 3
 
 
 def fitted(config):
     plan = make_plan(config)
-    (result,) = train_folds({plan: plan.folds})
+    (result,) = eegjax.fit(plan.learner, plan.folds, plan.steps(plan.folds[0]), progress=False, **plan.fit_arguments)
     assert result.failure is None
-    return result.model
+    return package_model(plan, result, digest_of=lambda index: "")
 
 
 def params_of(config):
@@ -87,7 +89,7 @@ def test_training_equals_a_plain_optax_loop(tiny, keys, optimizer):
     params = model.init(key, x)["params"]
     state, update = optimizer.init(params), jax.jit(optimizer.update)
     gradient = jax.jit(jax.grad(lambda params, x, y: squared(model.apply({"params": params}, x), y, 3).mean()))
-    for rows in plan.schedule.batches.rows(y, np.arange(30), 0, 0):
+    for rows in BatchSampler(size=config.train.batch_size, balance=True).rows(y, np.arange(30), 0, 0):
         updates, state = update(gradient(params, x[rows], y[rows]), state, params)
         params = optax.apply_updates(params, updates)
     chex.assert_trees_all_close(params_of(config), params, atol=1e-5)
@@ -128,7 +130,7 @@ def test_unusual_parts_learn(tiny, keys):
     ],
 )
 def test_schedules_give_optaxs_rates(tiny, keys, expected):
-    rates = make_plan(tiny(keys)).schedule.rates(np.arange(30), 30)
+    rates = host_of(make_plan(tiny(keys)).learner).rates.rates(np.arange(30), 30)
     assert_allclose(rates, [expected(step) for step in range(30)], rtol=1e-5)
 
 

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import eegjax
+from benchmarks.programs import first_call_of
 from eegjax import preprocessing, training
 from eegjax.runs.plan import make_plan
 
@@ -76,12 +77,11 @@ def test_every_built_in_config_traces_in_64_bit_mode(name, tiny):
     keys = {"data.path": tiny().data.path, "window.unit": "seconds", "window.length": 8, "window.piece": None}
     keys.update({"split.folds": 2, "augment.noise": ("white",), "eval.robustness": False})
     with jax.enable_x64(), warnings.catch_warnings(action="ignore", category=eegjax.DataWarning):
-        spec = make_plan(eegjax.load_config(name, keys)).spec
-        one = np.float32(1)
-        state = jax.eval_shape(spec.init, jax.random.PRNGKey(0), one, one, one)
-        _, losses = jax.eval_shape(spec.run, state, np.zeros((512, 2), "f"), spec.example_inputs(2))
+        plan = make_plan(eegjax.load_config(name, keys))
+        spec, call = plan.spec, first_call_of(plan)
+        state, losses = jax.eval_shape(call.program.run, *call.arguments())
         probabilities = jax.eval_shape(spec.pipeline.probabilities, state.weights, np.zeros((4, 512, 2), "f"))
-    assert losses.shape == (2, len(spec.loss_names))
+    assert losses["loss"].shape == call.inputs.active.shape
     assert probabilities.shape == (4, spec.pipeline.num_chunks, 2)
 
 

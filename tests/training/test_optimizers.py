@@ -10,7 +10,7 @@ from optax import contrib
 import eegjax
 from eegjax.models import MLP
 from eegjax.runs.plan import make_plan
-from eegjax.runs.training import train_folds
+from eegjax.training.samplers import BatchSampler
 
 STEPS = 13  # It is prime, so training ends in the middle of every wrapper's period.
 RATE = 0.03
@@ -29,13 +29,19 @@ class Problem:
             (fold,) = eegjax.folds(config)
         x = np.asarray(self.plan.spec.pipeline.features(fold.train.x))
         y = fold.train.y
-        self.batches = [(x[rows], y[rows]) for rows in self.plan.schedule.batches.rows(y, np.arange(STEPS), 0, 0)]
+        self.batches = [
+            (x[rows], y[rows])
+            for rows in BatchSampler(size=config.train.batch_size, balance=True).rows(y, np.arange(STEPS), 0, 0)
+        ]
         key = jax.random.split(jax.random.fold_in(jax.random.PRNGKey(0), 0))[0]
         self.params = MODEL.init(key, x)["params"]
 
+    def trained(self):
+        (fitted,) = eegjax.fit(self.plan.learner, self.plan.folds, STEPS, progress=False, **self.plan.fit_arguments)
+        return fitted.state.weights["variables"]["params"]
+
     def assert_trains_to(self, params):
-        (result,) = train_folds({self.plan: self.plan.folds})
-        chex.assert_trees_all_close(result.model.network.weights["variables"]["params"], params, atol=2e-4)
+        chex.assert_trees_all_close(self.trained(), params, atol=2e-4)
 
     def plain_loop(self, optimizer, extra_arguments=lambda loss_fn, value, grads: {}):
         @jax.jit
@@ -103,8 +109,7 @@ def test_an_optimiser_that_needs_the_loss_gets_it(tiny, make, extra_arguments):
     params, _ = problem.plain_loop(make(learning_rate=RATE), extra_arguments)
     if make is optax.lbfgs:
         # A line search amplifies rounding, so only the losses are compared.
-        (result,) = train_folds({problem.plan: problem.plan.folds})
-        ours = result.model.network.weights["variables"]["params"]
+        ours = problem.trained()
         assert abs(loss(ours, problem.batches[-1]) - loss(params, problem.batches[-1])) < 0.01
     else:
         problem.assert_trains_to(params)

@@ -4,19 +4,60 @@ import dataclasses
 import hashlib
 import json
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 from eegjax.data.channels import channel_names, find_derivations
 from eegjax.data.datasets import bonn, chbmit, siena, simulator, sources, tusz
 from eegjax.data.datasets.folder import read_folder
 from eegjax.data.datasets.listing import binary_recordings, find_table, text_recordings, visible_files
-from eegjax.data.store import VERSION, Dataset, open_store, plan_stamp, save_store
+from eegjax.data.recording import Recording, Source
+from eegjax.data.store import VERSION, Dataset, check_records, open_store, plan_stamp, save_store
 from eegjax.errors import DataUnavailableError, UserError, short_list
 from eegjax.files import cache_folder
 from eegjax.progress import SILENT, Progress
 
 _STORE_SUFFIXES = (".h5", ".hdf5")
+
+
+def open_data(
+    data: Any, *, channels: str | Sequence[str] = (), fs: float | None = None, subjects: Sequence[str] = ()
+) -> Dataset:
+    """Opens any kind of data that `eegjax.windows` takes, with the given channels, rate and subjects."""
+    items = list(data) if isinstance(data, Iterable) and not isinstance(data, str) else [data]
+    if isinstance(data, Dataset):
+        dataset = data
+    elif items and all(isinstance(item, Recording) for item in items):
+        records = [Source.of(recording).converted(channels or None, fs) for recording in items]
+        check_records(records)
+        dataset = Dataset("other", "own recordings", records)
+    elif not (items and all(isinstance(item, str | os.PathLike) for item in items)):
+        raise UserError("The data must be a path, an open store, or a list of paths or of eegjax.Recording.")
+    elif len(items) > 1:
+        datasets = load_sources([os.fspath(item) for item in items])
+        montage = channel_names(channels or "bipolar18")
+        joined = sources.join_datasets(
+            datasets, montage=montage, fs=fs, flat_if_missing=False, require_montage=bool(channels)
+        )
+        dataset = stored(joined)
+    elif items[0] == "bonn" and not Path("bonn").exists():
+        dataset = load_dataset("bonn")
+    else:
+        wanted = channel_names(channels) if channels else ()
+        dataset = load_dataset("", os.fspath(items[0]), channels=wanted, need_seizures=False)
+
+    if (channels and channel_names(channels) != dataset.channels) or fs not in (None, dataset.fs):
+        converted = sources.join_datasets(
+            {"": dataset},
+            montage=channel_names(channels) if channels else dataset.channels,
+            fs=fs,
+            flat_if_missing=False,
+            require_montage=True,
+        )
+        dataset = stored(converted)
+    wanted_subjects = [subjects] if isinstance(subjects, str) else [str(subject) for subject in subjects]
+    return with_only(dataset, wanted_subjects) if wanted_subjects else dataset
 
 
 def load_dataset(
@@ -104,6 +145,20 @@ def is_continuous(name: str, path: str | None) -> bool:
         return name != "bonn"
     source = Path(path).expanduser()
     return open_store(source).continuous if is_store(source) else raw_kind(source) != "bonn"
+
+
+def clip_samples(paths: Sequence[str], fs: float | None) -> int | None:
+    """Returns the length of the shortest record in these stores, at `fs` or else at their lowest rate.
+
+    A record of less than half the median length is taken for a stray, and does not count.
+    """
+    stores = [Path(path).expanduser() for path in paths]
+    records = [record for store in stores if is_store(store) for record in open_store(store).records]
+    if not records:
+        return None
+    rate = fs or min(record.fs for record in records)
+    lengths = sorted(int(record.samples * rate / record.fs + 1e-6) for record in records)
+    return next(length for length in lengths if 2 * length >= lengths[len(lengths) // 2])
 
 
 def is_store(path: Path) -> bool:

@@ -4,8 +4,12 @@ import jax
 
 
 def on_cpu() -> bool:
-    """Returns whether programs are compiled for a CPU."""
-    return jax.default_backend() == "cpu"
+    """Returns whether programs are compiled for a single CPU device.
+
+    The kernels merge the batch with other axes, so the compiler could not share their work among a mesh of devices.
+    """
+    mesh = jax.sharding.get_abstract_mesh()
+    return jax.default_backend() == "cpu" and all(mesh.shape[axis] == 1 for axis in mesh.auto_axes)
 
 
 def sigmoid(x: jax.Array) -> jax.Array:

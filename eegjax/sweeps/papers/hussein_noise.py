@@ -12,7 +12,7 @@ from eegjax.reporting import sweep_figures
 from eegjax.reporting.canvas import Picture, drawing
 from eegjax.reporting.sweep_figures import PlotPoint
 from eegjax.reporting.table import MISSING, Table, number
-from eegjax.runs.partition import load_data
+from eegjax.runs.config_folds import load_data
 from eegjax.sweeps.papers.items import NOT_RUN, Outcomes, Shown, headings_beside_paper
 
 _ALL = [(kind, snr) for kind in NOISE_KINDS for snr in SNRS_DB]

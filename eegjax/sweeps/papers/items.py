@@ -10,11 +10,12 @@ from ml_collections import ConfigDict
 
 from eegjax.detection.detector import Detector
 from eegjax.detection.loading import load_detector
-from eegjax.interop.arrays import FoldArrays, folds
+from eegjax.interop.arrays import folds
 from eegjax.reporting.run_tables import RunReport
 from eegjax.reporting.sweep_figures import PlotPoint
 from eegjax.reporting.table import MISSING, Table, mean_sd
 from eegjax.run_folder import RunFolder
+from eegjax.tasks.folds import Fold
 
 NOT_RUN = "not run"
 Shown = Table | bytes | str  # a table, a PNG or a sentence
@@ -62,7 +63,7 @@ class Outcome:
         low, high = np.array(headline["interval"], float)
         return PlotPoint(str(x), line, headline["mean"], (low, high))
 
-    def tested(self) -> Iterator[tuple[FoldArrays, Detector]]:
+    def tested(self) -> Iterator[tuple[Fold, Detector]]:
         """Yields each fold that has a trained model, together with that model."""
         for fold in folds(self.config):
             if (path := RunFolder(self.path).model_path(fold.name)).exists():

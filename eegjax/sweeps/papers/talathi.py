@@ -9,7 +9,6 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from eegjax.detection.trained_model import TrainedModel
-from eegjax.interop.arrays import FoldArrays
 from eegjax.learners.pipeline import Pipeline
 from eegjax.reporting import sweep_figures
 from eegjax.reporting.canvas import Picture, drawing
@@ -27,6 +26,7 @@ from eegjax.sweeps.papers.items import (
     if_run,
     training_curves,
 )
+from eegjax.tasks.folds import Fold
 from eegjax.training.inference import map_batches
 
 _TABLE_2 = ((100, 0, 0), (1, 99, 0), (0, 0, 50))
@@ -97,7 +97,7 @@ def _errors(outcome: Outcome) -> list[Shown]:
     return [picture.png]
 
 
-def _by_chunk(outcome: Outcome) -> Iterator[tuple[FoldArrays, np.ndarray, np.ndarray]]:
+def _by_chunk(outcome: Outcome) -> Iterator[tuple[Fold, np.ndarray, np.ndarray]]:
     """Yields each fold, the class of each chunk, and the class of the record up to that chunk.
 
     Both arrays have the shape `(record, chunk)`.

@@ -16,7 +16,7 @@ from eegjax.files import read_arrays
 from eegjax.progress import SILENT
 from eegjax.reporting.table import Table, mean_sd
 from eegjax.run_folder import RunFolder
-from eegjax.runs.partition import load_data
+from eegjax.runs.config_folds import load_data
 from eegjax.sweeps.papers.items import NOT_RUN, Item, Outcome, Outcomes, Shown
 
 _UNSCALED = {"features.function": None}

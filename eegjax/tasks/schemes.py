@@ -1,6 +1,5 @@
-"""Splitting a task's pieces and records into folds, so that each group stays on one side."""
+"""The schemes that deal a task's pieces and records into folds, so that each group stays on one side."""
 
-import dataclasses
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -8,7 +7,8 @@ import numpy as np
 
 from eegjax.errors import UserError, count_of
 from eegjax.tasks.chronology import earliest_first
-from eegjax.tasks.groups import Pairs, merge_groups, piece_groups, record_groups, subject_numbers
+from eegjax.tasks.folds import Fold, Ranges, Split, Windows
+from eegjax.tasks.groups import merge_groups, piece_groups, record_groups, subject_numbers
 from eegjax.tasks.stratification import stratified_fold_numbers
 from eegjax.tasks.windows import Task
 
@@ -17,37 +17,9 @@ _LEAST_SEIZURES_IN_TIME_ORDER = 3  # SzCORE's condition for a personal model
 _NONE = np.zeros(0, int)
 
 
-class Fold(NamedTuple):
-    """The rows of the task's pieces on each side. A fold without test rows is a final model, fitted on all data."""
-
-    name: str
-    number: int
-    subject: str | None
-    train: np.ndarray
-    validation: np.ndarray
-    test: np.ndarray
-    test_records: np.ndarray  # the records of `test`, and records without a piece that count in event scores
-
-
 class Folds(NamedTuple):
-    folds: list[Fold]
+    folds: list[Fold]  # The folds for final models come last.
     left_out: dict[str, str]  # subjects with too little data for a model of their own, and why
-
-
-@dataclasses.dataclass(frozen=True)
-class Split:
-    """The keys of a config's `split` section."""
-
-    scheme: str = "kfold"
-    group: str = "record"
-    folds: int = 10
-    test_share: float = 0.2
-    per_subject: bool = False
-    first_hours: float = 5.0
-    step_hours: float = 1.0
-    validation_share: float = 0.0
-    score_on: str = "test"
-    max_folds: int | None = None
 
 
 class _Sides(NamedTuple):
@@ -56,26 +28,15 @@ class _Sides(NamedTuple):
     test_records: np.ndarray
 
 
-def make_folds(
-    task: Task, split: Split, seed: int, *, final: bool = False, copies: Pairs = (), version: int = 2
-) -> Folds:
-    """Splits a task into folds.
-
-    Args:
-        task: The task to split.
-        split: The scheme, and the groups to keep together.
-        seed: Seeds the assignment of groups to folds.
-        final: Whether to add folds that train on all data and test on none.
-        copies: Pairs of records with the same samples, which stay on one side.
-        version: The format version of the run folder. Version 1 had slightly different folds.
-    """
+def make_folds(task: Task, split: Split, *, version: int | None = None) -> Folds:
+    """Splits a task into folds. With `version` 1, they are those of the first format of run folders."""
     if split.per_subject and split.group in ("subject", "source") and split.scheme != "chronological":
         raise UserError(f"One model a subject cannot be split by {split.group}. Set split.per_subject=False.")
     if split.scheme == "chronological" and split.group != "record":
         raise UserError("split.scheme=chronological orders whole records. Set split.group=record.")
     if split.scheme == "predefined" and (split.per_subject or split.group == "window"):
         raise UserError("split.scheme=predefined has one model, on whole records. Set split.per_subject=False.")
-    splitter = _Splitter(task, split, seed, copies, version)
+    splitter = _Splitter(task, split, version)
     pools = np.zeros(len(task.dataset.records), int)
     # Recordings in time order that name no subject are taken for one patient's.
     is_one_patient = split.scheme == "chronological" and not any(record.subject for record in task.dataset.records)
@@ -89,10 +50,14 @@ def make_folds(
         records = task.used[pools[task.used] == pool]
         subject = task.dataset.records[records[0]].subject if split.per_subject else None
         try:
-            parts = list(splitter.folds(records))
-            whole = splitter.with_validation(splitter.rows_of(records))
-            if split.scheme == "predefined" and len(parts[0][1]):
-                whole = np.setdiff1d(splitter.rows_of(records), parts[0][1]), parts[0][1]
+            own_folds = [
+                make_fold(task, split, *sides, number=number, subject=subject)
+                for number, sides in enumerate(splitter.folds(records), len(folds))
+            ]
+            train, validation = splitter.with_validation(splitter.rows_of(records))
+            if split.scheme == "predefined" and len(own_folds[0].validation):
+                validation = own_folds[0].validation.pieces
+                train = np.setdiff1d(splitter.rows_of(records), validation)
         except UserError as error:
             if is_one_patient:
                 raise UserError(f"{task.dataset.title} cannot be split in time order: {error}") from error
@@ -100,29 +65,51 @@ def make_folds(
                 raise
             left_out[subject] = str(error)
             continue
-        for part in parts:
-            folds.append(Fold(f"fold-{len(folds):03d}", len(folds), subject, *part))
-        name = f"final-{len(finals):03d}" if split.per_subject else "final"
-        finals.append(Fold(name, _FIRST_FINAL_NUMBER + len(finals), subject, *whole, _NONE, _NONE))
-    if not folds:
+        folds += own_folds
+        finals.append(
+            make_fold(
+                task, split, train, validation, _NONE, _NONE, number=_FIRST_FINAL_NUMBER + len(finals), subject=subject
+            )
+        )
+    if not finals:
         subject, reason = next(iter(left_out.items()))
         raise UserError(f"No subject has enough data for this split. {subject} is left out: {reason}")
-    return Folds(folds[: split.max_folds] + (finals if final else []), left_out)
+    return Folds(folds[: split.max_folds] + finals, left_out)
 
 
-def final_fold(task: Task, split: Split, seed: int, *, copies: Pairs = ()) -> Fold:
-    """Returns one fold that trains on all the data but a validation set, and tests on none."""
-    splitter = _Splitter(task, split, seed, copies, version=2)
+def make_fold(
+    task: Task,
+    split: Split,
+    train: np.ndarray,
+    validation: np.ndarray,
+    test: np.ndarray,
+    test_records: np.ndarray,
+    *,
+    number: int,
+    subject: str | None,
+) -> Fold:
+    """Returns the fold that has the given rows of the task's pieces on each side."""
+    name = f"fold-{number:03d}"
+    if number >= _FIRST_FINAL_NUMBER:
+        name = f"final-{number - _FIRST_FINAL_NUMBER:03d}" if split.per_subject else "final"
     return Fold(
-        "final", _FIRST_FINAL_NUMBER, None, *splitter.with_validation(splitter.rows_of(task.used)), _NONE, _NONE
+        name=name,
+        number=number,
+        subject=subject,
+        train=Windows(task, Ranges.of(train)),
+        validation=Windows(task, Ranges.of(validation), for_testing=True),
+        test=Windows(task, Ranges.of(test), for_testing=True),
+        test_records=test_records,
+        split=split,
     )
 
 
 class _Splitter:
     """Splits the records of one subject, or of all subjects, by one of the schemes."""
 
-    def __init__(self, task: Task, split: Split, seed: int, copies: Pairs, version: int):
-        self._task, self._split, self._seed, self._version = task, split, seed, version
+    def __init__(self, task: Task, split: Split, version: int | None):
+        self._task, self._split, self._seed, self._version = task, split, split.seed, version
+        copies = split.copies
         self._copy_groups = merge_groups(np.arange(len(task.dataset.records)), copies)
         by_window = split.group == "window"
         self._record_groups = record_groups(task, "record" if by_window else split.group, copies, version=version)
@@ -136,6 +123,8 @@ class _Splitter:
         """Yields the training, validation and test rows of each fold, and its test records."""
         if not len(self.rows_of(records)):
             raise UserError("it has no labelled window.")
+        if self._split.scheme == "none":
+            return
         if self._split.scheme == "predefined":
             yield self._predefined(records)
             return
@@ -156,11 +145,17 @@ class _Splitter:
             is_validation = np.isin(
                 self._groups[rows], self._held_out(*self._strata(rows), share, "split.validation_share")
             )
-        counts = np.bincount(task.windows.label[task.windows_of(rows[~is_validation])], minlength=len(task.classes))
-        if not counts.all():
-            rarest = task.classes[counts.argmin()]
+        rarest, count = self._rarest_class(task.windows.label[task.windows_of(rows[~is_validation])])
+        if not count:
             raise UserError(f"A fold would have no '{rarest}' to train on: too few {self._split.group}s hold one.")
         return rows[~is_validation], rows[is_validation]
+
+    def _rarest_class(self, labels: np.ndarray) -> tuple[str, int]:
+        """Returns the name and count of the class that is rarest in `labels`, among those that the data has."""
+        task = self._task
+        present = np.flatnonzero(task.available)
+        counts = np.bincount(labels, minlength=len(task.available))[present]
+        return (task.classes or ("window",))[present[counts.argmin()]], int(counts.min())
 
     def _predefined(self, records: np.ndarray) -> tuple[np.ndarray, ...]:
         """Trains on the `train` split, validates on `dev` and tests on `eval`. Without `eval`, it tests on `dev`."""
@@ -218,15 +213,15 @@ class _Splitter:
         labels = task.pieces.label[rows]
         if split.per_subject and (split.group != "window" or task.labeler.forecast):
             # A patient has few seizures, and each fold should test on one.
-            count = max(2, min(count, len(np.unique(self._groups[rows[labels == task.positive]]))))
+            wanted = rows[labels == task.positive] if task.available[task.positive] else rows
+            count = max(2, min(count, len(np.unique(self._groups[wanted]))))
         if len(ids) < count:
             raise UserError(
                 f"{count} folds (split.folds) need at least as many {split.group}s, and there are {len(ids)}."
             )
-        sizes = np.bincount(labels, minlength=len(task.classes))
-        if split.group == "window" and sizes.min() < count:
-            rarest = task.classes[sizes.argmin()]
-            raise UserError(f"{count} folds (split.folds) need as many {rarest} windows, and there are {sizes.min()}.")
+        rarest, size = self._rarest_class(labels)
+        if split.group == "window" and size < count:
+            raise UserError(f"{count} folds (split.folds) need as many {rarest} windows, and there are {size}.")
         if np.unique(strata, return_counts=True)[1].max() < count:
             shuffled = self._shuffled_by_stratum(ids, strata)
             return [shuffled[fold::count] for fold in range(count)]
@@ -279,14 +274,15 @@ class _Splitter:
         split = self._split
         if self._version == 1:
             records = np.intersect1d(records, task.pieces.record)
-        order = earliest_first(task.dataset, records.tolist(), by_session=self._version > 1)
+        order = earliest_first(task.dataset, records.tolist(), by_session=self._version != 1)
         # A later copy of a record is dropped, since it would be tested after training on the first.
         _, first_copies = np.unique(self._copy_groups[order], return_index=True)
         order = [order[position] for position in np.sort(first_copies)]
         ordered_records = [task.dataset.records[index] for index in order]
 
         seizures = sum(len(record.events) for record in ordered_records)
-        if seizures < _LEAST_SEIZURES_IN_TIME_ORDER:
+        num_classes = np.count_nonzero(task.available)
+        if num_classes > 1 and seizures < _LEAST_SEIZURES_IN_TIME_ORDER:
             raise UserError(f"a chronological split needs 3 seizures, and there are {seizures}.")
         # `hours[n]` is the length of the first n records. The small increments keep rounding from moving a cut.
         hours = np.cumsum([0, *(record.duration / 3600 for record in ordered_records)]) + 1e-9 * np.arange(
@@ -299,8 +295,8 @@ class _Splitter:
             return bool(np.isin(groups[:cut], groups[cut:]).any())
 
         def can_train_on(count: int) -> bool:
-            num_classes = len(set(task.pieces.label[self.rows_of(order[:count])]))
-            return hours[count] >= split.first_hours and num_classes == len(task.classes) and not splits_a_group(count)
+            has_every_class = len(set(task.pieces.label[self.rows_of(order[:count])])) == num_classes
+            return hours[count] >= split.first_hours and has_every_class and not splits_a_group(count)
 
         cut = next(filter(can_train_on, range(with_pieces[-1] + 1)), None)
         if cut is None:

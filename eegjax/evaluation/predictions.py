@@ -8,7 +8,7 @@ import numpy as np
 from eegjax.evaluation.alarms import Trace
 
 
-class FoldResult(NamedTuple):
+class Predictions(NamedTuple):
     """The content of folds/<fold>.npz. docs/formats.md lists the arrays."""
 
     metadata: dict[str, Any]
@@ -25,7 +25,7 @@ class FoldResult(NamedTuple):
 
 
 def traces_to_arrays(records: Sequence[int], traces: Sequence[Trace], side: str) -> dict[str, np.ndarray]:
-    """Returns the arrays from which `FoldResult.traces` reads these traces back."""
+    """Returns the arrays from which `Predictions.traces` reads these traces back."""
     arrays = {name: np.concatenate(column) for name, column in zip(Trace._fields, zip(*traces))}
     arrays["records"] = np.array(records)
     arrays["counts"] = np.array([len(trace.times) for trace in traces])
