@@ -36,8 +36,12 @@ def get_config(variant: str = "default") -> ConfigDict:
     if variant in ("paper", "author"):
         config.data.cases = tuple(f"chb{number:02d}" for number in range(1, 24))  # Table II
         config.data.montage = "chbmit21"
+        # Eq. 1 is the two-sided periodogram of the raw window. The sums of Eq. 2 include both of their ends.
         config.features.segment_seconds = None
         config.features.window = "boxcar"
+        config.features.detrend = False
+        config.features.one_sided = False
+        config.features.include_high = True
         config.split.group = "window"
     else:
         config.train.balance = True

@@ -65,12 +65,14 @@ def _as_in_the_authors_code(config: ConfigDict) -> None:
     config.scaling.method = "none"
     config.scaling.gain = 1 / 2048
     config.model.module = "eegjax.models.PieceVote"
+    config.model.normal_init = True
     config.split.scheme = "holdout"
     config.split.test_share = 0.5
     config.train.carry = config.train.clip_norm = None
     config.train.optimizer = "eegjax.experiments.talathi_gru.clipped_adam"
     config.train.batch_size = 1
     config.train.steps = 75_000
+    config.train.schedule = "thirds"
     config.train.steps_per_call = 50
 
 

@@ -41,6 +41,16 @@ _CHANGED_SINCE_VERSION_2: dict[str, dict[str, tuple[Any, Any]]] = {
         "train.batch_stats_steps": (0, 500),
     },
 }
+
+# The same for run folders of version 3.
+_CHANGED_SINCE_VERSION_3: dict[str, dict[str, tuple[Any, Any]]] = {
+    "talathi_gru": {"train.schedule": ("constant", "thirds"), "model.normal_init": (ABSENT, True)},
+    "birjandtalab_mlp": {
+        "features.detrend": (ABSENT, False),
+        "features.one_sided": (ABSENT, False),
+        "features.include_high": (ABSENT, True),
+    },
+}
 _CHANGED_IN_ALL_CONFIGS = {"train.weight_decay": (None, 0), "train.init_from": ("pretrained-v1", "pretrained")}
 
 
@@ -74,6 +84,8 @@ def earlier_defaults(
     if metadata["version"] < 3:
         changed += _CHANGED_SINCE_VERSION_2.get(stored["name"], {}).items()
         changed += _CHANGED_IN_ALL_CONFIGS.items()
+    if metadata["version"] < 4:
+        changed += _CHANGED_SINCE_VERSION_3.get(stored["name"], {}).items()
     return {
         key: then
         for key, (then, now) in changed
@@ -85,4 +97,5 @@ def is_new_argument(key: str, value: Any) -> bool:
     """Returns whether a built-in config passes this argument today, but did not in an earlier release."""
     if not isinstance(value, bool | float):
         return False
-    return any(changed.get(key) == (ABSENT, value) for changed in _CHANGED_SINCE_VERSION_2.values())
+    changes = [*_CHANGED_SINCE_VERSION_2.values(), *_CHANGED_SINCE_VERSION_3.values()]
+    return any(changed.get(key) == (ABSENT, value) for changed in changes)

@@ -31,6 +31,7 @@ class GRU(nn.Module):
         projection: The width of a linear layer in front. It is merged into the input weights, so it costs nothing at
             each step.
         cpu_form: Whether to use the CPU kernel. By default it is used on a CPU.
+        projection_init: The initialiser of that linear layer.
 
     Example:
         >>> (outputs, state), variables = GRU(4).init_with_output(jax.random.key(0), jnp.zeros((2, 10, 3)))
@@ -41,6 +42,7 @@ class GRU(nn.Module):
     features: int
     projection: int | None = None
     cpu_form: bool | None = None
+    projection_init: nn.initializers.Initializer = _GLOROT
 
     @nn.compact
     def __call__(self, x: Array, state: Array | None = None) -> tuple[Array, Array]:
@@ -52,7 +54,7 @@ class GRU(nn.Module):
         bias = self.param("bias", nn.initializers.zeros, (3 * units,))
         if self.projection:
             bias = bias + self.param("projection_bias", nn.initializers.zeros, (self.projection,)) @ kernel
-            kernel = self.param("projection_kernel", _GLOROT, (in_features, self.projection)) @ kernel
+            kernel = self.param("projection_kernel", self.projection_init, (in_features, self.projection)) @ kernel
         # A scan's state must keep its type, so everything is cast to the widest one.
         dtype = jnp.result_type(x, kernel)
         state = jnp.zeros((batch, units), dtype) if state is None else jnp.asarray(state, dtype)
@@ -86,6 +88,8 @@ class GRUClassifier(nn.Module):
         num_classes: The number of classes.
         units: The width of each layer.
         cpu_form: Whether to use the CPU kernel. By default it is used on a CPU.
+        normal_init: Whether the dense layers start from a normal Glorot draw, as in the author's code, and not from a
+            uniform one.
 
     Example:
         >>> model = GRUClassifier(num_classes=3, units=8)
@@ -97,6 +101,7 @@ class GRUClassifier(nn.Module):
     num_classes: int
     units: int = 100
     cpu_form: bool | None = None
+    normal_init: bool = False
 
     @nn.nowrap
     def initial_state(self, batch_size: int) -> tuple[Array, Array]:
@@ -109,6 +114,8 @@ class GRUClassifier(nn.Module):
         """Maps a chunk `(batch, time, channel)` and the state before it to logits and the state after it."""
         first_state, second_state = self.initial_state(x.shape[0]) if state is None else state
         x, first_state = GRU(self.units, cpu_form=self.cpu_form)(x, first_state)
-        _, second_state = GRU(self.units, projection=self.units, cpu_form=self.cpu_form)(x, second_state)
-        logits = nn.Dense(self.num_classes, kernel_init=_GLOROT)(second_state)
+        dense_init = nn.initializers.glorot_normal() if self.normal_init else _GLOROT
+        second = GRU(self.units, projection=self.units, projection_init=dense_init, cpu_form=self.cpu_form)
+        _, second_state = second(x, second_state)
+        logits = nn.Dense(self.num_classes, kernel_init=dense_init)(second_state)
         return Output(logits, state=(first_state, second_state))

@@ -18,6 +18,7 @@ class PieceVote(nn.Module):
         piece: The samples in a chunk.
         units: The width of each layer of the `GRUClassifier`.
         cpu_form: Whether to use the CPU kernel. By default it is used on a CPU.
+        normal_init: Whether the dense layers start from a normal Glorot draw, and not from a uniform one.
 
     Example:
         >>> output, variables = PieceVote(3, units=4).init_with_output(jax.random.key(0), jnp.zeros((4, 400, 1)))
@@ -29,6 +30,7 @@ class PieceVote(nn.Module):
     piece: int = 80
     units: int = 100
     cpu_form: bool | None = None
+    normal_init: bool = False
 
     @nn.compact
     def __call__(self, x: Array, train: bool = False) -> Output:
@@ -38,7 +40,8 @@ class PieceVote(nn.Module):
             raise UserError(f"model.piece is {self.piece}, but must be from 1 to the window's {samples}.")
         count = samples // self.piece
         chunks = x[:, : count * self.piece].reshape(batch * count, self.piece, channels)
-        logits = GRUClassifier(self.num_classes, self.units, self.cpu_form)(chunks).logits
+        classifier = GRUClassifier(self.num_classes, self.units, cpu_form=self.cpu_form, normal_init=self.normal_init)
+        logits = classifier(chunks).logits
         members = logits.reshape(batch, count, -1).swapaxes(0, 1)
         votes = jax.nn.one_hot(members.argmax(-1), self.num_classes).sum(0)
         # The mean probability weighs less than one vote, so it only breaks ties.
