@@ -85,7 +85,7 @@ if TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> Any:
-        if name in ("models", "preprocessing", "training"):
+        if name in ("models", "ops", "preprocessing", "training"):
             return importlib.import_module(f"eegjax.{name}")
         if name not in _MODULE_OF:
             raise AttributeError(f"module 'eegjax' has no attribute {name!r}")

@@ -29,6 +29,10 @@ class RunFolder:
     def table_path(self) -> Path:
         return self.path / "windows.npz"
 
+    @property
+    def probe_path(self) -> Path:
+        return self.path / "probe.npz"
+
     def model_path(self, fold: str) -> Path:
         return self.path / "models" / f"{fold}.npz"
 

@@ -6,5 +6,5 @@ _STORED_NAMES = {
 
 
 def stored_name(import_path: str) -> str:
-    """Returns the import path under which configs and fingerprints record a function."""
+    """Returns the import path under which configs record a function."""
     return _STORED_NAMES.get(import_path, import_path)

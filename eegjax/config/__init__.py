@@ -1,1 +1,1 @@
-"""Config keys, loading and overrides; the parts that a config names, and their fingerprints."""
+"""Config keys, loading, overrides and validation."""

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,30 +12,32 @@ from flax import traverse_util
 
 from eegjax.components import Component, frozen
 from eegjax.detection.calibration import AlarmCurve
-from eegjax.errors import UserError
+from eegjax.errors import UserError, warn
 from eegjax.files import check_version, read_arrays, write_arrays
 from eegjax.learners.inference import parallel_probabilities, replicate
 from eegjax.learners.objective import FIXED_TERMS
 from eegjax.learners.pipeline import Pipeline, Weights, compiled_probabilities
 from eegjax.training.fitted import FittedFold
 from eegjax.training.inference import map_batches
+from eegjax.training.probes import Probe, compiled_quickly, differences, fixed_windows, measure
 from eegjax.usercode.imports import import_object
-from eegjax.usercode.snapshots import Code
+from eegjax.usercode.snapshots import load_code
 
 FORMAT = "eegjax-model"
 VERSION = 4
 # The pipeline's components, and the folder under a run's code/ that holds the copy of each.
 _CODE_FOLDERS = {"module": "model", "function": "features"}
-_ARRAY_FIELDS = ("weights", "losses", "validations")
+_ARRAY_FIELDS = ("weights", "losses", "validations", "probe")
 _POINTS_IN_LOSS_CURVE = 200
 _MAPPING = "__mapping__"  # JSON's objects have only text as keys, so a mapping is stored as its pairs under this key.
 
 
 class Origin(NamedTuple):
-    """The import path of a component, and the record of its code if that is the user's own."""
+    """The import path of a component."""
 
     name: str
-    code: Code | None = None
+    is_own: bool = False  # whether it is the user's own code
+    token: str | None = None  # finds the user's object in the process that trained it
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -51,6 +53,7 @@ class Network:
     alarm_classes: tuple[int, ...] = ()  # the classes whose probabilities add up to the alarm's; by default `positive`
     derives_channels: bool = False  # whether it was trained on incomplete bipolar montages, and so runs on any pairs
     all_electrodes: bool = False  # whether it adds pairs for the electrodes that its montage does not cover
+    probe: Probe = dataclasses.field(default_factory=dict)  # its logits on fixed input, in files from version 4 on
 
     @property
     def any_channels(self) -> bool:
@@ -70,6 +73,12 @@ class Network:
             weights = self._replicated_weights
             return np.concatenate([parallel_probabilities(self.pipeline, weights, batch) for batch in batches])
         return map_batches(functools.partial(compiled_probabilities, self.pipeline, self._device_weights), batches)
+
+    def take_probe(self) -> Probe:
+        """Summarises the logits that the present code gives on fixed input."""
+        logits = functools.partial(_probe_program(self.pipeline), self.weights)
+        windows = fixed_windows(2, self.pipeline.length, self.pipeline.channels)
+        return measure(lambda x: {"logits": logits(x)}, windows)
 
     def alarm_probability(self, probabilities: np.ndarray) -> np.ndarray:
         """Reduces class probabilities `(..., class)` to the probability that is compared with the threshold."""
@@ -178,7 +187,7 @@ class TrainedModel:
         del pipeline["channels"]
         for role, origin in metadata.pop("origins").items():
             pipeline[f"{role}_arguments"] = _encoded(sorted(pipeline[role].arguments.items()))
-            pipeline[f"{role}_code"] = origin.code and dataclasses.asdict(origin.code)
+            pipeline[f"{role}_code"] = {"name": origin.name, "token": origin.token} if origin.is_own else None
             pipeline[role] = origin.name
         return {**metadata, "format": FORMAT, "version": VERSION, "pipeline": pipeline}, arrays
 
@@ -190,8 +199,9 @@ class TrainedModel:
         *,
         code_folder: Path | None = None,
         like: Pipeline | None = None,
+        objects: Mapping[str, Any] | None = None,
     ) -> "TrainedModel":
-        """Undoes `to_stored`. `code_folder` holds the run's copies of the user's code."""
+        """Undoes `to_stored`. The user's code is in `objects`, by its role, or among the copies in `code_folder`."""
         values = {name: frozen(value) for name, value in metadata.items() if name != "pipeline"}
         values.update(traverse_util.unflatten_dict(arrays, sep="/"))
         values["curves"] = tuple(AlarmCurve(*curve) for curve in values.get("curves", ()))
@@ -203,13 +213,22 @@ class TrainedModel:
             code = settings.pop(f"{role}_code", None)
             if settings[role] is None:
                 continue
-            origin = values["origins"][role] = Origin(settings[role], code and Code(**code))
-            copy = code_folder and code_folder / folder_name
-            settings[role] = getattr(like, role) if like else _load_component(origin, arguments, copy)
+            origin = values["origins"][role] = Origin(settings[role], bool(code), code and code.get("token"))
+            if like:
+                settings[role] = getattr(like, role)
+                continue
+            target = (objects or {}).get(role)
+            if target is None:
+                target = _find(origin, code_folder and code_folder / folder_name, has_probe="probe" in values)
+            identity = object() if origin.is_own else (target, frozen(arguments))
+            settings[role] = Component(target=target, arguments=arguments, label=origin.name, identity=identity)
         values["pipeline"] = Pipeline(channels=len(metadata["channels"]), **settings)
 
+        network = _from_fields(Network, values)
+        if not like:
+            _check_probe(network)
         return cls(
-            network=_from_fields(Network, values),
+            network=network,
             alarm=_from_fields(AlarmSettings, values),
             provenance=_from_fields(Provenance, values),
             history=_from_fields(History, values),
@@ -244,7 +263,29 @@ def _from_fields(kind: Any, values: Mapping[str, Any]) -> Any:
     return kind(**{field.name: values[field.name] for field in dataclasses.fields(kind) if field.name in values})
 
 
-def _load_component(origin: Origin, arguments: Mapping[str, Any], copy: Path | None) -> Component:
-    target = origin.code.load(copy) if origin.code else import_object(origin.name)
-    identity = object() if origin.code else (target, frozen(arguments))
-    return Component(target=target, arguments=arguments, label=origin.name, identity=identity)
+def _find(origin: Origin, copy: Path | None, *, has_probe: bool) -> Any:
+    if not origin.is_own:
+        return import_object(origin.name)
+    target, is_original = load_code(origin.name, origin.token, copy)
+    if not (is_original or has_probe):
+        warn(f"This model has no copy of {origin.name}. If that has changed since training, its results are wrong.")
+    return target
+
+
+def _check_probe(network: Network) -> None:
+    """Warns if a model no longer computes what it computed when it was saved."""
+    if not network.probe:
+        return
+    names = " or ".join(origin.name for origin in network.origins.values())
+    changed = f"The code of {names} has changed since this model was trained"
+    try:
+        probe = network.take_probe()
+    except Exception as error:
+        raise UserError(f"{changed}, and fails with its weights: {type(error).__name__}: {error}") from error
+    if differences(network.probe, probe, tolerance=1e-3):
+        warn(f"{changed}, so its results may be wrong.")
+
+
+@functools.lru_cache(maxsize=32)
+def _probe_program(pipeline: Pipeline) -> Callable[..., Any]:
+    return compiled_quickly(pipeline.logits)

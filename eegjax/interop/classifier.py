@@ -35,7 +35,6 @@ from eegjax.tasks.windows import WindowSizes
 from eegjax.training.fit import fit
 from eegjax.usercode.imports import import_object
 from eegjax.usercode.names import name_of
-from eegjax.usercode.snapshots import Code
 
 _OWN_PARAMETERS = ("config", "fs", "overrides", "channels_first", "pos_label")
 # `fit` reads only these keys and sections. The others describe a run's data, folds, tests and files.
@@ -165,7 +164,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
         config = resolve(unresolved)
         if config.learner.function is not None:
             raise UserError(
-                "A Classifier trains a Flax module. For a learner of your own, give the arrays to eegjax.fit."
+                "A Classifier takes no learner.function. For a learner of your own, give the arrays to eegjax.fit."
             )
         if config.split.validation_share and groups is None:
             warn(
@@ -286,11 +285,11 @@ class Classifier(ClassifierMixin, BaseEstimator):
         state = dict(super().__getstate__())
         if "_model" in state:
             model = state.pop("_model")
-            objects = []
+            objects = {}
             for role, origin in model.network.origins.items():
                 target = getattr(model.network.pipeline, role).target
-                if origin.code and not _is_importable(origin.name, target):
-                    objects.append(target)
+                if origin.is_own and not _is_importable(origin.name, target):
+                    objects[role] = target
             state["_stored"] = (*model.to_stored(), objects)
         return state
 
@@ -298,10 +297,14 @@ class Classifier(ClassifierMixin, BaseEstimator):
         state = {"pos_label": None, **state}  # Pickles from eegjax 0.1 lack this argument.
         if "_stored" in state:
             metadata, arrays, objects = state.pop("_stored")
-            for target in objects:
-                # This registers the object, so that the model finds it by fingerprint.
-                Code.of(name_of(target), target)
-            state["_model"] = TrainedModel.from_stored(metadata, arrays)
+            if isinstance(objects, list):
+                # Before version 4, the objects were listed without their roles.
+                roles = [role for role in ("module", "function") if metadata["pipeline"].get(f"{role}_code")]
+                names = {role: metadata["pipeline"][role] for role in roles}
+                objects = {
+                    role: each for role in roles for each in objects if len(roles) == 1 or name_of(each) == names[role]
+                }
+            state["_model"] = TrainedModel.from_stored(metadata, arrays, objects=objects)
         super().__setstate__(state)
 
     def _config(self) -> ConfigDict:

@@ -149,7 +149,8 @@ class Optimizer:
         test_params = state.slow if isinstance(state, _WithSlowParams) else params
         for sam in find_states(state, optax.contrib.SAMState):
             # In the middle of its period, SAM has moved the parameters uphill on purpose.
-            test_params = optax.tree.where(sam.steps_since_sync > 0, sam.cache, test_params)
+            if sam.cache is not None:
+                test_params = optax.tree.where(sam.steps_since_sync > 0, sam.cache, test_params)
         for schedule_free in schedule_free_states(state):
             test_params = _evaluation_params(schedule_free, test_params)
         return self._where_frozen(params, test_params)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -13,8 +13,8 @@ from eegjax.components import Component
 from eegjax.errors import UserError
 from eegjax.learners.adapters import LinenAdapter, NnxAdapter, make_network
 from eegjax.learners.precision import true_float32
-from eegjax.models.cpu.batching import map_in_cache
 from eegjax.models.output import Output
+from eegjax.ops.cpu import map_in_cache
 from eegjax.preprocessing import band_pass, notch
 from eegjax.preprocessing.filters import mirrored_notch
 from eegjax.training.inference import batch_size_for
@@ -192,7 +192,12 @@ class Pipeline:
 
     def probabilities(self, weights: Weights, windows: Array) -> Array:
         """Returns probabilities of shape `(batch, chunk, class)`. A window's probability is the mean over chunks."""
-        return map_in_cache(self.model, lambda group: jax.nn.softmax(self.logits(weights, group)), windows)
+        return self.in_groups(lambda group: jax.nn.softmax(self.logits(weights, group)), windows)
+
+    def in_groups(self, function: Callable[[Array], Array], windows: Array) -> Array:
+        """Returns `function(windows)`. A model may say how many windows at a time keep it in a CPU's cache."""
+        is_plain = getattr(self.model, "cpu_form", None) is False
+        return map_in_cache(function, windows, None if is_plain else getattr(self.model, "windows_in_cache", None))
 
 
 compiled_features = jax.jit(Pipeline.features, static_argnums=0)

@@ -16,7 +16,6 @@ from eegjax.learners.objective import Examples, Objective
 from eegjax.learners.optimizers import Optimizer
 from eegjax.learners.pipeline import Pipeline, Weights
 from eegjax.learners.precision import true_float32, with_precision
-from eegjax.models.cpu.batching import map_in_cache
 from eegjax.training.learner import Batch
 from eegjax.training.return_checks import description, expect_array
 
@@ -115,7 +114,7 @@ class TrainSpec:
                 rate=batch.get("learning_rate", peak_rate),
                 peak_rate=peak_rate,
                 loss=losses["loss"],
-                # Some optimisers take second derivatives, which the CPU kernels do not have.
+                # Some optimisers take second derivatives, which the operations' CPU forms do not have.
                 loss_fn=lambda params: loss_fn(params, self.pipeline.plain_form())[0],
             )
         new_state = TrainState(
@@ -131,9 +130,9 @@ class TrainSpec:
         pipeline = self.pipeline
         weights = self.test_weights(state)
         if "x" in batch:
-            logits = map_in_cache(pipeline.model, functools.partial(pipeline.logits, weights), batch["x"])
+            logits = pipeline.in_groups(functools.partial(pipeline.logits, weights), batch["x"])
         else:
-            logits = map_in_cache(pipeline.model, functools.partial(pipeline.logits_of, weights), batch["features"])
+            logits = pipeline.in_groups(functools.partial(pipeline.logits_of, weights), batch["features"])
         return logits if pipeline.carry else logits[:, 0]
 
     def test_weights(self, state: TrainState) -> Weights:

@@ -24,8 +24,7 @@ from eegjax.learners.schedules import Schedule
 from eegjax.learners.step import Constants, Sizes, TrainSpec
 from eegjax.training.learner import Batch, Learner
 from eegjax.training.return_checks import description
-from eegjax.usercode.fingerprints import is_library_name
-from eegjax.usercode.names import is_json_value
+from eegjax.usercode.names import is_json_value, is_library_name
 
 Function = Callable[..., Any]
 

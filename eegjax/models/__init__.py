@@ -3,9 +3,9 @@
 from eegjax.models.deep4net import Deep4Net
 from eegjax.models.eeg_conformer import EEGConformer
 from eegjax.models.eegnet import EEGNet
-from eegjax.models.gru_classifier import GRU, GRUClassifier
+from eegjax.models.gru_classifier import GRU, GRUClassifier, gru_cell, gru_gates
 from eegjax.models.layers.bidirectional import Bidirectional
-from eegjax.models.lstm_classifier import LSTM, LSTMClassifier
+from eegjax.models.lstm_classifier import LSTM, LSTMClassifier, lstm_cell
 from eegjax.models.mlp import MLP
 from eegjax.models.output import Output
 from eegjax.models.p1dcnn import P1DCNN
@@ -32,4 +32,7 @@ __all__ = [
     "RhythmDeepSet",
     "ShallowFBCSPNet",
     "SpectralDeepSet",
+    "gru_cell",
+    "gru_gates",
+    "lstm_cell",
 ]

@@ -4,8 +4,9 @@ import flax.linen as nn
 from jax import Array
 
 from eegjax.errors import UserError
-from eegjax.models.layers.convolution import mean_pool, require_samples
+from eegjax.models.layers.checks import check_windows
 from eegjax.models.layers.normalization import WarmUp
+from eegjax.models.layers.pooling import mean_pool
 from eegjax.models.shallow_fbcsp_net import TimeThenSpace
 
 # The width and dropout rate of each hidden layer of the classifier.
@@ -24,7 +25,7 @@ class EEGConformer(nn.Module):
         layers: The number of transformer layers.
         heads: The number of attention heads, which must divide `width`.
         dropout: The dropout rate in the transformer.
-        cpu_form: Whether to use the CPU kernel. By default it is used on a CPU.
+        cpu_form: Whether the operations take their forms for a CPU. By default that follows the device.
 
     Example:
         >>> logits, variables = EEGConformer(2, layers=1).init_with_output(jax.random.key(0), jnp.zeros((4, 128, 1)))
@@ -45,7 +46,7 @@ class EEGConformer(nn.Module):
     @nn.compact
     def __call__(self, x: Array, train: bool = False) -> Array:
         """Maps windows `(batch, time, channel)` to logits `(batch, class)`."""
-        require_samples(x.shape[1], self.taps + self.pool - 1)
+        check_windows(x, self.taps + self.pool - 1)
         if self.heads < 1 or self.width % self.heads:
             raise UserError(f"model.width is {self.width}, which {self.heads} model.heads do not divide.")
         dropout = nn.Dropout(self.dropout, deterministic=not train)

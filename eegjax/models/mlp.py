@@ -1,7 +1,7 @@
 """The sigmoid perceptron of Birjandtalab, Heydarzadeh and Nourani (2017), Eqs. 3–5."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import flax.linen as nn
 import jax
@@ -30,6 +30,7 @@ class MLP(nn.Module):
     depth: int = 2
     width: int | None = 64
     first_range: float | None = None
+    windows_in_cache: ClassVar[int] = 128
 
     @nn.compact
     def __call__(self, x: Array, train: bool = False) -> Array:

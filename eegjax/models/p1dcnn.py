@@ -1,11 +1,14 @@
 """The pyramidal 1-D CNN of Ullah, Hussain, Qazi and Aboalsamh (2018), Table 3."""
 
+from typing import ClassVar
+
 import flax.linen as nn
 from jax import Array
 
+from eegjax import ops
 from eegjax.errors import UserError
-from eegjax.models.cpu import with_cpu_kernel
-from eegjax.models.layers.normalization import WarmUp
+from eegjax.models.layers.checks import check_windows
+from eegjax.models.layers.normalization import BatchNorm
 
 _GLOROT = nn.initializers.glorot_uniform()
 _WIDENING = (8, 16, 24)
@@ -34,13 +37,11 @@ class ConvBlock(nn.Module):
     cpu_form: bool | None = None
 
     @nn.compact
-    @with_cpu_kernel  # Edit freely: the faster kernel is used only while this method is unchanged.
     def __call__(self, x: Array, train: bool = False) -> Array:
-        conv = nn.Conv(self.features, (self.width,), strides=self.stride, padding="VALID", kernel_init=_GLOROT)
-        nn.share_scope(self, conv)  # The parameters are named ConvBlock_0/kernel, and not ConvBlock_0/Conv_0/kernel.
-        x = conv(x)
-        x = WarmUp(nn.BatchNorm(use_running_average=not train), name="norm")(x)
-        return nn.relu(x)
+        kernel = self.param("kernel", _GLOROT, (self.width, x.shape[-1], self.features))
+        bias = self.param("bias", nn.initializers.zeros, (self.features,))
+        x = ops.conv(x, kernel, stride=self.stride, cpu_form=self.cpu_form)
+        return BatchNorm(activation=nn.relu, cpu_form=self.cpu_form, name="norm")(x, train, bias=bias)
 
 
 class P1DCNN(nn.Module):
@@ -50,7 +51,7 @@ class P1DCNN(nn.Module):
         num_classes: The number of classes.
         variant: The column of the paper's Table 3, from "M1" to "M8".
         dropout: A dropout rate that replaces the variant's.
-        cpu_form: Whether to use the CPU kernels. By default they are used on a CPU.
+        cpu_form: Whether the operations take their forms for a CPU. By default that follows the device.
 
     Example:
         >>> logits, variables = P1DCNN(num_classes=3).init_with_output(jax.random.key(0), jnp.zeros((4, 512, 1)))
@@ -62,10 +63,12 @@ class P1DCNN(nn.Module):
     variant: str = "M5"
     dropout: float | None = None
     cpu_form: bool | None = None
+    windows_in_cache: ClassVar[int] = 32
 
     @nn.compact
     def __call__(self, x: Array, train: bool = False) -> Array:
         """Maps windows `(batch, time, channel)` to logits `(batch, class)`."""
+        check_windows(x)
         if self.variant not in _VARIANTS:
             raise UserError(f"model.variant is '{self.variant}'. Choose from {', '.join(_VARIANTS)}.")
         filters, hidden, dropout = _VARIANTS[self.variant]

@@ -7,6 +7,7 @@ from jax import Array
 
 from eegjax.errors import UserError
 from eegjax.models.gru_classifier import GRUClassifier
+from eegjax.models.layers.checks import check_windows
 from eegjax.models.output import Output
 
 
@@ -17,7 +18,7 @@ class PieceVote(nn.Module):
         num_classes: The number of classes.
         piece: The samples in a chunk.
         units: The width of each layer of the `GRUClassifier`.
-        cpu_form: Whether to use the CPU kernel. By default it is used on a CPU.
+        cpu_form: Whether the operations take their forms for a CPU. By default that follows the device.
         normal_init: Whether the dense layers start from a normal Glorot draw, and not from a uniform one.
 
     Example:
@@ -35,6 +36,7 @@ class PieceVote(nn.Module):
     @nn.compact
     def __call__(self, x: Array, train: bool = False) -> Output:
         """Maps windows `(batch, time, channel)` to the log of the votes, with each chunk's logits as a member."""
+        check_windows(x)
         batch, samples, channels = x.shape
         if not 1 <= self.piece <= samples:
             raise UserError(f"model.piece is {self.piece}, but must be from 1 to the window's {samples}.")

@@ -12,10 +12,11 @@ import numpy as np
 from jax import Array
 
 from eegjax.errors import UserError
-from eegjax.models.cpu.xla import materialize
 from eegjax.models.layers import rhythms
+from eegjax.models.layers.checks import check_windows
 from eegjax.models.layers.normalization import Standardize
 from eegjax.models.output import Output
+from eegjax.ops.cpu import materialize
 
 _FLAT_MICROVOLTS = 0.01
 
@@ -47,10 +48,12 @@ class RhythmDeepSet(nn.Module):
     dropout: float = 0.1
     warp: float = 0.0
     any_channels: ClassVar[bool] = True
+    windows_in_cache: ClassVar[int] = 8
 
     @nn.compact
     def __call__(self, x: Array, train: bool = False) -> Output:
         """Maps windows `(batch, time, channel)` to the mean logits of the members, and each member's own."""
+        check_windows(x)
         if min(self.width, self.members) < 1 or self.warp < 0 or not 0 <= self.dropout < 1:
             raise UserError("model.width and model.members must be at least 1, warp at least 0, and dropout below 1.")
         batch, samples, channels = x.shape

@@ -4,11 +4,12 @@ import math
 
 import flax.linen as nn
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from eegjax import ops
 from eegjax.errors import UserError
-from eegjax.models.cpu import with_cpu_kernel
 from eegjax.models.layers.bidirectional import Bidirectional
+from eegjax.models.layers.checks import check_windows
 from eegjax.models.layers.normalization import RunningStatistics, Standardize
 from eegjax.models.lstm_classifier import LSTM
 from eegjax.models.output import Output
@@ -26,25 +27,10 @@ class Conv2D(nn.Module):
     cpu_form: bool | None = None
 
     @nn.compact
-    @with_cpu_kernel  # Edit freely: the faster kernel is used only while this method is unchanged.
     def __call__(self, x: Array) -> Array:
-        if self.upsample == (1, 1):
-            conv = nn.Conv(self.features, (3, 2), padding="SAME", kernel_init=_GLOROT)
-            nn.share_scope(self, conv)  # The parameters are named Conv2D_0/kernel, and not Conv2D_0/Conv_0/kernel.
-            return conv(x)
-
-        # Repeating and then convolving equals a transposed convolution with the sum of the kernel's shifted copies.
-        # This form never stores the repeated image, which would be a quarter of a TPU's memory traffic.
         kernel = self.param("kernel", _GLOROT, (3, 2, x.shape[-1], self.features))
         bias = self.param("bias", nn.initializers.zeros, (self.features,))
-        rows, columns = self.upsample
-        shifted = [
-            jnp.pad(kernel, ((row, rows - 1 - row), (column, columns - 1 - column), (0, 0), (0, 0)))
-            for row in range(rows)
-            for column in range(columns)
-        ]
-        padding = ((rows, rows), (columns - 1, columns))
-        return lax.conv_transpose(x, jnp.stack(shifted).sum(axis=0), self.upsample, padding) + bias
+        return ops.conv2d(x, kernel, bias, upsample=self.upsample, cpu_form=self.cpu_form)
 
 
 class NormPool(RunningStatistics):
@@ -54,10 +40,14 @@ class NormPool(RunningStatistics):
     cpu_form: bool | None = None
 
     @nn.compact
-    @with_cpu_kernel  # Edit freely: the faster kernel is used only while this method is unchanged.
     def __call__(self, x: Array, train: bool) -> Array:
-        x = self.apply_batch_norm(nn.BatchNorm(use_running_average=not train), x)
-        return nn.max_pool(x, self.pool, strides=self.pool)
+        features = x.shape[-1]
+        scale, offset = self.scale_and_offset(features)
+        running = None if train else self.running_moments(features)
+        y, moments = ops.batch_norm_max_pool(x, scale, offset, self.pool, running, cpu_form=self.cpu_form)
+        if train:
+            self.running_moments(features, moments)
+        return y
 
 
 class SDCAE(nn.Module):
@@ -67,7 +57,7 @@ class SDCAE(nn.Module):
         num_classes: The number of classes.
         head: The classifier: "bilstm" or "mlp".
         decoder: Whether to reconstruct the input too. The input should then be scaled to the range from 0 to 1.
-        cpu_form: Whether to use the CPU kernels. By default they are used on a CPU.
+        cpu_form: Whether the operations take their forms for a CPU. By default that follows the device.
         standardize: Whether to give the encoder's input a mean of 0 and a variance of 1. The paper does not.
 
     Example:
@@ -85,6 +75,7 @@ class SDCAE(nn.Module):
     @nn.compact
     def __call__(self, x: Array, train: bool = False) -> Output:
         """Maps windows `(batch, time, channel)` to logits `(batch, class)` and a reconstruction."""
+        check_windows(x)
         if self.head not in ("bilstm", "mlp"):
             raise UserError(f"model.head is '{self.head}'. Choose bilstm or mlp.")
         _, samples, channels = x.shape

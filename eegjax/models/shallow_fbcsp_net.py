@@ -4,9 +4,10 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jax import Array
 
-from eegjax.models.cpu import with_cpu_kernel
-from eegjax.models.layers.convolution import convolve, mean_pool, require_samples
+from eegjax import ops
+from eegjax.models.layers.checks import check_windows
 from eegjax.models.layers.normalization import WarmUp
+from eegjax.models.layers.pooling import mean_pool
 
 _GLOROT = nn.initializers.glorot_uniform()
 
@@ -24,12 +25,7 @@ class TimeThenSpace(nn.Module):
         spatial = self.param("spatial_kernel", _GLOROT, (x.shape[-1], self.filters, self.filters))
         # Both convolutions are linear, so they combine into one.
         kernel = jnp.einsum("tf,cfg->tcg", temporal[:, 0], spatial)
-        return self.convolve(x, kernel)
-
-    @nn.nowrap
-    @with_cpu_kernel  # Edit freely: the faster kernel is used only while this method is unchanged.
-    def convolve(self, x: Array, kernel: Array) -> Array:
-        return convolve(x, kernel)
+        return ops.conv(x, kernel, cpu_form=self.cpu_form)
 
 
 class ShallowFBCSPNet(nn.Module):
@@ -42,7 +38,7 @@ class ShallowFBCSPNet(nn.Module):
         pool: The samples over which power is averaged.
         stride: The samples from one such average to the next.
         dropout: The dropout rate before the classifier.
-        cpu_form: Whether to use the CPU kernel. By default it is used on a CPU.
+        cpu_form: Whether the operations take their forms for a CPU. By default that follows the device.
 
     Example:
         >>> logits, variables = ShallowFBCSPNet(2).init_with_output(jax.random.key(0), jnp.zeros((4, 128, 3)))
@@ -61,7 +57,7 @@ class ShallowFBCSPNet(nn.Module):
     @nn.compact
     def __call__(self, x: Array, train: bool = False) -> Array:
         """Maps windows `(batch, time, channel)` to logits `(batch, class)`."""
-        require_samples(x.shape[1], self.taps + self.pool - 1)
+        check_windows(x, self.taps + self.pool - 1)
         x = TimeThenSpace(self.filters, self.taps, cpu_form=self.cpu_form, name="filters")(x)
         x = WarmUp(nn.BatchNorm(use_running_average=not train), name="norm")(x)
         power = mean_pool(x**2, self.pool, self.stride)

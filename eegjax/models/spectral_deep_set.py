@@ -12,10 +12,11 @@ import numpy as np
 from jax import Array
 
 from eegjax.errors import UserError
-from eegjax.models.cpu.xla import materialize
 from eegjax.models.layers import descriptors
+from eegjax.models.layers.checks import check_windows
 from eegjax.models.layers.normalization import Standardize
 from eegjax.models.output import Output
+from eegjax.ops.cpu import materialize
 from eegjax.preprocessing.scaling import centered
 
 _FLAT_MICROVOLTS = 0.01
@@ -57,6 +58,7 @@ class SpectralDeepSet(nn.Module):
     @nn.compact
     def __call__(self, x: Array, train: bool = False) -> Output:
         """Maps windows `(batch, time, channel)` to the ensemble's logits, and each member's own."""
+        check_windows(x)
         batch, samples, channels = x.shape
         self._check(samples)
 

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from eegjax.preprocessing.fourier import irfft
+
 
 def log_uniform(key: Array, shape: tuple[int, ...], low: float, high: float) -> Array:
     return jnp.exp(jax.random.uniform(key, shape, minval=math.log(low), maxval=math.log(high)))
@@ -127,7 +129,7 @@ def _band_noise(key: Array, batch: int, t: np.ndarray, center: Array, width: Arr
     """Makes Gaussian noise of unit variance in a band around `center` Hz."""
     frequencies = np.fft.rfftfreq(len(t), t[1])
     real, imaginary = jax.random.normal(key, (2, batch, len(frequencies)))
-    noise = jnp.fft.irfft((real + 1j * imaginary) * jnp.exp(-0.25 * ((frequencies - center) / width) ** 2), len(t))
+    noise = irfft((real + 1j * imaginary) * jnp.exp(-0.25 * ((frequencies - center) / width) ** 2), len(t))
     return noise * jax.lax.rsqrt(noise.var(-1, keepdims=True) + 1e-20)
 
 

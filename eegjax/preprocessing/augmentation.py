@@ -3,6 +3,7 @@
 import dataclasses
 import math
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -36,6 +37,8 @@ def mixup(key: Array, x: Array, labels: Array, num_classes: int, alpha: float = 
         raise UserError(f"Mixup's alpha is {alpha}, but must be above 0.")
     x = jnp.asarray(x)
     labels = jnp.asarray(labels)
+    chex.assert_rank(x, 3, custom_message="x must be (batch, time, channel)")
+    chex.assert_shape(labels, (len(x), ...), custom_message="There must be one label for each window")
     if labels.ndim == 1:
         labels = jax.nn.one_hot(labels, num_classes)
     weight_key, partner_key = jax.random.split(key)

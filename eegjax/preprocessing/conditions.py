@@ -6,6 +6,7 @@ The helper functions work on arrays of shape `(batch, channel, time)`. `present`
 from collections.abc import Callable
 from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +14,7 @@ from jax import Array
 
 from eegjax.preprocessing import artefacts
 from eegjax.preprocessing.artefacts import log_uniform
+from eegjax.preprocessing.fourier import irfft, rfft
 
 
 class _Artefact(NamedTuple):
@@ -91,7 +93,10 @@ def vary_recording_conditions(
     splice_key, montage_key, band_key, gain_key, artefact_key, drop_key = jax.random.split(key, 6)
     more_key, brief_key, one_key = jax.random.split(jax.random.fold_in(key, 1000), 3)
     labels = jnp.asarray(labels)
-    x = jnp.asarray(x).swapaxes(1, 2)
+    x = jnp.asarray(x)
+    chex.assert_rank(x, 3, custom_message="x must be (batch, time, channel)")
+    chex.assert_shape(labels, (len(x),), custom_message="There must be one class index for each window")
+    x = x.swapaxes(1, 2)
     x = x - x[..., :1]
     present = jnp.abs(x).max(axis=-1, keepdims=True) > 0
     is_background = (labels == 0)[:, None, None]
@@ -216,7 +221,7 @@ def _change_passband(key: Array, x: Array, fs: float) -> Array:
     tilt = (np.maximum(frequencies, 1) / 5) ** (0.15 * jax.random.normal(tilt_key, shape))
     # The trend between the window's ends is removed, because a circular transform would see a step there.
     detrended = x - x[..., :1] - (x[..., -1:] - x[..., :1]) * _position_in_window(x)
-    return jnp.fft.irfft(jnp.fft.rfft(detrended) * (high_pass * low_pass * tilt), samples)
+    return irfft(rfft(detrended) * (high_pass * low_pass * tilt), samples)
 
 
 def _kept_channels(key: Array, present: Array, fraction: float) -> Array:

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from eegjax.data.resampling import polyphase_filter, rate_ratio, resampled_length
 from eegjax.errors import UserError
+from eegjax.preprocessing.fourier import irfft, rfft
 from eegjax.preprocessing.windows import as_signal
 
 # Within `with mirrored_notch(True)`, the notch leaves its transients in, as model files before version 4 expect.
@@ -79,8 +80,8 @@ def causal_low_pass(x: ArrayLike, fs: float, high: float, order: int = 4) -> Arr
     samples = as_signal(x).shape[-2]
     response = signal.sosfilt(signal.butter(order, high, fs=fs, output="sos"), signal.unit_impulse(samples))
     size = fft.next_fast_len(2 * samples, real=True)
-    spectrum = jnp.fft.rfft(as_signal(x), size, axis=-2) * np.fft.rfft(response, size).astype(np.complex64)[:, None]
-    return jnp.fft.irfft(spectrum, size, axis=-2)[..., :samples, :]
+    spectrum = rfft(as_signal(x), size, axis=-2) * np.fft.rfft(response, size).astype(np.complex64)[:, None]
+    return irfft(spectrum, size, axis=-2)[..., :samples, :]
 
 
 @functools.partial(jax.jit, static_argnames=("fs", "frequency", "quality"))
@@ -190,6 +191,6 @@ def _zero_phase(x: Array, sections: np.ndarray) -> Array:
     samples = x.shape[-2]
     _, response = signal.sosfreqz(sections, worN=np.linspace(0, np.pi, samples + 1))
     # The mirror image joins the ends without a jump, which the circular transform would smear.
-    spectrum = jnp.fft.rfft(jnp.concatenate([x, jnp.flip(x, -2)], -2), axis=-2)
+    spectrum = rfft(jnp.concatenate([x, jnp.flip(x, -2)], -2), axis=-2)
     gain = (np.abs(response) ** 2).astype(spectrum.real.dtype)
-    return jnp.fft.irfft(spectrum * gain[:, None], axis=-2)[..., :samples, :]
+    return irfft(spectrum * gain[:, None], axis=-2)[..., :samples, :]

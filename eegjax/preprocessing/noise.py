@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from eegjax.errors import UserError
+from eegjax.preprocessing.fourier import irfft, rfft
 from eegjax.preprocessing.windows import as_signal
 
 _BANDS = {"muscle": (20.0, 60.0), "eye": (1.0, 3.0), "white": None}
@@ -75,8 +76,8 @@ def kinds_that_fit(kinds: Sequence[str], samples: int, fs: float) -> tuple[str, 
 def add_band_noise(key: Array, x: Array, band: ArrayLike, snr_db: ArrayLike) -> Array:
     """Does what `add_noise` does, with the kind given as a mask from `noise_bands`, which may be traced."""
     white = jax.random.normal(key, x.shape, x.dtype)
-    spectrum = jnp.fft.rfft(white, axis=-2) * jnp.asarray(band)[..., None]
-    noise = jnp.fft.irfft(spectrum, x.shape[-2], axis=-2)
+    spectrum = rfft(white, axis=-2) * jnp.asarray(band)[..., None]
+    noise = irfft(spectrum, x.shape[-2], axis=-2)
     noise = noise * jax.lax.rsqrt(jnp.mean(noise**2, -2, keepdims=True))
     power = jnp.mean(x**2, -2, keepdims=True)
     # The inner `where` keeps the gradient of the root finite on a channel of zeros.

@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from eegjax.errors import UserError
+from eegjax.preprocessing.fourier import rfft
 from eegjax.preprocessing.scaling import centered
 from eegjax.preprocessing.windows import as_signal, segment
 
@@ -52,7 +53,7 @@ def welch(x: ArrayLike, fs: float, nperseg: int, window: str = "hann", *, detren
     segments = segment(by_channel, nperseg, nperseg - nperseg // 2)[..., 0]
     if detrend:
         segments = centered(segments, -1)
-    spectrum = jnp.fft.rfft(segments * taper)
+    spectrum = rfft(segments * taper)
     bins = np.arange(nperseg // 2 + 1)
     density = (spectrum.real**2 + spectrum.imag**2).mean(-2) * (_sides(nperseg) / np.sum(taper**2)) / fs
     return jnp.asarray(bins / nperseg) * fs, jnp.swapaxes(density, -1, -2)

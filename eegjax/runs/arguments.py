@@ -16,9 +16,8 @@ from eegjax.components import Component, frozen, parameters_of
 from eegjax.config.keys import ARGUMENTS_OF, KEYS
 from eegjax.config.suggestions import key_suggestion
 from eegjax.errors import UserError, suggestion, warn
-from eegjax.usercode.fingerprints import is_library_name
 from eegjax.usercode.imports import import_object
-from eegjax.usercode.names import is_json_value, name_of
+from eegjax.usercode.names import is_json_value, is_library_name, name_of
 from eegjax.usercode.snapshots import Code
 
 
@@ -60,8 +59,13 @@ def find_target(key: str, value: Any, built_in: Mapping[str, Any]) -> Any:
     return import_object(value)
 
 
-def bind(key: str, value: Any, target: Any, arguments: Mapping[str, Any], contract: Contract) -> Bound:
-    """Checks `arguments` against the signature of `target`, which the config names as `value`, and binds them to it."""
+def bind(
+    key: str, value: Any, target: Any, arguments: Mapping[str, Any], contract: Contract, *, made: Any = None
+) -> Bound:
+    """Checks `arguments` against the signature of `target`, which the config names as `value`, and binds them to it.
+
+    `made` is the learner or optimiser that the config holds, if `target` only returns that.
+    """
     name = value if isinstance(value, str) else name_of(value)
     label = f"{key} ({name})"
     if not callable(target):
@@ -76,8 +80,8 @@ def bind(key: str, value: Any, target: Any, arguments: Mapping[str, Any], contra
         rest = {argument: frozen(item) for argument, item in rest.items()}
     if objects:
         target = functools.partial(target, **objects)
-    code = None if is_library_name(target) else Code.of(name, target)
-    # A fingerprint cannot see everything that code depends on, so the user's own code is always compiled anew.
+    code = None if is_library_name(target) else Code.of(name, target if made is None else made)
+    # The user's own code may read a global that has changed since, so it is always compiled anew.
     identity = object() if code else (target, frozen(rest))
     return Bound(Component(target=target, arguments=rest, label=label, identity=identity), name, code)
 

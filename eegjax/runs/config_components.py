@@ -66,11 +66,6 @@ class Components:
         """The records of the user's own code, by key."""
         return {key: bound.code for key, bound in self.bound.items() if bound.code}
 
-    def accept_own_changes(self) -> None:
-        """Notes that the user's code has run. Whatever it did to itself, such as filling a cache, is no edit."""
-        for code in self.code.values():
-            code.accept_own_changes()
-
 
 def load_components(config: ConfigDict) -> Components:
     """Imports and checks all components of a config. This needs no data."""
@@ -85,8 +80,9 @@ def load_components(config: ConfigDict) -> Components:
         elif key == _METRICS_KEY:
             bound.update(_bind_metrics(value, arguments, contract))
         else:
-            target, contract = _normalize(key, find_target(key, value, contract.built_in), arguments, contract)
-            bound[key] = bind(key, value, target, arguments, contract)
+            found = find_target(key, value, contract.built_in)
+            target, contract = _normalize(key, found, arguments, contract)
+            bound[key] = bind(key, value, target, arguments, contract, made=None if callable(found) else found)
     components = Components(bound)
 
     metric_names = [*METRIC_NAMES, *components.metrics]

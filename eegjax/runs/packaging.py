@@ -10,6 +10,7 @@ from eegjax.detection.trained_model import History, Network, Origin, Provenance,
 from eegjax.evaluation.validation import missing_class, sample_each_class
 from eegjax.files import write_arrays
 from eegjax.run_folder import VERSION
+from eegjax.runs.arguments import Bound
 from eegjax.runs.plan import RunPlan
 from eegjax.runs.predictors import ModelPredictor
 from eegjax.tasks.folds import Fold
@@ -33,7 +34,7 @@ def package_model(plan: RunPlan, fold: FittedFold, digest_of: Callable[[int], st
     }
     network = Network(
         pipeline=plan.spec.pipeline,
-        origins={role: Origin(component.name, component.code) for role, component in bound.items() if component},
+        origins={role: _origin(component) for role, component in bound.items() if component},
         weights=fold.state.weights,
         channels=task.dataset.channels,
         classes=task.classes,
@@ -43,7 +44,7 @@ def package_model(plan: RunPlan, fold: FittedFold, digest_of: Callable[[int], st
         all_electrodes=plan.config.data.missing_channels == "flat" and plan.config.data.all_electrodes,
     )
     model = TrainedModel(
-        network=network,
+        network=dataclasses.replace(network, probe=network.take_probe()),
         alarm=evaluation.alarm_settings(),
         provenance=_provenance(plan, fold, digest_of),
         history=dataclasses.replace(History.of(fold), notes=(*fold.notes, *_validation_notes(plan, fold))),
@@ -60,6 +61,10 @@ def save_state(path: Path, fold: FittedFold) -> None:
     curves = {name: history.pop(name) for name in ("losses", "validations")}
     metadata = {"format": "eegjax-state", "version": VERSION, **history}
     write_arrays(path, metadata, {**curves, **arrays_by_path(fold.state, "state")})
+
+
+def _origin(bound: Bound) -> Origin:
+    return Origin(bound.name, is_own=bound.code is not None, token=bound.code and bound.code.token)
 
 
 def _given_threshold(plan: RunPlan, fold: Fold) -> float | None:

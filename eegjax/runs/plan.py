@@ -82,7 +82,7 @@ class RunPlan:
             return (
                 (dataset.fingerprint, dataset.channels, [record.name for record in dataset.records], plan.task.sizes),
                 (len(plan.task.classes), plan.fit_arguments, plan.config.train.tensorboard),
-                {key: code.fingerprint for key, code in plan.components.code.items()},
+                {key: code.digest for key, code in plan.components.code.items()},
             )
 
         # The user's own code never compares equal. For that, the keys that differ decide.
@@ -155,7 +155,6 @@ def plan_for(
         idle_in_scoring = idle_scoring_keys(config, scorer, scores_events=evaluation.scores_events)
     else:
         idle_in_scoring = {key: "there is nothing to score" for key in given if key.startswith(("eval.", "detection."))}
-    components.accept_own_changes()
 
     idle_keys = {**replaced_keys(given, config), **training.idle_keys, **idle_in_scoring, **idle_keys}
     warnings = [*training.warnings, *unused_key_notes(given, idle_keys)]

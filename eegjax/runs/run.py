@@ -109,24 +109,20 @@ def train(runs: Sequence[Run], progress: Progress, callback: Callback | None = N
     for run, fold in waiting:
         _upgrade_checkpoint(run, fold)
     _compile_testing_meanwhile(first)
-    try:
-        fit(
-            learner=[run.plan.learner for run, _ in waiting],
-            folds=[fold for _, fold in waiting],
-            steps=[run.plan.steps(fold) for run, fold in waiting],
-            seed=[run.plan.config.seed for run, _ in waiting],
-            workdir=[run.folder.path for run, _ in waiting],
-            callback=callback,
-            on_fold_end=save,
-            # Registering the run has compared its config, data and code already.
-            check_resume=False,
-            tensorboard=first.config.train.tensorboard,
-            progress=progress,
-            **first.fit_arguments,
-        )
-    finally:
-        for run in runs:
-            run.plan.components.accept_own_changes()
+    fit(
+        learner=[run.plan.learner for run, _ in waiting],
+        folds=[fold for _, fold in waiting],
+        steps=[run.plan.steps(fold) for run, fold in waiting],
+        seed=[run.plan.config.seed for run, _ in waiting],
+        workdir=[run.folder.path for run, _ in waiting],
+        callback=callback,
+        on_fold_end=save,
+        # Registering the run has compared its config, data and code already.
+        check_resume=False,
+        tensorboard=first.config.train.tensorboard,
+        progress=progress,
+        **first.fit_arguments,
+    )
 
 
 def test(run: Run, progress: Progress) -> None:
@@ -143,7 +139,6 @@ def test(run: Run, progress: Progress) -> None:
         write_arrays(folder.result_path(fold.name), *predictions)
     if folds:
         progress.update("Testing", len(folds), len(folds))
-        plan.components.accept_own_changes()
 
 
 def score(plan: RunPlan, folder: RunFolder) -> None:
@@ -161,7 +156,6 @@ def score(plan: RunPlan, folder: RunFolder) -> None:
         _store_operating_points(folder, metrics["events"], data=plan.task.dataset.title)
     folder.write("metrics.json", {**metrics, "parameters": plan.parameters, "notes": [*plan.notes, *metrics["notes"]]})
     shutil.rmtree(folder.path / "checkpoints", ignore_errors=True)
-    plan.components.accept_own_changes()
 
 
 def report(folder: RunFolder) -> None:

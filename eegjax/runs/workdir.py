@@ -1,7 +1,6 @@
 """Opening a work directory: locking it, and checking that any run already in it has the same config, data and code."""
 
 import contextlib
-import dataclasses
 import datetime
 import hashlib
 import importlib.metadata
@@ -16,18 +15,17 @@ import numpy as np
 
 import eegjax
 from eegjax.config.comparison import as_json_values, differing_keys, flatten
-from eegjax.errors import FolderTakenError, short_list, warn
+from eegjax.errors import FolderTakenError, short_list
 from eegjax.files import refuse_foreign, to_json_types, write_json
 from eegjax.launch import job_queue
 from eegjax.launch.locks import locked, locked_shards
 from eegjax.launch.shards import Shard
 from eegjax.run_folder import VERSION, RunFolder
 from eegjax.runs.fold_table import write_table
+from eegjax.runs.identity import check_same_code, keep_code, probe_run
 from eegjax.runs.plan import RunPlan
 from eegjax.tasks.windows import Task
 
-# A trained model needs the code of these components to run.
-_KEYS_LOADED_WITH_MODEL = ("model.module", "features.function")
 _RECORDED_LIBRARIES = ("jax", "jaxlib", "flax", "optax", "numpy")
 
 
@@ -64,26 +62,20 @@ def lock_workdir(workdir: Path, marker: str, shard: Shard, *, to_submit: bool = 
 def register_run(folder: RunFolder, plan: RunPlan) -> None:
     """Writes a new run's config.json and copies its code. If the folder has a run, checks that it is this one."""
     metadata = to_json_types(_metadata(plan))
-    if (folder.path / "config.json").exists():
-        stored = folder.metadata()
+    stored = folder.metadata() if (folder.path / "config.json").exists() else None
+    if stored:
         _check_same_run(folder.path, stored, metadata)
+    probe = probe_run(plan)
+    if stored:
+        check_same_code(folder, plan, probe)
         # Setting train.final adds a fold to a run that may already have begun.
         if set(metadata["folds"]) - set(stored.get("folds", metadata["folds"])):
             write_json(folder.path / "config.json", {**stored, "folds": metadata["folds"]})
     else:
         folder.write("config.json", metadata)
+    keep_code(folder, plan, probe)
     if not folder.table_path.exists():
         write_table(folder.table_path, plan.all_folds, format="eegjax-windows", version=VERSION)
-
-    for key, code in plan.components.code.items():
-        section, _, name = key.partition(".")
-        copy = folder.path / "code" / (section if name in ("module", "function") else name)
-        is_loadable = code.copy_to(copy, to_load=key in _KEYS_LOADED_WITH_MODEL)
-        if not is_loadable and code.has_file:
-            warn(
-                f"{code.name} cannot be loaded from a copy of its code, so this run's models will need the "
-                "original. If its file was edited since it was imported, this run trains the code as imported."
-            )
 
 
 def _metadata(plan: RunPlan) -> dict[str, Any]:
@@ -95,7 +87,7 @@ def _metadata(plan: RunPlan) -> dict[str, Any]:
         "config": as_json_values(plan.config),
         "data": {**data, "records": len(plan.task.used)},
         "folds": [fold.name for fold in plan.folds],
-        "code": {key: dataclasses.asdict(code) for key, code in plan.components.code.items()},
+        "code": {key: {"name": code.name, "digest": code.digest} for key, code in plan.components.code.items()},
         "labels": _label_digest(plan.task),
         "first_model": plan.fine_tuning and plan.fine_tuning.fingerprint,
         "versions": {"eegjax": eegjax.__version__, "python": platform.python_version(), **versions},
@@ -119,14 +111,6 @@ def _check_same_run(workdir: Path, stored: Mapping[str, Any], current: Mapping[s
     changes += [f"{key} is {there.get(key)} there and {here.get(key)} here" for key in keys]
     if stored.get("first_model") != current["first_model"] and "train.init_from" not in keys:
         changes.append("the model in train.init_from has changed")
-    for key, code in current["code"].items():
-        if "code" not in stored:
-            warn(f"{workdir} has no fingerprint of {code['name']}. If that has changed, choose another --workdir.")
-            continue
-        before = stored["code"].get(key)
-        if before and before["fingerprint"] != code["fingerprint"] and key not in keys:
-            or_python = f", or Python has ({before['python']} then)" if before["python"] != code["python"] else ""
-            changes.append(f"the code of {key} ({code['name']}) has changed since{or_python}")
     if not changes and stored.get("labels", current["labels"]) != current["labels"]:
         changes.append("the windows have other labels now")
     if changes:

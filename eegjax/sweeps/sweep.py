@@ -37,7 +37,7 @@ def run_points(points: Sequence[Point], workdir: Path, shard: Shard, progress: P
         with queue.catch_failure(point.name):
             folder = RunFolder(workdir / point.folder)
             refuse_foreign(folder.path, "config.json")
-            plan = make_plan(point.config, progress, folder)
+            plan = queue.with_shared_program(make_plan(point.config, progress, folder))
             run = begin(plan, folder, shard, progress, name=point.folder, folds_before=folds_before)
             folds_before += len(plan.folds)
             queue.add(point.name, run)
@@ -66,17 +66,20 @@ class _RunQueue:
             self.failures[name] = str(error) if isinstance(error, UserError) else f"{type(error).__name__}: {error}"
             self._progress.say(f"{name} failed: {self.failures[name]}")
 
+    def with_shared_program(self, plan: RunPlan) -> RunPlan:
+        """Returns the plan with the compiled functions of an earlier one, if any has the same program."""
+        for earlier in self._compiled:
+            if earlier.can_share_program(plan):
+                return plan.with_program_of(earlier)
+        self._compiled.append(plan)
+        return plan
+
     def add(self, name: str, run: Run) -> None:
         run = run._replace(folds=unfinished_folds(run.plan, run.folder, among=run.folds))
         if not run.folds:
             if not _has_current_report(run.folder):
                 _score_if_finished(run)
             return
-        earlier = next((plan for plan in self._compiled if plan.can_share_program(run.plan)), None)
-        if earlier:
-            run = run._replace(plan=run.plan.with_program_of(earlier))
-        else:
-            self._compiled.append(run.plan)
         group = self._group_for(run)
         group[name] = run
         if sum(len(waiting.folds) for waiting in group.values()) >= _num_slots(run):

@@ -50,6 +50,11 @@ def describe_code(jaxprs: list[core.ClosedJaxpr]) -> dict[str, Any]:
     }
 
 
+def is_same_code(first: Mapping[str, Any], second: Mapping[str, Any]) -> bool:
+    """Compares two results of `describe_code`."""
+    return first["operations"] == second["operations"] and _are_close(first["arrays"], second["arrays"])
+
+
 def summary(tree: Any) -> list[float]:
     """Reduces each array to one number. Unlike a hash, this survives the rounding of another machine."""
     numbers = []
@@ -74,8 +79,7 @@ def check_same_origin(folder: Path, stored: Mapping[str, Any] | None, current: M
         if not changes and not _are_close(stored["constants"], current["constants"]):
             changes.append("prepare gives other constants")
         before, now = stored["code"], current["code"]
-        is_same_code = before["operations"] == now["operations"] and _are_close(before["arrays"], now["arrays"])
-        if not changes and not is_same_code:
+        if not changes and not is_same_code(before, now):
             if before["platform"] == now["platform"]:
                 changes.append("init, step or transform has changed")
             else:

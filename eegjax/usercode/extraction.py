@@ -4,6 +4,7 @@ A model that is defined in a script or notebook cannot be imported, since that w
 """
 
 import ast
+import contextlib
 import dataclasses
 import functools
 import inspect
@@ -11,12 +12,12 @@ import linecache
 import math
 import sys
 import textwrap
-from types import FunctionType, ModuleType
+from collections.abc import Iterator
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
 
-from eegjax.usercode.fingerprints import all_code, closure_of
 from eegjax.usercode.names import home_of, is_own_module, public_name
 
 ENTRY = "PART"
@@ -27,12 +28,12 @@ class NoSourceError(Exception):
     """Something that the code refers to cannot be written as source."""
 
 
-def extract_source(value: Any) -> str:
-    """Returns a module that defines `value` under the name `ENTRY`. Compare fingerprints to check that it is equal."""
+def extract_source(value: Any) -> tuple[str, list[str]]:
+    """Returns a module that defines `value` under the name `ENTRY`, and the names of the modules that it imports."""
     writer = _Writer(_inlined_modules(value))
     writer.bind(ENTRY, value)
     heading = "# The definitions that this run used, extracted by eegjax.\nimport functools as _functools\n"
-    return "\n".join([heading, *writer.statements]) + "\n"
+    return "\n".join([heading, *writer.statements]) + "\n", writer.modules
 
 
 def functions_of(value: Any) -> list[FunctionType]:
@@ -58,6 +59,7 @@ class _Writer:
 
     def __init__(self, inlined: set[str]):
         self.statements: list[str] = []
+        self.modules: list[str] = []
         self._inlined = inlined
         self._bound: dict[str, Any] = {}
         self._defined: dict[int, str] = {}
@@ -84,6 +86,7 @@ class _Writer:
         if type(value) is dict:
             return f"dict({self._expression(list(value.items()))})"
         if isinstance(value, ModuleType) and value.__name__ != "__main__":
+            self.modules.append(value.__name__)
             return f"__import__({public_name(value.__name__)!r}, fromlist=['_'])"
         if isinstance(value, np.ndarray | np.generic) or hasattr(type(value), "__dlpack__"):
             return self._array(value)
@@ -119,18 +122,20 @@ class _Writer:
         return f"(lambda new: (vars(new).update({state}), new)[1])(object.__new__({kind}))"
 
     def _define(self, value: Any) -> str:
-        """Adds the source of a class or function, after the globals that it uses. Returns its name in the module."""
+        """Appends a definition to the extracted module, and returns its name there. Globals that it uses come first."""
         if id(value) in self._defined:
             return self._defined[id(value)]
         functions = functions_of(value)
         text, node = _source(value, functions[0])
-        enclosed = {name: each for function in functions for name, each in closure_of(function).items()}
+        enclosed = {name: each for function in functions for name, each in _closure_of(function).items()}
         enclosed.pop("__class__", None)
         own_name = getattr(node, "name", "_lambda")
         scope = functions[0].__globals__
         name = own_name if scope.get(own_name) is value else f"_{own_name}_{len(self._defined)}"
         self._defined[id(value)] = name
-        bodies = {each for function in functions for code in all_code(function.__code__) for each in code.co_names}
+        self.modules += [alias.name for each in ast.walk(node) if isinstance(each, ast.Import) for alias in each.names]
+        self.modules += [each.module for each in ast.walk(node) if isinstance(each, ast.ImportFrom) and each.module]
+        bodies = {each for function in functions for code in _all_code(function.__code__) for each in code.co_names}
         for used in dict.fromkeys(each.id for each in ast.walk(node) if isinstance(each, ast.Name)):
             if used in scope and used not in enclosed and (used in bodies or used in _outside_bodies(node)):
                 self.bind(used, scope[used])
@@ -143,6 +148,23 @@ class _Writer:
             text = f"def _make():\n{body}\n{name} = _make()"
         self.statements.append(f"\n\n{text}\n")
         return name
+
+
+def _all_code(code: CodeType) -> Iterator[CodeType]:
+    """Yields a code object, and those of all functions and comprehensions inside it."""
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _all_code(constant)
+
+
+def _closure_of(function: FunctionType) -> dict[str, Any]:
+    """Returns the variables that a function takes from the functions around it."""
+    values = {}
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or ()):
+        with contextlib.suppress(ValueError):  # The variable has not been assigned yet.
+            values[name] = cell.cell_contents
+    return values
 
 
 def _outside_bodies(node: ast.AST) -> set[str]:

@@ -9,8 +9,7 @@ from types import ModuleType
 from typing import Any
 
 from eegjax.errors import CodeError, UserError, suggestion
-from eegjax.usercode.fingerprints import fingerprint
-from eegjax.usercode.loader import Loader, locate_own
+from eegjax.usercode.loader import Loader, files_of, locate_own
 from eegjax.usercode.names import is_own_module, public_name
 
 # The loader of each file or top-level package, by its location and the working directory.
@@ -63,7 +62,7 @@ def _import_module(name: str, attribute: str) -> ModuleType:
 def _was_edited(module: ModuleType, attribute: str) -> bool:
     key = f"{getattr(module, '__file__', module.__name__)}:{attribute}"
     if key not in _FIRST_TEXTS:
-        paths = [file.path for file in fingerprint(getattr(module, attribute, None)).files]
+        paths = [file.path for file in files_of(getattr(module, attribute, None))]
         _FIRST_TEXTS[key] = {path: path.read_bytes() for path in paths if path.is_file()}
     return any(path.is_file() and path.read_bytes() != text for path, text in _FIRST_TEXTS[key].items())
 

@@ -5,6 +5,7 @@ Python's own import would keep giving the text that it first read.
 
 import ast
 import builtins
+import functools
 import importlib.machinery
 import importlib.util
 import itertools
@@ -139,6 +140,28 @@ def locate_own(name: str) -> Path | None:
     location = _location(_find_spec(name))
     is_source = location is not None and (location.is_dir() or location.suffix == ".py")
     return location if location and is_source and is_own_file(location) else None
+
+
+def files_of(value: Any, modules: Sequence[str] = ()) -> list[OwnFile]:
+    """Returns the user's files that define `value` or `modules`, and the others that those import."""
+    waiting = [file for module in (*_modules_of(value), *modules) for file in own_files(module)]
+    found: dict[str, OwnFile] = {}
+    while waiting:
+        file = waiting.pop()
+        if file.module not in found:
+            found[file.module] = file
+            # A script is never run again, so its copy needs none of its imports.
+            waiting += [] if file.module == "__main__" else file.imports()
+    return list(found.values())
+
+
+def _modules_of(value: Any) -> list[str]:
+    if isinstance(value, functools.partial):
+        return [name for part in (value.func, *value.args, *value.keywords.values()) for name in _modules_of(part)]
+    if isinstance(value, tuple):
+        return [name for part in value for name in _modules_of(part)]
+    kinds = (value if isinstance(value, type) else type(value)).__mro__
+    return [getattr(value, "__module__", None) or "", *(kind.__module__ for kind in kinds)]
 
 
 def own_files(name: str) -> Iterator[OwnFile]:

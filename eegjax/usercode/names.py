@@ -71,6 +71,12 @@ def home_of(value: Any) -> tuple[str, str] | None:
     return None
 
 
+def is_library_name(value: Any) -> bool:
+    """Returns whether `value` is exported by one of the libraries whose versions a run records."""
+    home = home_of(value)
+    return home is not None and home[0].partition(".")[0] in LIBRARIES
+
+
 def name_of(value: Any) -> str:
     """Returns an object's import path if it has one, and otherwise a description."""
     if home := home_of(value):

@@ -1,78 +1,70 @@
-"""Recording a component's code as a fingerprint and a copy of its files, and loading the component from those."""
+"""Keeping a copy of a component's files, loading the component from it, and telling whether the source has changed."""
 
 import contextlib
 import dataclasses
 import functools
+import hashlib
 import shutil
-import sys
 import tempfile
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any
 
 from eegjax.errors import UserError, warn
 from eegjax.files import atomic
+from eegjax.usercode.definitions import used_statements
 from eegjax.usercode.extraction import ENTRY, extract_source, functions_of
-from eegjax.usercode.fingerprints import PYTHON, fingerprint
 from eegjax.usercode.imports import import_object
-from eegjax.usercode.loader import Loader, OwnFile, text_of
+from eegjax.usercode.loader import Loader, OwnFile, files_of
 from eegjax.usercode.names import PRIVATE_PACKAGE, home_of, is_own_module, public_name
 
 _EXTRACTED_MODULE = "eegjax_excerpt"
+_EXTRACTED_FILE = f"{_EXTRACTED_MODULE}.py"
 _ENTRY_FILE = "entry.txt"  # In a copy, this file names the object to load, as `module:Name`.
+# The objects that this process has used, by token. A lambda or a redefined class has no name to find it by.
+_USED: dict[str, "Code"] = {}
 
 
-class _Registered(NamedTuple):
-    target: Any
-    source: str | None  # extracted before the code first ran
-
-
-# The objects that this process has used, by fingerprint. A lambda or a redefined class has no name to find it by.
-_REGISTERED: dict[str, _Registered] = {}
-# Running code may change its fingerprint, as when it fills a cache. This maps each later digest to the first.
-_FIRST_DIGESTS: dict[str, str] = {}
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Code:
-    """What a run stores about the code of one of the user's components."""
+    """One of the user's classes or functions, with its source as it was before it first ran."""
 
     name: str
-    fingerprint: str
-    python: str = PYTHON
-    has_file: bool = True
+    target: Any
+    texts: Mapping[str, bytes]  # the files of a copy, by their paths in it
+    token: str  # A model file names the object by this, for as long as the process lasts.
 
     @classmethod
     def of(cls, name: str, target: Any) -> "Code":
-        """Records a class or function, and registers it so that this process can find it by its fingerprint."""
-        digest = _digest(target)
-        source = _REGISTERED[digest].source if digest in _REGISTERED else None
-        with contextlib.suppress(Exception):
-            source = source or extract_source(target)
-        _REGISTERED[digest] = _Registered(target, source)
-        functions = functions_of(_without_partial(target))
-        has_file = not functions or text_of(sys.modules.get(functions[0].__module__) or ModuleType("")) is not None
-        return cls(name=name, fingerprint=digest, has_file=has_file)
+        extracted, modules = {}, []
+        if not _is_from_loaded_file(target):
+            with contextlib.suppress(Exception):
+                source, modules = extract_source(target)
+                extracted = {_EXTRACTED_FILE: source.encode()}
+        texts = {_path_in_copy(file): file.text for file in files_of(target, modules)}
+        code = cls(name=name, target=target, texts=texts | extracted, token=uuid.uuid4().hex)
+        _USED[code.token] = code
+        return code
 
-    def accept_own_changes(self) -> None:
-        """Takes the code in its present state for the same code.
+    @functools.cached_property
+    def digest(self) -> str:
+        """A hash of the definitions that the object uses. If those do not say all about it, it holds its ID."""
+        is_described = _EXTRACTED_FILE in self.texts or (self.texts and home_of(self.target))
+        parts = self.target if isinstance(self.target, tuple) else [self.target]
+        described = self._statements(self.texts) if is_described else list(map(id, parts))
+        return hashlib.sha256(repr(described).encode()).hexdigest()
 
-        Call this only when nothing but the code has run since.
+    def copy_to(self, folder: Path, *, is_same: Callable[[Any], bool] | None = None) -> bool:
+        """Copies the user's files to a new `folder`.
+
+        With `is_same`, the copy is meant to be loaded. The result is then whether that accepts what the copy gives.
         """
-        _FIRST_DIGESTS[fingerprint(_REGISTERED[self.fingerprint].target).digest] = self.fingerprint
-
-    def copy_to(self, folder: Path, *, to_load: bool) -> bool:
-        """Copies the user's files to a new `folder`. Returns False if the copy is meant `to_load`, but does not."""
         if folder.exists():
             return True
-        target = _REGISTERED[self.fingerprint].target
-        texts = {_path_in_copy(file): file.text for file in _with_their_imports(fingerprint(target).files)}
-        for entry, extra_files in self._ways_to_load() if to_load else []:
-            if self._loads_from({**texts, **extra_files}, entry):
-                texts.update({**extra_files, _ENTRY_FILE: entry.encode()})
-                break
+        texts = dict(self.texts)
+        if is_same and (entry := next((each for each in self._entries() if self._loads(each, is_same)), None)):
+            texts[_ENTRY_FILE] = entry.encode()
         if texts:
             draft = folder.with_name(f".{folder.name}.{uuid.uuid4().hex}")
             try:
@@ -81,75 +73,72 @@ class Code:
                     draft.rename(folder)
             finally:
                 shutil.rmtree(draft, ignore_errors=True)
-        return not to_load or _ENTRY_FILE in texts
+        return not is_same or _ENTRY_FILE in texts
 
-    def load(self, folder: Path | None) -> Any:
-        """Returns the class or function as it was trained: from its copy, from this process, or else by its name."""
-        registered = _REGISTERED[self.fingerprint].target if self.fingerprint in _REGISTERED else None
-        if folder and (folder / _ENTRY_FILE).is_file():
-            target = _load_from_copy(folder, (folder / _ENTRY_FILE).read_text(encoding="utf-8").strip())
-        elif registered is not None:
-            target = registered
-        else:
-            target = self._load_by_name()
+    def differs_from(self, folder: Path) -> bool | None:
+        """Returns whether a definition that the object uses differs in a copy, or None if there is none to compare."""
+        shared = [path for path in self.texts if (folder / path).is_file()]
+        if not shared:
+            return None
+        copied = self._statements({path: (folder / path).read_bytes() for path in shared})
+        return copied != self._statements({path: self.texts[path] for path in shared})
 
-        if not self._matches(target):
-            warn(f"The code of {self.name} has changed since this model was trained, so its results may be wrong.")
-        elif not self.has_file and self._was_redefined(registered):
-            warn(f"The code of {self.name} has changed since this model was trained. It runs with the earlier code.")
-        return target
+    def _statements(self, texts: Mapping[str, bytes]) -> list[str]:
+        name = getattr(self.target, "__name__", "")
+        is_named = name.isidentifier() or _EXTRACTED_FILE in texts
+        return used_statements([texts[path] for path in sorted(texts)], roots={name, ENTRY} if is_named else None)
 
-    def _matches(self, target: Any) -> bool:
-        """Returns whether an object has this fingerprint. One from another version of Python cannot be checked."""
-        return self.python != PYTHON or _digest(target) == self.fingerprint
-
-    def _was_redefined(self, registered: Any) -> bool:
-        """Returns whether the notebook now has other code under this name."""
-        functions = functions_of(registered) if registered is not None else []
-        namespace = functions[0].__globals__ if functions else vars(sys.modules["__main__"])
-        present = namespace.get(self.name.rpartition(".")[2])
-        return present is not None and not self._matches(present)
-
-    def _load_by_name(self) -> Any:
-        try:
-            return import_object(self.name)
-        except UserError as error:
-            raise UserError(
-                f"This model needs {self.name}, and no copy of its code lies beside it. Load it from its run "
-                f"folder, or define or import that code first. ({error})"
-            ) from error
-
-    def _ways_to_load(self) -> Iterator[tuple[str, dict[str, bytes]]]:
-        """Yields each entry that could load the object from a copy, with the files that it adds to the copy."""
-        target, source = _REGISTERED[self.fingerprint]
-        module, name = home_of(target) or ("__main__", "")
-        whole_module = f"{public_name(module)}:{name}"
-        # A file that eegjax has run itself is safe to run again. Any other may be a script that would start training.
-        was_run_by_eegjax = module.startswith(PRIVATE_PACKAGE)
-        if was_run_by_eegjax:
-            yield whole_module, {}
-        if source:
-            yield f"{_EXTRACTED_MODULE}:{ENTRY}", {f"{_EXTRACTED_MODULE}.py": source.encode()}
+    def _entries(self) -> Iterator[str]:
+        """Yields each `module:Name` that could load the object from a copy."""
+        module, name = home_of(self.target) or ("__main__", "")
+        if _EXTRACTED_FILE in self.texts:
+            yield f"{_EXTRACTED_MODULE}:{ENTRY}"
         is_importable = self.name == f"{module}.{name}" or not is_own_module(module)
-        if module != "__main__" and not was_run_by_eegjax and is_importable:
-            yield whole_module, {}
+        if _is_from_loaded_file(self.target) or (module != "__main__" and is_importable):
+            yield f"{public_name(module)}:{name}"
 
-    def _loads_from(self, texts: Mapping[str, bytes], entry: str) -> bool:
-        with tempfile.TemporaryDirectory() as folder:
-            _write_files(Path(folder), texts)
-            try:
-                return self._matches(_load_from_copy(Path(folder), entry))
-            except UserError:
-                return False
+    def _loads(self, entry: str, is_same: Callable[[Any], bool]) -> bool:
+        with tempfile.TemporaryDirectory() as folder, contextlib.suppress(Exception):
+            _write_files(Path(folder), self.texts)
+            return is_same(_load_from_copy(Path(folder), entry))
+        return False
 
 
-def _digest(target: Any) -> str:
-    digest = fingerprint(target).digest
-    return _FIRST_DIGESTS.get(digest, digest)
+def load_code(name: str, token: str | None, folder: Path | None) -> tuple[Any, bool]:
+    """Finds a model's class or function: in its copy, in this process, or else by its name.
+
+    Returns:
+        The object, and whether it is known to be the one that was trained.
+    """
+    used = _USED.get(token or "")
+    if used and _was_redefined(used):
+        warn(f"The code of {name} has changed since this model was trained. It runs with the earlier code.")
+    if folder and (folder / _ENTRY_FILE).is_file():
+        return _load_from_copy(folder, (folder / _ENTRY_FILE).read_text(encoding="utf-8").strip()), True
+    if used:
+        return used.target, True
+    try:
+        return import_object(name), False
+    except UserError as error:
+        raise UserError(
+            f"This model needs {name}, and no copy of its code lies beside it. Load it from its run "
+            f"folder, or define or import that code first. ({error})"
+        ) from error
 
 
-def _without_partial(target: Any) -> Any:
-    return _without_partial(target.func) if isinstance(target, functools.partial) else target
+def _is_from_loaded_file(target: Any) -> bool:
+    """Returns whether eegjax has run the object's file itself. Any other may be a script that would start training."""
+    module, _ = home_of(target) or ("", "")
+    return module.startswith(PRIVATE_PACKAGE)
+
+
+def _was_redefined(code: Code) -> bool:
+    """Returns whether a notebook now has other code under this name."""
+    module, _, name = code.name.rpartition(".")
+    functions = functions_of(code.target)
+    namespace = functions[0].__globals__ if functions and module == "__main__" else {}
+    present = namespace.get(name, code.target)
+    return present is not code.target and Code.of(code.name, present).digest != code.digest
 
 
 def _load_from_copy(folder: Path, entry: str) -> Any:
@@ -158,18 +147,6 @@ def _load_from_copy(folder: Path, entry: str) -> Any:
         return getattr(Loader(first=folder).load_module(module), name)
     except Exception as error:
         raise UserError(f"The copy of the code in {folder} does not load: {type(error).__name__}: {error}") from error
-
-
-def _with_their_imports(files: tuple[OwnFile, ...]) -> list[OwnFile]:
-    """Adds the user's other files that `files` import. A script's imports are not needed, since it is never run."""
-    found = {file.module: file for file in files}
-    waiting = [file for file in files if file.module != "__main__"]
-    while waiting:
-        for other in waiting.pop().imports():
-            if other.module not in found and other.module != "__main__":
-                found[other.module] = other
-                waiting.append(other)
-    return list(found.values())
 
 
 def _path_in_copy(file: OwnFile) -> str:

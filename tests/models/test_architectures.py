@@ -1,4 +1,3 @@
-import inspect
 from pathlib import Path
 
 import flax.linen as nn
@@ -9,10 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from eegjax import models
-from eegjax.models import p1dcnn, sdcae, shallow_fbcsp_net
-from eegjax.models.cpu.dispatch import KERNELS, source_hash
-from eegjax.models.cpu.filter_banks import filter_each, filtered_moments
-from eegjax.models.layers.convolution import mean_pool
+from eegjax.models import lstm_classifier, p1dcnn
+from eegjax.models.layers.pooling import mean_pool
 from eegjax.models.p1dcnn import ConvBlock
 from eegjax.usercode.imports import import_object
 
@@ -139,28 +136,51 @@ def test_cpu_form_equals_the_plain_form_in_values_and_gradients(model, shape):
         assert_allclose(ours, expected, atol=1e-6)
 
 
-def test_every_kernel_is_listed_under_the_hash_of_its_plain_code():
-    methods = [
-        ConvBlock.__call__,
-        models.LSTM.scan,
-        models.GRU.scan,
-        sdcae.Conv2D.__call__,
-        sdcae.NormPool.__call__,
-        shallow_fbcsp_net.TimeThenSpace.convolve,
-        models.EEGNet.__call__,
-    ]
-    assert [source_hash(inspect.unwrap(method)) for method in methods] == list(KERNELS)
+@pytest.mark.parametrize(
+    ("module", "name", "old", "new"),
+    [
+        (p1dcnn, "P1DCNN", "activation=nn.relu", "activation=nn.elu"),
+        (p1dcnn, "P1DCNN", "glorot_uniform()", "he_normal()"),
+        (lstm_classifier, "LSTMClassifier", "jnp.tanh(cell)", "nn.relu(cell)"),
+    ],
+)
+def test_an_edited_copy_of_a_model_runs_as_edited_in_both_forms(tmp_path, module, name, old, new):
+    (tmp_path / "mine.py").write_text(Path(module.__file__).read_text("utf-8").replace(old, new), "utf-8")
+    edited = import_object(f"{tmp_path}/mine.py:{name}")
+    x = np.random.default_rng(0).normal(size=(2, 40, 1)).astype("f")
+    kinds = (edited(2, cpu_form=True), edited(2, cpu_form=False), getattr(module, name)(2))
+    fast, plain, original = jax.jit(lambda: [each.init_with_output(jax.random.key(0), x)[0] for each in kinds])()
+    assert_allclose(fast, plain, atol=1e-5)
+    assert not np.allclose(fast, original, atol=1e-3)
 
 
-def test_an_edited_copy_of_a_model_runs_as_edited_and_not_as_its_kernel(tmp_path):
-    source = Path(p1dcnn.__file__).read_text(encoding="utf-8")
-    (tmp_path / "mine.py").write_text(
-        source.replace("        return nn.relu(x)\n", "        return -nn.relu(x)\n"), encoding="utf-8"
-    )
-    x = np.random.default_rng(0).normal(size=(2, 20, 1)).astype("f")
-    variables = random_variables(ConvBlock(4, 5, 3), x)
-    edited = import_object(f"{tmp_path}/mine.py:ConvBlock")(4, 5, 3, cpu_form=True)
-    assert_allclose(edited.apply(variables, x), -ConvBlock(4, 5, 3).apply(variables, x), atol=1e-5)
+def test_a_model_says_what_shape_it_takes():
+    with pytest.raises(AssertionError, match=r"\(batch, time, channel\)"):
+        shapes(models.SDCAE(2), 4, 128)
+
+
+def test_eegnet_mixes_its_channels_first_to_the_same_effect():
+    """The paper filters each channel, normalises, and only then mixes."""
+    model, x = models.EEGNet(2, filters=2, taps=7), np.random.default_rng(0).normal(0, 300, (3, 40, 3)).astype(np.int16)
+    variables = random_variables(model, x)
+    _, seen = jax.jit(
+        lambda: model.apply(
+            jax.tree.map(np.zeros_like, variables) | {"params": variables["params"]},
+            x,
+            True,
+            mutable=["batch_stats"],
+            rngs={"dropout": jax.random.key(0)},
+        )
+    )()
+    p = variables["params"]
+    padded = np.pad(x.astype(float), ((0, 0), (3, 3), (0, 0)))
+    filtered = np.lib.stride_tricks.sliding_window_view(padded, 7, axis=1) @ p["temporal_kernel"][:, 0]
+    z = (filtered - filtered.mean((0, 1, 2))) / np.sqrt(filtered.var((0, 1, 2)) + 1e-3)
+    spatial = p["spatial_kernel"][:, 0] / np.maximum(np.linalg.norm(p["spatial_kernel"][:, 0], axis=0), 1)
+    normalised = z * p["temporal_norm"]["scale"] + p["temporal_norm"]["offset"]
+    mixed = np.einsum("btcf,cfd->btfd", normalised, spatial.reshape(3, 2, 2)).reshape(-1, 4)
+    stats = seen["batch_stats"]["spatial_norm"]
+    assert_allclose([stats["mean"], stats["variance"]], [mixed.mean(0), mixed.var(0)], atol=1e-4)
 
 
 def test_conv_block_is_flaxs_convolution_batch_norm_and_relu():
@@ -181,15 +201,6 @@ def test_the_baselines_have_their_papers_parameters():
     # Lawhern's Table 3 has 1,716 and 796 for these.
     assert sum(sizes(models.EEGNet(4, taps=32), 1, 256, 22).values()) == 1716
     assert sum(sizes(models.EEGNet(4, filters=4, taps=32), 1, 256, 22).values()) == 796
-
-
-@pytest.mark.parametrize(("samples", "taps"), [(100, 16), (63, 16), (40, 7), (5, 8)])
-def test_filters_and_their_moments_equal_numpys(samples, taps):
-    random = np.random.default_rng(0)
-    x, kernels = random.normal(1, 1, (6, samples)), random.normal(size=(3, taps))
-    expected = np.array([[np.correlate(np.pad(row, taps // 2), kernel) for row in x] for kernel in kernels])
-    assert_allclose(jax.jit(filter_each)(np.stack([x] * 3), kernels), expected, atol=1e-4)
-    assert_allclose(jax.jit(filtered_moments)(x, kernels), (expected.mean((1, 2)), expected.var((1, 2))), atol=1e-3)
 
 
 def test_mean_pooling_is_flaxs():

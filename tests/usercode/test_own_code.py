@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import eegjax
 from eegjax import DataWarning, UserError
-from eegjax.usercode.fingerprints import fingerprint
+from eegjax.usercode.definitions import used_statements
 from eegjax.usercode.imports import import_object
 
 pytestmark = pytest.mark.usefixtures("no_report")
@@ -45,34 +45,23 @@ def in_new_process(folder, before=""):
     return json.loads(done.stdout), done.stderr
 
 
-def digest(source, name="f"):
-    scope = {"__name__": "__main__"}
-    exec(source, scope)
-    return fingerprint(scope[name]).digest
-
-
 @pytest.mark.parametrize(
     "source",
     [
-        "def f(x): return x * {}",
         "def f(x, k={}): return x * k",
-        "K = {}\ndef f(x): return x * K",
         "K = dict(a=[{}])\ndef g(x): return [x * k for k in K['a']]\nf = lambda x: g(x)",
-        "import numpy as np\nK = np.full(5000, 1.0)\nK[2500] = {}\ndef f(x): return x * K",
-        "def make(k): return lambda x: x * k\nf = make({})",
-        "import jax\n@jax.jit\ndef g(x): return x * {}\ndef f(x): return g(x)",
-        "import functools\nf = functools.partial(max, {})",
-        "import optax\nf = optax.adam({})",
-        "import flax.linen as nn\nclass f(nn.Module):\n    k: int = {}",
-        "import flax.linen as nn\nclass B(nn.Module):\n    def g(self): return {}\nclass f(B): pass",
-        "import flax.linen as nn\nclass B(nn.Module):\n    def __call__(self): return {}\nf = nn.remat(B)",
-        "import argparse\nflags = argparse.Namespace(k={})\ndef f(x): return x * flags.k",
-        "class C:\n    def __init__(self, k): self.k = k\n    def __call__(self, x): return x * self.k\nf = C({})",
+        "K = [0]\nK[0] = {}\ndef f(x): return x * K[0]",
+        "if True:\n    K = {}\ndef f(x): return x * K",
+        "from other import gain{} as gain\ndef f(x): return gain(x)",
+        "class B:\n    def g(self): return {}\nclass f(B): pass",
     ],
 )
-def test_a_fingerprint_follows_the_code_and_not_its_place(source):
+def test_the_source_of_a_component_is_what_it_uses_and_not_what_stands_around_it(source):
     moved = "# A comment.\nimport os\nUNUSED = 3\n" + source
-    assert digest(source.format(2)) == digest(moved.format(2)) != digest(source.format(3))
+    first, same, edited = (
+        used_statements([text.encode()], {"f"}) for text in (source.format(2), moved.format(2), source.format(3))
+    )
+    assert first == same != edited
 
 
 @pytest.mark.parametrize("form", ["file", "module", "package"])
@@ -141,7 +130,7 @@ def test_a_class_without_source_trains_as_redefined_and_loading_warns(tiny, tmp_
     exec(NET.format(imports="", gain=0), notebook)
     eegjax.run(tiny({"model.module": notebook["Net"]}), tmp_path / "second")
     assert (predict(tmp_path / "second") == 0.5).all()
-    with pytest.warns(DataWarning, match="has changed .* runs with the earlier code"):
+    with pytest.warns(DataWarning, match=r"has changed .* runs with the earlier code"):
         assert_allclose(predict(tmp_path / "first"), before)
     assert "has changed" in in_new_process(tmp_path / "first", NET.format(imports="", gain=0))[1]
 
@@ -194,7 +183,7 @@ def test_objects_as_arguments_are_part_of_the_code(tiny, tmp_path):
 def test_a_folder_is_refused_when_any_part_has_changed(tiny, tmp_path, key, make):
     for _ in range(2):
         eegjax.run(tiny({key: make(1)}), tmp_path)
-    with pytest.raises(UserError, match=f"the code of {key}.* has changed"):
+    with pytest.raises(UserError, match=r"has changed in its .*(losses|metric)"):
         eegjax.run(tiny({key: make(2)}), tmp_path)
 
 

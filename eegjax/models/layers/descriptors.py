@@ -4,6 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from eegjax.preprocessing.fourier import rfft
+
 SHORTEST_WINDOW = 64
 _KNEE_HZ = 4.0  # Bands are evenly spaced well below this frequency, and logarithmically above it.
 _FRAME = 32
@@ -16,7 +18,7 @@ _TINY = 1e-9  # This keeps roots and quotients finite on a flat channel.
 def tapered_transform(z: Array) -> Array:
     """Returns the Fourier transform under a Tukey window whose flat top covers half of the signal."""
     from_edge = 0.5 - np.abs(np.linspace(-0.5, 0.5, z.shape[-1]))
-    return jnp.fft.rfft(z * np.sin(np.pi / 2 * np.minimum(4 * from_edge, 1), dtype=np.float32) ** 2)
+    return rfft(z * np.sin(np.pi / 2 * np.minimum(4 * from_edge, 1), dtype=np.float32) ** 2)
 
 
 def band_spacing(fs: float, bands: int) -> float:

@@ -1,10 +1,14 @@
 """Batch normalisation (Ioffe and Szegedy 2015) whose running statistics are right from the first step."""
 
+from collections.abc import Callable
+
 import flax.linen as nn
 import jax.numpy as jnp
 from jax import Array, lax
 
-EPSILON = 1e-5
+from eegjax import ops
+from eegjax.ops.normalization import EPSILON
+
 MOMENTUM = 0.99
 
 
@@ -58,6 +62,34 @@ class RunningStatistics(nn.Module):
         )
         moments = updated["batch_stats"]
         self.running_moments(features, (moments["mean"], moments["var"]), momentum=layer.momentum)
+        return y
+
+
+class BatchNorm(RunningStatistics):
+    """Holds the variables of `ops.batch_norm`. It is followed by an elementwise activation, if one is given."""
+
+    activation: Callable[[Array], Array] = lambda x: x
+    epsilon: float = EPSILON
+    cpu_form: bool | None = None
+
+    @nn.compact
+    def __call__(self, x: Array, train: bool, bias: Array | float = 0.0) -> Array:
+        """Normalises `x + bias` over all axes but the last."""
+        features = x.shape[-1]
+        scale, offset = self.scale_and_offset(features)
+        running = None if train else self.running_moments(features)
+        y, moments = ops.batch_norm(
+            x,
+            scale,
+            offset,
+            running,
+            bias=bias,
+            activation=self.activation,
+            epsilon=self.epsilon,
+            cpu_form=self.cpu_form,
+        )
+        if train:
+            self.running_moments(features, moments)
         return y
 
 

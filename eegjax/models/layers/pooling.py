@@ -1,28 +1,10 @@
-"""Convolution and pooling over time, for arrays of shape `(batch, time, feature)`."""
+"""Pooling over time, for arrays of shape `(batch, time, feature)`."""
 
 import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-
-from eegjax.errors import UserError
-
-
-def require_samples(samples: int, least: int) -> None:
-    if samples < least:
-        raise UserError(f"The model needs windows of {least} samples or more, not {samples}. Raise window.length.")
-
-
-def convolve(x: Array, kernel: Array) -> Array:
-    """Convolves with a kernel of shape `(tap, in_feature, out_feature)`, as `nn.Conv` does with "VALID" padding.
-
-    It is written as one matrix product, whose gradient is fast on every device, also under `vmap`.
-    """
-    taps, _, out_features = kernel.shape
-    length = x.shape[1] - taps + 1
-    shifted = [lax.slice_in_dim(x, tap, tap + length, axis=1) for tap in range(taps)]
-    return jnp.concatenate(shifted, axis=-1) @ kernel.reshape(-1, out_features)
+from jax import Array
 
 
 def mean_pool(x: Array, size: int, stride: int) -> Array:
