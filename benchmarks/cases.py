@@ -73,3 +73,20 @@ CASES = {
         compiles=True,
     ),
 }
+
+_BLOCKS_END = "        return norm(x, train, bias=bias)\n"
+_WITH_DROPOUT = "        x = norm(x, train, bias=bias)\n        return {} if train else x\n"
+# Each is a model, and a replacement in a copy of its file.
+EDITS = {
+    "LSTM with softsign for tanh": ("LSTM", "jnp.tanh(", "nn.soft_sign("),
+    "P-1D-CNN with ops.dropout in each block": (
+        "P-1D-CNN",
+        _BLOCKS_END,
+        _WITH_DROPOUT.format('ops.dropout(self.make_rng("dropout"), x, 0.1)'),
+    ),
+    "P-1D-CNN with nn.Dropout in each block": (
+        "P-1D-CNN",
+        _BLOCKS_END,
+        _WITH_DROPOUT.format("nn.Dropout(0.1, deterministic=False)(x)"),
+    ),
+}

@@ -15,7 +15,7 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
-from benchmarks.cases import CASES
+from benchmarks.cases import CASES, EDITS
 from benchmarks.measure import median_and_range, timed
 from eegjax.reporting.table import MISSING, Table
 
@@ -80,6 +80,19 @@ def main() -> None:
     titles = ("Training step", "Inference on a batch", "eegjax / PyTorch's best")
     for title, header, table in zip(titles, (versus, versus, costs), zip(*rows)):
         print(Table(title, header, table).markdown())
+    edits = [_edited(edit, cores, arguments.rounds) for edit in EDITS if EDITS[edit][0] in arguments.models.split(",")]
+    if edits:
+        print(Table("Training step of an edited model", ["edit", "ms", "times the unedited model's"], edits).markdown())
+
+
+def _edited(edit: str, cores: list[int], rounds: int) -> list[str]:
+    model, *_ = EDITS[edit]
+    original, edited = Contestant("jax", model, [cores]), Contestant(edit, model, [cores])
+    for contestant in (original, edited) * rounds:
+        contestant.measure("train")
+    for contestant in (original, edited):
+        contestant.close()
+    return [edit, median_and_range(edited.seconds["train"], 1e3), f"{original.speed_up(edited, 'train'):.2f}"]
 
 
 def _contest(model: str, cores: list[int], machine: dict[str, Any], rounds: int) -> list[list[str]]:

@@ -2,11 +2,13 @@
 
 import contextlib
 import functools
+import inspect
 import json
 import os
 import resource
 import sys
 import time
+import types
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -14,7 +16,7 @@ from typing import Any
 import numpy as np
 
 import eegjax
-from benchmarks.cases import CASES, WINDOWS, Case
+from benchmarks.cases import CASES, EDITS, WINDOWS, Case
 from benchmarks.measure import timed
 from eegjax.progress import Progress
 
@@ -62,7 +64,7 @@ def _wait_for_training(infer: Callable[[], object], steps: int) -> None:
         raise SystemExit
 
 
-def jax_worker(case: Case) -> None:
+def jax_worker(case: Case, edit: str | None = None) -> None:
     """Runs the real trainer, and pauses it between its calls."""
     from eegjax.launch.devices import set_up_jax
 
@@ -70,6 +72,8 @@ def jax_worker(case: Case) -> None:
     set_up_jax()
     import jax
 
+    if edit:
+        use_edited_copy(case, *EDITS[edit][1:])
     pipeline = pipeline_of(case)
     windows, _ = _data(case)
     devices = jax.local_devices()
@@ -88,6 +92,18 @@ def jax_worker(case: Case) -> None:
                 )
 
     eegjax.fit(learner_of(case), folds, 10**8, case.shape[0], steps_per_call=case.steps, progress=Pausing())
+
+
+def use_edited_copy(case: Case, old: str, new: str) -> None:
+    """Puts a copy of a model's file, with one replacement, in the place of that model."""
+    from eegjax import models
+
+    source = inspect.getsource(sys.modules[getattr(models, case.module).__module__])
+    if old not in source:
+        raise RuntimeError(f"The file of {case.module} no longer has {old!r}.")
+    copy = sys.modules["edited"] = types.ModuleType("edited")
+    exec(source.replace(old, new), vars(copy))
+    setattr(models, case.module, getattr(copy, case.module))
 
 
 def torch_worker(case: Case, compiled: bool) -> None:
@@ -182,5 +198,7 @@ if __name__ == "__main__":
             _reply(differences=differences, rate=matmul_rate(), backend=jax.default_backend())
         elif kind == "jax":
             jax_worker(CASES[name])
+        elif kind in EDITS:
+            jax_worker(CASES[name], edit=kind)
         else:
             torch_worker(CASES[name], kind == "compiled")

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import eegjax
-from eegjax import models, preprocessing, training
+from eegjax import models, ops, preprocessing, training
 from eegjax.config.keys import ARGUMENTS_OF, KEYS
 
 ROOT = Path(__file__).parent.parent
@@ -53,7 +53,7 @@ def test_the_config_page_is_current():
 
 def test_every_public_name_exists_and_is_documented():
     page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
-    for module in (eegjax, models, preprocessing, training):
+    for module in (eegjax, models, ops, preprocessing, training):
         assert [
             name for name in module.__all__ if not (hasattr(module, name) and re.search(rf"\b{name}\b", page))
         ] == []

@@ -29,7 +29,7 @@ _VARIANTS = {
 
 
 class ConvBlock(nn.Module):
-    """A strided convolution, batch norm and ReLU."""
+    """A strided convolution, batch norm and ReLU. To add dropout, use `ops.dropout`, which is faster than Flax's."""
 
     features: int
     width: int
@@ -41,7 +41,8 @@ class ConvBlock(nn.Module):
         kernel = self.param("kernel", _GLOROT, (self.width, x.shape[-1], self.features))
         bias = self.param("bias", nn.initializers.zeros, (self.features,))
         x = ops.conv(x, kernel, stride=self.stride, cpu_form=self.cpu_form)
-        return BatchNorm(activation=nn.relu, cpu_form=self.cpu_form, name="norm")(x, train, bias=bias)
+        norm = BatchNorm(activation=nn.relu, cpu_form=self.cpu_form, name="norm")
+        return norm(x, train, bias=bias)
 
 
 class P1DCNN(nn.Module):

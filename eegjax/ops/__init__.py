@@ -7,7 +7,8 @@ The two agree up to rounding, but only the plain form has forward-mode derivativ
 from eegjax.ops.convolution import conv
 from eegjax.ops.depthwise import depthwise_conv
 from eegjax.ops.images import conv2d
+from eegjax.ops.masks import dropout
 from eegjax.ops.normalization import batch_norm, batch_norm_max_pool
 from eegjax.ops.recurrence import recurrent
 
-__all__ = ["batch_norm", "batch_norm_max_pool", "conv", "conv2d", "depthwise_conv", "recurrent"]
+__all__ = ["batch_norm", "batch_norm_max_pool", "conv", "conv2d", "depthwise_conv", "dropout", "recurrent"]

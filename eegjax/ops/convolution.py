@@ -11,9 +11,6 @@ from jax import Array, lax
 from eegjax.ops.cpu import as_floats, is_sharded, materialize, on_cpu, transposed
 from eegjax.preprocessing.fourier import irfft, rfft
 
-_LEAST_WEIGHTS_FOR_FOURIER = 100  # taps times input features
-_LEAST_SAMPLES_FOR_FOURIER = 256
-
 
 def conv(x: Array, kernel: Array, stride: int = 1, *, cpu_form: bool | None = None) -> Array:
     """Convolves over time without padding, as `nn.Conv` does with "VALID".
@@ -44,8 +41,8 @@ def conv(x: Array, kernel: Array, stride: int = 1, *, cpu_form: bool | None = No
         return y.reshape(new_features, *patches.shape[1:]).T
     if stride > 1:
         return lax.conv_general_dilated(x, kernel, (stride,), "VALID", dimension_numbers=("NWC", "WIO", "NWC"))
-    is_large = taps >= 8 and taps * features >= _LEAST_WEIGHTS_FOR_FOURIER and x.shape[1] >= _LEAST_SAMPLES_FOR_FOURIER
-    if is_fast and is_large and x.dtype.itemsize >= 4:
+    is_long = taps >= 16 or (taps >= 8 and x.shape[1] >= 256)
+    if is_fast and is_long and taps * features >= 100 and x.dtype.itemsize >= 4:
         return _by_fourier(x, kernel)
     # The gradient of one product is fast on every device, also under `vmap`.
     shifted = [x[:, tap : x.shape[1] - taps + 1 + tap] for tap in range(taps)]

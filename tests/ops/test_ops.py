@@ -184,3 +184,18 @@ def test_all_operations_work_under_vmap_and_pmap():
     mapped = jax.pmap(jax.vmap(jax.grad(loss)))(params, x)
     alone = compiled_quickly(jax.grad(loss))(*jax.tree.map(lambda leaf: leaf[1, 0], (params, x)))
     chex.assert_trees_all_close(jax.tree.map(lambda leaf: np.asarray(leaf)[1, 0], mapped), alone, atol=1e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize("rate", [0.0, 0.1, 0.5])
+def test_dropout_is_flaxs_but_for_its_mask(rate):
+    x = Draw(0).normal(40, 50, 30)
+    first, second = jax.random.split(jax.random.key(0))
+    fast, pull_back = jax.vjp(lambda x: ops.dropout(first, x, rate), x)
+    is_kept = np.asarray(fast) != 0
+    np.testing.assert_allclose(fast, is_kept * x / (1 - rate), rtol=1e-6)
+    np.testing.assert_allclose(pull_back(np.ones_like(x))[0], is_kept / (1 - rate), rtol=1e-6)
+    np.testing.assert_array_equal(fast, ops.dropout(first, x, rate, cpu_form=False))
+    assert is_kept.mean() == pytest.approx(1 - rate, abs=0.01)
+    # A value's fate says nothing about its neighbours', or about its own under another key.
+    others = [*(np.roll(is_kept, 1, axis) for axis in range(3)), np.asarray(ops.dropout(second, x, rate)) != 0]
+    assert [(is_kept & other).mean() for other in others] == pytest.approx([(1 - rate) ** 2] * 4, abs=0.01)
