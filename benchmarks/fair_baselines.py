@@ -14,10 +14,10 @@ import numpy as np
 
 import eegjax
 from benchmarks.results import SEEDS, TASKS
-from eegjax.evaluation.statistics import interval_of
+from eegjax.evaluation.resampling import compare
 from eegjax.launch.devices import set_up_jax
-from eegjax.reporting.bootstrap import RunPredictions, bootstrap_scores
-from eegjax.reporting.run_tables import RunReport
+from eegjax.reporting.samples import RunPredictions
+from eegjax.reporting.run_report import RunReport
 from eegjax.reporting.table import Table
 
 _LEARNING_RATES = {"eegnet": (3e-3, 1e-2, 3e-2, 1e-1), "shallow": (3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1)}
@@ -63,14 +63,12 @@ def main() -> None:
 
 
 def paired_cells(ours: list[RunReport], theirs: list[RunReport]) -> list[str]:
-    """Returns both means over folds and seeds, and the difference of the pooled scores with its interval."""
+    """Returns both means over folds and seeds, and their difference with its interval."""
     settings = [[RunPredictions(run) for run in runs] for runs in (ours, theirs)]
     for one, other in zip(*settings, strict=True):
-        if one.folds != other.folds:
+        if one.tested != other.tested:
             raise SystemExit(f"{one.run.path} and {other.run.path} were not scored on the same folds.")
-    our_draws, their_draws = bootstrap_scores(settings)
-    difference, *resampled = our_draws - their_draws
-    low, high = interval_of(np.array(resampled))
+    difference, low, high, _ = compare(*([each.sample() for each in seeds] for seeds in settings))
     means = [statistics.mean(run.metrics["headline"]["mean"] for run in runs) for runs in (ours, theirs)]
     return [*(f"{mean:.1f}" for mean in means), f"{difference:.1f}", f"{low:.1f} to {high:.1f}"]
 

@@ -16,7 +16,7 @@ import eegjax
 from eegjax.errors import FolderTakenError
 from eegjax.evaluation.metrics import BASELINES
 from eegjax.launch.devices import set_up_jax
-from eegjax.reporting.run_tables import RunReport
+from eegjax.reporting.run_report import RunReport
 from eegjax.reporting.table import MISSING, Table
 
 SEEDS = (1, 2, 3)  # Seed 0 is left out, because `best` was designed on it.

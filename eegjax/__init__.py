@@ -11,6 +11,8 @@ _MODULE_OF = {
     "DataWarning": "eegjax.errors",
     "Event": "eegjax.data.events",
     "Learner": "eegjax.training.learner",
+    "Predictions": "eegjax.evaluation.predictions",
+    "Score": "eegjax.evaluation.scores",
     "Recording": "eegjax.data.recording",
     "Slurm": "eegjax.launch.slurm",
     "UserError": "eegjax.errors",
@@ -37,7 +39,9 @@ __all__ = [
     "DataWarning",
     "Event",
     "Learner",
+    "Predictions",
     "Recording",
+    "Score",
     "Slurm",
     "UserError",
     "base_config",
@@ -69,6 +73,8 @@ if TYPE_CHECKING:
     from eegjax.data.store import open_store
     from eegjax.detection.loading import load_detector
     from eegjax.errors import DataWarning, UserError
+    from eegjax.evaluation.predictions import Predictions
+    from eegjax.evaluation.scores import Score
     from eegjax.evaluation.validation import validation_scores
     from eegjax.interop.arrays import folds
     from eegjax.interop.classifier import Classifier

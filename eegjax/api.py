@@ -77,6 +77,7 @@ def sweep(
     *,
     seeds: Sequence[int] = (),
     overrides: Mapping[str, Any] | None = None,
+    select: bool = False,
     progress: bool = True,
     launch: Slurm | str | None = None,
     shard: str | None = None,
@@ -90,6 +91,8 @@ def sweep(
         workdir: The sweep folder, which gets one run folder for each point. By default it is a new folder under runs/.
         seeds: The seeds to repeat each point with.
         overrides: New values by dotted key, for all points.
+        select: Whether each fold picks a point on its own validation groups. A last row, "selected", then has the test
+            score of those picks.
         progress: Whether to show messages and a progress bar.
         launch: "slurm" or a `Slurm`, to submit the folds to a cluster and return at once.
         shard: Text such as "0/4", to train only the first of four equal parts of all folds.
@@ -120,9 +123,9 @@ def sweep(
         axes["seed"] = list(seeds)
     where = _where_to_run(launch, shard, workdir)
     with progress_display(progress) as shown:
-        points = sweep_points(str(config) if isinstance(config, Path) else config, overrides or {}, name, axes, shown)
+        points = sweep_points(str(config) if isinstance(config, Path) else config, overrides or {}, name, axes, shown, select=select)
         path = Path(workdir).expanduser() if workdir else new_workdir(f"{points[0].config.name}-{name or 'sweep'}")
-        failures = start_sweep(points, path, where, shown)
+        failures = start_sweep(points, path, where, shown, select=select)
     return [{**row, "failure": failures.get(row["run"], row["failure"])} for row in results(path)]
 
 

@@ -63,6 +63,12 @@ def point_folders(workdir: Path) -> dict[str, Path]:
     return {point["name"]: workdir / point["folder"] for point in stored["points"]}
 
 
+def selects(workdir: Path) -> bool:
+    """Returns whether each fold of a sweep picks one of its points."""
+    stored = read_stored(workdir / "sweep.json", SWEEP_FORMAT, f"{workdir} is not a sweep folder.", SWEEP_VERSION)
+    return stored.get("select", False)
+
+
 def read_stored(path: Path, format_name: str, if_missing: str, newest: int = VERSION) -> dict[str, Any]:
     """Reads one of eegjax's JSON files, and checks its format and version."""
     if not path.is_file():

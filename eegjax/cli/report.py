@@ -8,10 +8,11 @@ from eegjax.cli.console import FAILED, say, show
 from eegjax.cli.run import show_run
 from eegjax.errors import UserError
 from eegjax.launch.devices import set_up_jax
-from eegjax.reporting.comparison import at_chance, comparison_table
+from eegjax.reporting.audit import at_chance
+from eegjax.reporting.comparison import Comparison
 from eegjax.reporting.results import runs_of_sweep
-from eegjax.reporting.run_tables import RunReport
-from eegjax.reporting.sweep_tables import SweepReport
+from eegjax.reporting.run_report import RunReport
+from eegjax.run_folder import selects
 from eegjax.sweeps.papers import MARKER
 
 
@@ -38,20 +39,17 @@ def main(arguments: argparse.Namespace) -> int:
             runs.update({point if only_path else f"{name}: {point}": run for point, run in runs_of_sweep(path).items()})
         else:
             runs[name] = RunReport.load(path)
-    write_comparison(runs, out)
-    return show_comparison(runs, out)
+    comparison = Comparison(runs, picks=bool(only_path and selects(only_path)))
+    write_comparison(comparison, out)
+    return show_comparison(comparison, out)
 
 
-def show_comparison(runs: Mapping[str, RunReport | str], out: Path) -> int:
-    table = comparison_table(runs)
-    # A column that is the same in every row goes into the title, to fit a terminal.
-    same = [column for column in (1, 2, 3) if len({row[column] for row in table.rows}) == 1]
-    header, *rows = ([cell for i, cell in enumerate(row) if i not in same] for row in (table.header, *table.rows))
-    show(table._replace(title="; ".join([table.title, *(table.rows[0][i] for i in same)]), header=header, rows=rows))
-    for further in SweepReport(runs).tables().values():
-        show(further)
-    say(f"\nReport: {out / 'report.html'}, with its tables as .csv, .md and .tex beside it")
-    return 0 if all(map(_has_succeeded, runs.values())) else FAILED
+def show_comparison(comparison: Comparison, out: Path) -> int:
+    for table in comparison.tables:
+        show(table.compact())
+    say(f"\n{comparison.headline()}".rstrip())
+    say(f"Report: {out / 'report.html'}, with its tables as .csv, .md and .tex beside it")
+    return 0 if all(map(_has_succeeded, comparison.runs.values())) and not comparison.selection_failure else FAILED
 
 
 def _has_succeeded(run: RunReport | str) -> bool:

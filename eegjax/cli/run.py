@@ -11,7 +11,9 @@ from eegjax.cli.placement import shows_report, where_to_work
 from eegjax.config.validation import resolve
 from eegjax.errors import DataUnavailableError
 from eegjax.launch.slurm import Slurm
-from eegjax.reporting.run_tables import RunReport
+from eegjax.reporting.run_report import RunReport
+from eegjax.reporting.run_tables import run_tables
+from eegjax.run_folder import RunFolder
 from eegjax.runs.config_loading import load_config
 
 STOPPED = "Stopped. To go on from here, run the same command with --workdir set to the folder named above."
@@ -22,6 +24,8 @@ def main(arguments: argparse.Namespace) -> int:
     where = where_to_work(arguments)
     config = load_config(arguments.config, arguments.overrides)
     resolve(config)
+    if arguments.dry_run:
+        return _show_folds(config, arguments.workdir)
     from eegjax.runs.run import run_config
     from eegjax.sweeps.launching import is_finished, submit_run
 
@@ -50,11 +54,22 @@ def main(arguments: argparse.Namespace) -> int:
     return show_run(path, path / "report.html")
 
 
+def _show_folds(config: ConfigDict, workdir: Path | None) -> int:
+    from eegjax.reporting.fold_tables import fold_table
+    from eegjax.runs.plan import make_plan
+
+    with terminal() as progress:
+        plan = make_plan(config, progress, RunFolder(workdir) if workdir else None)
+    show(fold_table(plan.folds))
+    say("\n".join(["", *plan.notes, "Nothing was trained."]))
+    return 0
+
+
 def show_run(path: Path, page: Path) -> int:
     run = RunReport.load(path)
     if caution := run.caution():
         say(f"\n{caution}")
-    for table in run.tables():
+    for table in run_tables(run):
         show(table)
     say("\n" + "\n".join(run.statements()))
     say(f"\n{run.headline()}\nReport: {page}")

@@ -9,7 +9,7 @@ from eegjax.cli.report import show_comparison
 from eegjax.cli.run import SHARD_DONE, STOPPED
 from eegjax.errors import UserError, count_of
 from eegjax.launch.slurm import Slurm
-from eegjax.reporting.results import runs_of_sweep
+from eegjax.reporting.results import comparison_of
 from eegjax.sweeps.points import sweep_points
 
 
@@ -22,7 +22,7 @@ def main(arguments: argparse.Namespace) -> int:
         raise UserError("The grid has a key twice. List all of a key's values in one flag: --grid KEY=A,B,C.")
     where = where_to_work(arguments)
     with terminal() as progress:
-        points = sweep_points(arguments.config, arguments.overrides, arguments.sweep, grid, progress)
+        points = sweep_points(arguments.config, arguments.overrides, arguments.sweep, grid, progress, select=arguments.select)
         if arguments.dry_run:
             say("\n".join([*(point.name for point in points), count_of(len(points), "point")]))
             return 0
@@ -32,7 +32,7 @@ def main(arguments: argparse.Namespace) -> int:
         workdir = arguments.workdir or new_workdir(f"{points[0].config.name}-{arguments.sweep or 'sweep'}")
         say(f"{count_of(len(points), 'point')} in {workdir}")
         try:
-            failures = start_sweep(points, workdir, where, progress)
+            failures = start_sweep(points, workdir, where, progress, select=arguments.select)
             if isinstance(where, Slurm) or not shows_report(arguments, where, workdir, progress):
                 return FAILED if failures else 0
         except KeyboardInterrupt:
@@ -40,7 +40,7 @@ def main(arguments: argparse.Namespace) -> int:
     if not have_ended(points, workdir, failures):
         say(SHARD_DONE)
         return FAILED if failures else 0
-    return show_comparison({**runs_of_sweep(workdir), **failures}, workdir)
+    return show_comparison(comparison_of(workdir, failures), workdir)
 
 
 def _axis(text: str) -> tuple[str, list[str]]:

@@ -14,9 +14,11 @@ from eegjax.usercode.names import is_json_value, name_of
 _KEYS_WITHOUT_EFFECT_ON_SCORES = (
     "name",
     "data.path",
+    "data.manifest",
     "data.sources",
     "train.final",
     "eval.robustness",
+    "eval.evaluators",
     "train.devices_per_fold",
     "train.folds_per_device",
     "train.memory_gb",

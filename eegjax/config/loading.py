@@ -54,6 +54,8 @@ def read_config(name: str, overrides: Mapping[str, Any], kind_of_data: Callable[
             config.hooks.adapt_to_clips(config, kind.clip_samples)
     if module.__name__.startswith("eegjax."):
         remember_as_defaults(config)
+    elif "hooks" in config:
+        config.hooks.file = module.__file__
     apply_overrides(config, overrides)
     return config.lock() if given.is_locked else config
 

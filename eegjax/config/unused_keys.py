@@ -28,7 +28,7 @@ def replaced_keys(given: Mapping[str, Any], resolved: ConfigDict) -> dict[str, s
     """Returns the given keys that the config's own rules have overwritten, each with the reason."""
     final = flatten(resolved)
     # Resolving only makes the file names in these keys absolute.
-    paths = (*ARGUMENTS_OF, "train.init_from")
+    paths = (*ARGUMENTS_OF, "train.init_from", "split.table")
     return {
         key: f"other keys of this config set it to {final.get(key)}"
         for key, value in given.items()

@@ -21,6 +21,7 @@ _NOT_PART_OF_RECIPE = (
     "options.",
     "eval.baselines",
     "eval.events",
+    "eval.evaluators",
     "eval.extra_metrics",
     "eval.metric_args.",
 )
@@ -100,13 +101,15 @@ def _with_derived_keys(config: ConfigDict) -> ConfigDict:
     # The paths of metrics stay relative, because run folders of version 1 hold them as they were written.
     for key in ARGUMENTS_OF.keys() - {"eval.extra_metrics"}:
         config.update_from_flattened_dict({key: with_absolute_path(config[key])})
+    if config.split.table:
+        config.split.table = str(Path(config.split.table).expanduser().resolve())
     if config.train.init_from and not re.fullmatch(r"pretrained(-v\d+)?", config.train.init_from):
         config.train.init_from = str(Path(config.train.init_from).expanduser().resolve())
     return config
 
 
 def _may_have_validation(config: ConfigDict) -> bool:
-    return bool(config.split.validation_share) or config.split.scheme == "predefined"
+    return bool(config.split.validation_share) or config.split.scheme == "predefined" or bool(config.split.table)
 
 
 def _add_newer_keys(config: ConfigDict) -> None:

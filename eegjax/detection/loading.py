@@ -50,6 +50,8 @@ def load_models(path: Path) -> list[TrainedModel]:
         raise UserError(f"There is no model or run folder {path}.")
     folder = RunFolder(path)
     names = folder.metrics()["models"]
+    if "evaluated" in folder.metadata():
+        raise UserError(f"{path} holds the scores of an evaluation, and no model.")
     if folder.metadata()["config"].get("learner", {}).get("function"):
         raise UserError(f"{path} is the run of a learner of your own. It holds that learner's states, and no model.")
     if not names:

@@ -1,13 +1,15 @@
 """Event scores as SzCORE defines them (Dan et al. 2024), each beside the score of an alarm that is always on."""
 
+import bisect
 import collections
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from eegjax.data.events import Event
-from eegjax.evaluation.statistics import mean_and_sd, poisson_interval
+from eegjax.evaluation.statistics import LEAST_GROUPS, count_interval, mean_and_sd, mean_interval
 
 EVENT_METRICS = {
     "sensitivity": "sensitivity",
@@ -44,6 +46,11 @@ class EventCounts(NamedTuple):
     detected_samples: int
     false_samples: int
     delays: Sequence[float]
+    marked: int = 0  # the seizures before SzCORE joins and cuts them
+    continuations: int = 0  # the scored seizures that are later parts of a long one
+    found: Sequence[Event] = ()
+    missed: Sequence[Event] = ()
+    false: Sequence[Event] = ()
 
     def always_on(self) -> "EventCounts":
         """Returns the counts that an alarm that is always on would have on the same recording."""
@@ -52,7 +59,16 @@ class EventCounts(NamedTuple):
             false_alarms=self.always_on_false_alarms,
             background_in_alarm=self.background,
             delays=(),
+            found=(*self.found, *self.missed),
+            missed=(),
         )
+
+
+class _Seizure(NamedTuple):
+    """A seizure as SzCORE scores it."""
+
+    event: Event
+    onset: float | None  # the marked onset before rounding; a later part of a long seizure has none
 
 
 def count_events(
@@ -72,14 +88,10 @@ def count_events(
     from timescoring.annotations import Annotation
     from timescoring.scoring import EventScoring
 
-    def whole_seconds(time: float) -> int:
-        # Times are first rounded as an events file holds them, so that scoring that file gives the same counts.
-        return int(round(time, 2))
-
-    seconds = max(1, whole_seconds(duration))
+    seconds = max(1, _whole_seconds(duration))
     gap_events = [Event(start, stop - start) for start, stop in gaps]
-    marked = _mask(reference, seconds, whole_seconds)
-    alarmed = _mask(hypothesis, seconds, whole_seconds)
+    marked = _mask(reference, seconds, _whole_seconds)
+    alarmed = _mask(hypothesis, seconds, _whole_seconds)
     recorded = ~_mask(gap_events, seconds, round)
     scoring = EventScoring(Annotation(marked, 1), Annotation(alarmed, 1))
     always_on = EventScoring(Annotation(marked, 1), Annotation(recorded, 1))
@@ -89,6 +101,17 @@ def count_events(
 
     with_postictal = [Event(event.onset, event.duration + _POSTICTAL_SECONDS) for event in reference]
     is_background = ~fine_mask([*with_postictal, *gap_events])
+    rules = EventScoring.Parameters()
+    seizures = _with_marks(scoring.ref.events, reference)
+
+    def overlaps(mask: np.ndarray, start: float, stop: float) -> bool:
+        return bool(mask[round(max(start, 0) * scoring.fs) : round(stop * scoring.fs)].any())
+
+    is_found = [
+        overlaps(scoring.hyp.mask, each.event.onset - rules.toleranceStart, each.event.offset + rules.toleranceEnd)
+        for each in seizures
+    ]
+    false = [(start, stop) for start, stop in scoring.hyp.events if not overlaps(scoring.tpMask, start, stop)]
     return EventCounts(
         subject=subject,
         source=source,
@@ -102,7 +125,12 @@ def count_events(
         ictal_samples=int(marked.sum()),
         detected_samples=int((marked & alarmed).sum()),
         false_samples=int((alarmed & ~marked).sum()),
-        delays=_delays(scoring.ref.events, reference, hypothesis, EventScoring.Parameters()),
+        delays=_delays(seizures, hypothesis, rules),
+        marked=len(reference),
+        continuations=sum(each.onset is None for each in seizures),
+        found=[each.event for each, found in zip(seizures, is_found) if found],
+        missed=[each.event for each, found in zip(seizures, is_found) if not found],
+        false=[Event(float(start), float(stop - start)) for start, stop in false],
     )
 
 
@@ -111,6 +139,17 @@ def event_scores(recordings: Sequence[EventCounts]) -> dict[str, Any]:
     scores = _over_subjects(recordings, pooled_scores, EVENT_METRICS)
     scores["always_on"] = _over_subjects([each.always_on() for each in recordings], pooled_scores, EVENT_METRICS)
     scores["samples"] = _over_subjects(recordings, _sample_scores, SAMPLE_METRICS)
+    scores["intervals"] = {
+        name: mean_interval([each[name] for each in scores["subjects"].values()]) for name in ("sensitivity", "precision", "f1")
+    }
+    scores["marked"] = sum(each.marked for each in recordings)
+    scores["continuations"] = sum(each.continuations for each in recordings)
+    found = collections.Counter(event.label for each in recordings for event in each.found)
+    seizures = found + collections.Counter(event.label for each in recordings for event in each.missed)
+    scores["seizure_types"] = {
+        name: {"sensitivity": _percent(found[name], seizures[name]), "seizures": seizures[name], "detected": found[name]}
+        for name in sorted(filter(None, seizures))
+    }
     sources = _grouped(recordings, "source")
     if len(sources) > 1:
         scores["sources"] = {name: pooled_scores(counts) for name, counts in sources.items()}
@@ -118,6 +157,15 @@ def event_scores(recordings: Sequence[EventCounts]) -> dict[str, Any]:
             name: pooled_scores([each.always_on() for each in counts]) for name, counts in sources.items()
         }
     return scores
+
+
+def why_counts_differ(scores: dict[str, Any]) -> str:
+    """Says why SzCORE scores another number of seizures than are marked, if it does."""
+    marked, scored, continuations = scores["marked"], scores["pooled"]["seizures"], scores["continuations"]
+    joined = marked + continuations - scored
+    reasons = [f"joins those less than 90 s apart and drops those within one second, which takes away {joined}"] * bool(joined)
+    reasons += [f"cuts those longer than five minutes, which adds {continuations}"] * bool(continuations)
+    return f"The {marked} marked seizures are scored as {scored}. SzCORE {', and '.join(reasons)}." if reasons else ""
 
 
 def in_szcore_format(scores: dict[str, Any]) -> dict[str, dict[str, float]]:
@@ -150,7 +198,11 @@ def pooled_scores(recordings: Sequence[EventCounts]) -> dict[str, Any]:
         for name in ("seizures", "detected", "false_alarms", "seconds", "background", "background_in_alarm")
     )
     delays = [delay for counts in recordings for delay in counts.delays]
-    low, high = (count * _DAY / seconds for count in poisson_interval(false_alarms))
+    # False alarms come in clusters. Subjects show how much, or else recordings do.
+    groups = list(_grouped(recordings, "subject").values())
+    groups = groups if len(groups) >= LEAST_GROUPS else [[counts] for counts in recordings]
+    totals = [[sum(getattr(counts, name) for counts in group) for group in groups] for name in ("false_alarms", "seconds")]
+    low, high = (count * _DAY / seconds for count in count_interval(*totals))
     return {
         **_rates(seizures, detected, false_alarms),
         "false_alarms_per_day": false_alarms * _DAY / seconds,
@@ -213,24 +265,36 @@ def _mask(events: Sequence[Event], samples: int, sample_at: Callable[[float], in
     return mask
 
 
-def _delays(
-    scored: Sequence[tuple[float, float]], reference: Sequence[Event], hypothesis: Sequence[Event], rules: Any
-) -> list[float]:
-    """Returns the delay of each detected seizure. `scored` has the seizures after SzCORE has merged and split them."""
+def _with_marks(scored: Sequence[tuple[float, float]], reference: Sequence[Event]) -> list[_Seizure]:
+    """Gives each seizure that SzCORE has joined, cut and rounded the type and the onset of its marked one."""
+    marked = sorted(reference, key=lambda event: event.onset)
+    rounded_onsets = [_whole_seconds(event.onset) for event in marked]
+    seizures: list[_Seizure] = []
+    for start, stop in scored:
+        if seizures and start == seizures[-1].event.offset:
+            label, onset = seizures[-1].event.label, None
+        else:
+            first = marked[bisect.bisect_left(rounded_onsets, start)]
+            label, onset = first.label, first.onset
+        seizures.append(_Seizure(Event(float(start), float(stop - start), label), onset))
+    return seizures
+
+
+def _delays(seizures: Sequence[_Seizure], hypothesis: Sequence[Event], rules: Any) -> list[float]:
+    """Returns the delay of each detected seizure that has an onset."""
+    alarms = sorted(hypothesis, key=lambda event: event.onset)
+    last_offsets = list(itertools.accumulate((event.offset for event in alarms), max))
     delays = []
-    previous_offset = None
-    for rounded_onset, offset in scored:
-        # A seizure of more than five minutes is scored in parts, and only its first part has an onset.
-        is_continuation = rounded_onset == previous_offset
-        previous_offset = offset
-        if is_continuation:
+    for event, onset in seizures:
+        if onset is None:
             continue
-        onset = min((event.onset for event in reference), key=lambda time: abs(time - rounded_onset))
         earliest = onset - rules.toleranceStart
-        latest = offset + rules.toleranceEnd
-        alarms = [
-            max(event.onset, earliest) for event in hypothesis if event.offset > earliest and event.onset < latest
-        ]
-        if alarms:
-            delays.append(min(alarms) - onset)
+        first = bisect.bisect_right(last_offsets, earliest)
+        if first < len(alarms) and alarms[first].onset < event.offset + rules.toleranceEnd:
+            delays.append(max(alarms[first].onset, earliest) - onset)
     return delays
+
+
+def _whole_seconds(time: float) -> int:
+    # Times are first rounded as an events file holds them, so that scoring that file gives the same counts.
+    return int(round(time, 2))

@@ -29,37 +29,15 @@ def calibration(truth: np.ndarray, probabilities: np.ndarray) -> Calibration:
     )
 
 
-class RankingCurves(NamedTuple):
-    """The ROC and precision-recall curves. They begin at no alarms, and have a point for each distinct probability."""
-
-    sensitivity: np.ndarray
-    false_positive_rate: np.ndarray
-    precision: np.ndarray
-
-
-def ranking_curves(truth: np.ndarray, probabilities: np.ndarray) -> RankingCurves:
-    """Lowers the threshold through all probabilities. Both classes must be present."""
-    _, ranks = np.unique(-probabilities, return_inverse=True)
-    true_positives = np.bincount(ranks, truth).cumsum()
-    false_positives = np.bincount(ranks, ~truth).cumsum()
-    return RankingCurves(
-        sensitivity=np.r_[0, true_positives / true_positives[-1]],
-        false_positive_rate=np.r_[0, false_positives / false_positives[-1]],
-        precision=np.r_[1, true_positives / (true_positives + false_positives)],
-    )
-
-
 def ranking_scores(truth: np.ndarray, probabilities: np.ndarray) -> dict[str, float]:
     """Returns the scores of two-class probabilities as fractions. The two areas are NaN if a class is absent."""
+    from sklearn import metrics
+
     curve = calibration(truth, probabilities)
-    one_group = np.zeros(len(truth), int)
-    areas = {
-        name: float(_area(name, truth, probabilities, one_group, np.ones((1, 1)))[0])
-        for name in ("auc", "average_precision")
-    }
+    has_both = 0 < truth.sum() < len(truth)
     return {
-        "roc_area": areas["auc"],
-        "average_precision": areas["average_precision"],
+        "roc_area": float(metrics.roc_auc_score(truth, probabilities)) if has_both else np.nan,
+        "average_precision": float(metrics.average_precision_score(truth, probabilities)) if has_both else np.nan,
         "brier_score": float(np.mean((probabilities - truth) ** 2)),
         "calibration_error": float(np.average(np.abs(curve.predicted - curve.observed), weights=curve.counts)),
         "positive_share": float(truth.mean()),
@@ -82,7 +60,7 @@ def ranking_metric(
 
 
 def _area(name: str, truth: np.ndarray, scores: np.ndarray, groups: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Computes the areas as scikit-learn does, but sorts once for the thousands of weightings of a bootstrap."""
+    """Computes the areas as scikit-learn does, but sorts once for the many weightings of a jackknife."""
     _, ranks = np.unique(-scores, return_inverse=True)  # Tied scores share a rank, and so one point of the curve.
     areas = np.full(len(weights), np.nan)
     for row, group_weights in enumerate(weights):

@@ -1,5 +1,6 @@
 """A run's event scores, and the thresholds that keep a budget of false alarms."""
 
+import collections
 import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
@@ -10,16 +11,15 @@ import numpy as np
 from eegjax.data.events import Event
 from eegjax.data.recording import Source
 from eegjax.evaluation.alarms import AlarmRules
-from eegjax.evaluation.events import EventCounts, count_events, event_scores, pooled_scores
-from eegjax.evaluation.predictions import Predictions
+from eegjax.evaluation.events import EventCounts, count_events, event_scores, pooled_scores, why_counts_differ
+from eegjax.evaluation.predictions import FoldPredictions
 from eegjax.tasks.folds import Fold
 
 # These are evenly spaced in log odds, since a confident model's useful thresholds lie between 0.9 and 1.
 THRESHOLDS = np.round(1 / (1 + np.exp(-np.arange(-3, 7.1, 0.25))), 5).tolist()
 _CURVE_SCORES = ("sensitivity", "false_alarms_per_day", "median_delay", "background_in_alarm")
 
-# The name of a fold, and "test" or "validation".
-_FoldSide = tuple[str, str]
+_TOTALS = ("false_alarms", "seconds", "background_in_alarm", "background")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -52,7 +52,7 @@ class RunEvents:
         self,
         records: Sequence[Source],
         folds: Sequence[Fold],
-        results: Mapping[str, Predictions],
+        results: Mapping[str, FoldPredictions],
         settings: EventSettings,
     ):
         self._records = records
@@ -60,7 +60,7 @@ class RunEvents:
         self._results = results
         self._settings = settings
         self.tested_folds = [fold for fold in folds if results[fold.name].has_traces("test")]
-        self._counts = functools.cache(self._count)
+        self.counts = functools.cache(self._count)
         # Many thresholds give a recording the same events, which need to be scored only once.
         self._counts_of_record = functools.cache(self._count_record)
 
@@ -69,18 +69,21 @@ class RunEvents:
         """Each model's threshold for the budget, if there is one. A fold's own test recordings have no say in it."""
         if self._settings.false_alarms_per_day is None:
             return {}
+        totals = {fold.name: self._totals(fold.name, "test") for fold in self.tested_folds}
+        everything = sum(totals.values())
         choices = {}
         for fold in self._all_folds:
             result = self._results[fold.name]
             if result.metadata.get("threshold") is None:
                 continue
-            sides = [(other.name, "test") for other in self.tested_folds if self._may_inform(other, fold)]
+            barred = self._may_not_inform(fold)
+            sides = [everything - sum(totals[name] for name in barred)] if len(barred) < len(totals) else []
             if result.has_traces("validation"):
-                sides.append((fold.name, "validation"))
+                sides.append(self._totals(fold.name, "validation"))
             choices[fold.name] = self._threshold_for_budget(sides, fallback=result.metadata["threshold"])
         return choices
 
-    @property
+    @functools.cached_property
     def thresholds(self) -> dict[str, float]:
         """The threshold of each fold's model."""
         fitted = {name: result.metadata.get("threshold") for name, result in self._results.items()}
@@ -90,19 +93,36 @@ class RunEvents:
     def scores(self) -> dict[str, Any]:
         """Returns the scores at each fold's threshold, and a curve of pooled scores over all thresholds."""
         thresholds = self.thresholds
-        counts = [each for fold in self.tested_folds for each in self._counts(fold.name, "test", thresholds[fold.name])]
-        test_sides = [(fold.name, "test") for fold in self.tested_folds]
-        points = [self._pooled_scores(test_sides, threshold) for threshold in THRESHOLDS]
-        curve = {name: [point[name] for point in points] for name in _CURVE_SCORES}
-        return {**event_scores(counts), "thresholds": thresholds, "curve": {"threshold": THRESHOLDS, **curve}}
+        scores = event_scores(self._test_counts(thresholds))
+        points = [pooled_scores(self._test_counts(dict.fromkeys(thresholds, threshold))) for threshold in THRESHOLDS]
+        curve = {"threshold": THRESHOLDS, **{name: [point[name] for point in points] for name in _CURVE_SCORES}}
+        return {**scores, "thresholds": thresholds, "curve": curve, "note": why_counts_differ(scores)}
 
-    def _may_inform(self, other: Fold, fold: Fold) -> bool:
-        """Returns whether the test recordings of `other` may help to choose the threshold of `fold`."""
-        is_in_future = self._settings.chronological and other.subject == fold.subject and other.number > fold.number
-        shares_records = np.isin(other.test_records, fold.test_records).any()
-        return not is_in_future and not shares_records
+    def _test_counts(self, thresholds: Mapping[str, float]) -> list[EventCounts]:
+        return [each for fold in self.tested_folds for each in self.counts(fold.name, "test", thresholds[fold.name])]
 
-    def _threshold_for_budget(self, sides: Sequence[_FoldSide], fallback: float) -> ThresholdChoice:
+    def _totals(self, fold: str, side: str) -> np.ndarray:
+        """Returns the sums of the counts in `_TOTALS` on one side of a fold, as `(threshold, count)`."""
+        by_threshold = [self.counts(fold, side, threshold) for threshold in THRESHOLDS]
+        return np.array([[sum(getattr(each, name) for each in counts) for name in _TOTALS] for counts in by_threshold])
+
+    def _may_not_inform(self, fold: Fold) -> set[str]:
+        """Returns the folds that test one of this fold's test recordings, or that lie in its future."""
+        barred = {other.name for index in fold.test_records.tolist() for other in self._folds_of["record", index]}
+        if self._settings.chronological:
+            barred |= {other.name for other in self._folds_of["subject", fold.subject] if other.number > fold.number}
+        return barred
+
+    @functools.cached_property
+    def _folds_of(self) -> dict[tuple[str, Any], list[Fold]]:
+        folds = collections.defaultdict(list)
+        for fold in self.tested_folds:
+            folds["subject", fold.subject].append(fold)
+            for index in fold.test_records.tolist():
+                folds["record", index].append(fold)
+        return folds
+
+    def _threshold_for_budget(self, sides: Sequence[np.ndarray], fallback: float) -> ThresholdChoice:
         """Lowers the threshold until the budget is exceeded.
 
         The search starts at the top, because on short recordings a very low threshold has few false alarms too.
@@ -114,24 +134,21 @@ class RunEvents:
             note = "detection.false_alarms_per_day has no effect without another fold or validation data"
             return ThresholdChoice(fallback, note)
         chosen = None
-        for threshold in reversed(THRESHOLDS):
-            scores = self._pooled_scores(sides, threshold)
-            too_long_in_alarm = alarm_share is not None and scores["background_in_alarm"] > 100 * alarm_share
-            if scores["false_alarms_per_day"] > budget or too_long_in_alarm:
+        for threshold, (false_alarms, seconds, in_alarm, background) in zip(THRESHOLDS[::-1], np.sum(sides, 0)[::-1]):
+            # The small term allows for the rounding of sums from which other sums were subtracted.
+            too_long_in_alarm = alarm_share is not None and in_alarm > alarm_share * background + 1e-6
+            if false_alarms * 86_400 / seconds > budget or too_long_in_alarm:
                 break
             chosen = threshold
         if chosen is None:
             return ThresholdChoice(
                 THRESHOLDS[-1], "No threshold keeps the budget of false alarms, so the highest is taken"
             )
-        false_alarms_allowed = budget * scores["hours"] / 24
+        false_alarms_allowed = budget * seconds / 86_400
         if false_alarms_allowed < 1:
             note = "There are too few hours to measure the budget of false alarms, so the threshold was not lowered"
             return ThresholdChoice(max(chosen, fallback), note)
         return ThresholdChoice(chosen)
-
-    def _pooled_scores(self, sides: Sequence[_FoldSide], threshold: float) -> dict[str, Any]:
-        return pooled_scores([counts for fold, side in sides for counts in self._counts(fold, side, threshold)])
 
     def _count(self, fold: str, side: str, threshold: float) -> list[EventCounts]:
         """Counts the hits and false alarms in each recording on one side of a fold."""

@@ -32,6 +32,7 @@ class Scorer:
     metric: str = "accuracy"  # the headline metric
     optional_metrics: tuple[str, ...] = ()  # built-in metrics that are computed only on request
     own_metrics: Mapping[str, Component] = dataclasses.field(default_factory=dict)
+    threshold: float | None = None  # of the positive class, which without one must be the more likely of two
 
     @functools.cached_property
     def levels(self) -> list[str]:
@@ -57,7 +58,15 @@ class Scorer:
         """Returns the decisions for some rows of pieces, from probabilities `(piece, window, class)`."""
         pieces = self.task.pieces.take(rows)
         starts = pieces.start[:, None] + self.task.sizes.offsets
-        return decide(level or self.level, pieces.record, starts, pieces.label, probabilities)
+        decisions = decide(level or self.level, pieces.record, starts, pieces.label, probabilities)
+        if self.threshold is None or len(self.task.classes) != 2:
+            return decisions
+        positive = self.task.positive
+        is_positive = decisions.probabilities[:, positive] >= self.threshold
+        if (level or self.level) == "vote":
+            share = np.mean(probabilities[..., positive] >= self.threshold, axis=1)
+            is_positive = np.where(share == 0.5, is_positive, share > 0.5)
+        return decisions._replace(predicted=np.where(is_positive, positive, 1 - positive))
 
     def confusion(self, decisions: Decisions) -> np.ndarray:
         return confusion_matrix(decisions.label, decisions.predicted, len(self.task.classes))

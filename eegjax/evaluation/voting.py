@@ -1,7 +1,7 @@
 """From the probabilities of windows to decisions about windows, pieces and records."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,15 @@ class Decisions(NamedTuple):
     @classmethod
     def joined(cls, decisions: Sequence["Decisions"]) -> "Decisions":
         return cls(*map(np.concatenate, zip(*decisions)))
+
+    def take(self, rows: np.ndarray) -> "Decisions":
+        return Decisions(*(column[rows] for column in self))
+
+
+def rows_by_value(values: np.ndarray) -> dict[Any, np.ndarray]:
+    """Returns the rows at which each value stands, in the order of the values."""
+    distinct, inverse, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return dict(zip(distinct.tolist(), np.split(np.argsort(inverse, kind="stable"), np.cumsum(counts)[:-1])))
 
 
 def majority_vote(probabilities: np.ndarray) -> np.ndarray:
@@ -47,5 +56,5 @@ def decide(
     if level == "vote":
         return Decisions(records, starts[:, 0], labels, majority_vote(probabilities), probabilities.mean(axis=1))
     indices, first_rows = np.unique(records, return_index=True)
-    means = np.stack([probabilities[records == index].mean(axis=(0, 1)) for index in indices])
+    means = np.stack([probabilities[rows].mean(axis=(0, 1)) for rows in rows_by_value(records).values()])
     return Decisions(indices, starts[first_rows, 0], labels[first_rows], means.argmax(-1), means)

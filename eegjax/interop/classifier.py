@@ -214,7 +214,6 @@ class Classifier(ClassifierMixin, BaseEstimator):
 
         steps = plan.steps(folds[0])
         (fitted,) = fit(plan.learner, folds, steps, seed=config.seed, progress=False, **plan.fit_arguments)
-        plan.components.accept_own_changes()
         if fitted.failure:
             raise UserError(f"Training failed: {fitted.failure}. Lower train.learning_rate, or look at X.")
         self.classes_ = classes

@@ -1,6 +1,5 @@
 """Writing report.html, a single file that holds its own figures."""
 
-import base64
 import csv
 import os
 import urllib.parse
@@ -12,65 +11,58 @@ import numpy as np
 
 from eegjax.config.comparison import flatten
 from eegjax.errors import count_of
-from eegjax.files import atomic, read_arrays, write_text
-from eegjax.reporting import figures
-from eegjax.reporting.comparison import comparison_table
-from eegjax.reporting.run_tables import RunReport
-from eegjax.reporting.sweep_tables import SweepReport
+from eegjax.evaluation.scores import scores_csv
+from eegjax.files import read_arrays, write_text
+from eegjax.reporting import figures, sweep_figures
+from eegjax.reporting.canvas import Picture
+from eegjax.reporting.comparison import Comparison
+from eegjax.reporting.run_report import RunReport
+from eegjax.reporting.run_tables import run_tables
 from eegjax.reporting.table import Table
 from eegjax.reporting.templates import render
 from eegjax.run_folder import RunFolder
 
 
 def write_report(path: Path, out: Path | None = None) -> Path:
-    """Writes a run's page and its figures, into the run folder unless `out` is given."""
+    """Writes a run's page with its scores, tables and figures, into the run folder unless `out` is given."""
     run, out = RunReport.load(path), out or path
-    pictures = _pictures(run) if run.scored else training_pictures(run)
-    data = run.metadata["data"]
-    devices = f"{len(run.metadata['devices'])} × {run.metadata['devices'][0]}"
-    # The run was submitted from a machine with other devices.
-    if set(run.metrics.get("trained_on", ())) - set(run.metadata["devices"]):
-        devices = ", ".join(run.metrics["trained_on"])
-    if run.own_learner:
-        learnt = {"learner": run.own_learner}
-    else:
-        learnt = {"model": f"{run.config['model']['module']}, {run.metrics['parameters']:,} parameters"}
-    facts = {
-        "data": f"{data['title']}: {count_of(data['records'], 'record')} at {data['fs']:g} Hz",
-        "channels": ", ".join(data["channels"]),
-        "fingerprint": data["fingerprint"],
-        "split": run.protocol,
-        **learnt,
-        "devices": devices,
-        "versions": ", ".join(f"{name} {version}" for name, version in run.metadata["versions"].items()),
-    }
-    config = {key: value for key, value in flatten(run.config).items() if not key.startswith("paper.")}
+    tables = run_tables(run)
+    if run.scored:
+        write_text(out / "scores.csv", scores_csv(run.rows))
+    for table in tables:
+        write_table(table, out / "tables" / table.name)
     content = {
         "caution": run.caution(),
         "statements": run.statements(),
-        "tables": run.tables(),
-        "facts": facts,
-        "config": config,
+        "tables": tables,
+        "facts": _facts(run),
+        "config": _keys_with_effect(run),
     }
-    return _write(out, run.title, run.headline(), pictures, content)
+    return _write(out, run.title, run.headline(), _pictures(run) if run.scored else training_pictures(run), content)
 
 
-def write_comparison(runs: Mapping[str, RunReport | str], out: Path) -> None:
-    """Writes the runs' tables as a page with figures, and as CSV, Markdown and LaTeX."""
-    finished, settings = {name: run for name, run in runs.items() if isinstance(run, RunReport)}, SweepReport(runs)
-    links = {name: link_to(run.path, out) for name, run in finished.items()}
-    tables = {"comparison": comparison_table(runs)._replace(links=links), **settings.tables()}
-    for name, table in tables.items():
-        write_table(table, out / name)
+def write_comparison(comparison: Comparison, out: Path) -> None:
+    """Writes a comparison as a page with figures, and its tables as CSV, Markdown and LaTeX."""
+    links = {name: link_to(run.path, out) for name, run in comparison.runs.items() if isinstance(run, RunReport)}
+    for table in comparison.tables:
+        write_table(table, out / table.name)
+    rows = list(comparison.rows())
+    write_text(out / "scores.csv", scores_csv([score for _, score in rows], runs=[name for name, _ in rows]))
     statements = []
-    if any(run.metrics["simulated"] for run in finished.values()):
+    if any(run.metrics["simulated"] for run in comparison.scored.values()):
         statements.append("SIMULATED data: these scores say nothing about real EEG.")
-    content = {"tables": list(tables.values()), "statements": statements}
-    _write(out, f"Comparison of {count_of(len(runs), 'run')}", "", settings.pictures(), content)
+    tables = [table.compact()._replace(links=links) for table in comparison.tables]
+    content: dict[str, Any] = {"tables": tables, "statements": statements}
+    if audit := comparison.audit:
+        pictures = {"audit": sweep_figures.gains(tables[0].title, audit.bars())}
+        content["first_picture"] = "audit"
+    else:
+        pictures = sweep_figures.sweep_pictures(comparison.settings)
+    _write(out, comparison.title, comparison.headline(), pictures, content)
 
 
 def write_table(table: Table, stem: Path) -> None:
-    for suffix, text in ((".csv", table.csv()), (".md", table.markdown()), (".tex", table.latex())):
+    for suffix, text in ((".csv", table.csv()), (".md", table.compact().markdown()), (".tex", table.compact().latex())):
         write_text(stem.with_name(stem.name + suffix), text)
 
 
@@ -80,17 +72,44 @@ def link_to(run: Path, page_folder: Path) -> str:
     return urllib.parse.quote(f"./{relative}", errors="surrogateescape")
 
 
-def _write(out: Path, title: str, headline: str, pictures: Mapping[str, bytes], content: Mapping[str, Any]) -> Path:
-    for name, png in pictures.items():
-        with atomic(out / "figures" / f"{name}.png") as file:
-            file.write(png)
-    encoded = {name: base64.b64encode(png).decode() for name, png in pictures.items()}
+def _write(out: Path, title: str, headline: str, pictures: Mapping[str, Picture], content: Mapping[str, Any]) -> Path:
+    for name, picture in pictures.items():
+        picture.write(out / "figures" / name)
+    encoded = {name: picture.base64 for name, picture in pictures.items()}
     page = render("report.html.jinja", title=title, headline=headline, pictures=encoded, **content)
     write_text(out / "report.html", page)
     return out / "report.html"
 
 
-def _pictures(run: RunReport) -> dict[str, bytes]:
+def _facts(run: RunReport) -> dict[str, str]:
+    data = run.metadata["data"]
+    devices = f"{len(run.metadata['devices'])} × {run.metadata['devices'][0]}"
+    # The run was submitted from a machine with other devices.
+    if set(run.metrics.get("trained_on", ())) - set(run.metadata["devices"]):
+        devices = ", ".join(run.metrics["trained_on"])
+    parameters = f", {run.metrics['parameters']:,} parameters" if run.metrics["parameters"] else ""
+    model = run.metadata.get("evaluated", {}).get("source") or run.own_learner or run.config["model"]["module"]
+    git = run.metadata.get("git")
+    return {
+        "data": f"{data['title']}: {count_of(data['records'], 'record')} at {data['fs']:g} Hz",
+        "channels": ", ".join(data["channels"]),
+        "fingerprint": data["fingerprint"],
+        "split": run.protocol,
+        "learner" if run.own_learner else "model": f"{model}{parameters}",
+        "devices": devices,
+        "versions": ", ".join(f"{name} {version}" for name, version in run.metadata["versions"].items()),
+        **({"git commit": git["commit"] + ", with uncommitted changes" * git["dirty"]} if git else {}),
+    }
+
+
+def _keys_with_effect(run: RunReport) -> dict[str, Any]:
+    """Returns the keys that are set, without those that the run found to have no effect."""
+    idle = {"name", "recipe", *run.metadata.get("idle_keys", ())}
+    keys = {key: value for key, value in flatten(run.config).items() if value not in (None, [], "")}
+    return {key: value for key, value in keys.items() if key not in idle and not key.startswith("paper.")}
+
+
+def _pictures(run: RunReport) -> dict[str, Picture]:
     metrics, data = run.metrics, run.metadata["data"]
     of_data = f" ({metrics['data']})"
     classes = dict(enumerate(metrics["classes"]))
@@ -121,28 +140,33 @@ def _pictures(run: RunReport) -> dict[str, bytes]:
             f"A test window, rebuilt{of_data}", original, rebuilt, data["channels"]
         )
     if metadata["errors"]:
-        captions = [
-            f"{error['record']} at {error['start']:.1f} s: {error['label']}, "
-            f"called {error['predicted']} (p = {error['probability']:.2f})"
-            for error in metadata["errors"]
-        ]
-        pictures["errors"] = figures.traces(
-            f"The worst errors{of_data}", arrays["errors"], captions, data["channels"], data["fs"]
-        )
+        examples = [_example(error, number, arrays) for number, error in enumerate(metadata["errors"])]
+        title = f"The worst errors in red, and marked seizures in green{of_data}"
+        pictures["errors"] = figures.errors(title, examples, data["channels"], data["fs"])
     return pictures
 
 
-def training_pictures(run: RunReport) -> dict[str, bytes]:
+def _example(error: Mapping[str, Any], number: int, arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
+    if "caption" in error:
+        return {**error, **{name: arrays[f"errors/{number}/{name}"] for name in ("signal", "probability")}}
+    # Before version 4, a run kept only the wrong window itself.
+    caption = f"{error['record']}: {error['label']}, called {error['predicted']} (p = {error['probability']:.2f})"
+    return {"caption": caption, "start": error["start"], "signal": arrays["errors"][number]}
+
+
+def training_pictures(run: RunReport) -> dict[str, Picture]:
     """Draws the training and validation curves that the files of the run's models or states hold."""
     of_data = f" ({run.metrics['data']})"
     folder = RunFolder(run.path)
     paths = [(folder.state_path if run.own_learner else folder.model_path)(name) for name in run.metrics["models"]]
-    models = [read_arrays(path) for path in paths if path.exists()]
+    by_fold = {path.stem: read_arrays(path) for path in paths if path.exists()}
+    models = list(by_fold.values())
     if not models:
         return {}
 
-    def curves(table: str, names: Sequence[str], name: str) -> list[np.ndarray]:
-        return [arrays[table][:, [0, 1 + names.index(name)]] for _, arrays in models if len(arrays.get(table, ()))]
+    def curves(table: str, names: Sequence[str], name: str) -> dict[str, np.ndarray]:
+        columns = [0, 1 + names.index(name)]
+        return {fold: arrays[table][:, columns] for fold, (_, arrays) in by_fold.items() if len(arrays.get(table, ()))}
 
     # A model of version 1 lists no names.
     names = max(
@@ -153,7 +177,7 @@ def training_pictures(run: RunReport) -> dict[str, bytes]:
         loss_labels = {name: name for name in names}
         score_labels = {name: name for name in scores}
     else:
-        reconstructs = any(curve[:, 1].any() for curve in curves("losses", names, "reconstruction"))
+        reconstructs = any(curve[:, 1].any() for curve in curves("losses", names, "reconstruction").values())
         loss_labels = {name: f"{name} loss" for name in names[1:] if name != "reconstruction" or reconstructs}
         shown = ["loss", run.config["eval"]["metric"], run.config["train"].get("monitor", "loss")] if scores else []
         score_labels = {name: "cross-entropy" if name == "loss" else f"{run.name_of(name)}, %" for name in shown}
@@ -164,7 +188,7 @@ def training_pictures(run: RunReport) -> dict[str, bytes]:
         pictures["losses"] = figures.training_curves(f"Training loss of each fold{of_data}", panels)
     if score_labels:
         panels = {f"validation {label}": curves("validations", scores, name) for name, label in score_labels.items()}
-        kept = [metadata["kept_step"] for metadata, arrays in models if len(arrays.get("validations", ()))]
+        kept = {fold: metadata["kept_step"] for fold, (metadata, _) in by_fold.items()}
         pictures["validation"] = figures.training_curves(
             f"Validation, and the step kept, of each fold{of_data}", panels, kept
         )

@@ -1,12 +1,17 @@
 """A sweep's scores as curves and heat maps."""
 
+import collections
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from eegjax.evaluation.statistics import Difference
 from eegjax.reporting.canvas import Picture, drawing
+from eegjax.reporting.settings import Setting
+
+_MAX_PICTURES = 12
 
 
 class PlotPoint(NamedTuple):
@@ -14,6 +19,54 @@ class PlotPoint(NamedTuple):
     y: str  # the value of the second axis, if there is one
     score: float
     interval: tuple[float, float]
+
+
+def sweep_pictures(settings: Sequence[Setting]) -> dict[str, Picture]:
+    """Draws curves along a numeric key, and a heat map of two keys. Each value of any further key gets its own."""
+    axes = _axes(settings)
+    if not axes:
+        return {}
+    x = axes[-1]
+    y = axes[-2] if len(axes) > 1 else ""
+    panels = collections.defaultdict(list)
+    for setting in settings:
+        fixed = ", ".join(f"{key}={setting.values[key]}" for key in axes[:-2])
+        panels[fixed, setting.measure].append(setting)
+
+    pictures = {}
+    for index, ((fixed, measure), members) in enumerate(list(panels.items())[:_MAX_PICTURES]):
+        points = []
+        for setting in members:
+            score = setting.score()
+            value, low, high = np.array([score.value, score.low, score.high], float)
+            points.append(PlotPoint(setting.values[x], setting.values.get(y, ""), value, (low, high)))
+        title = ": ".join(filter(None, (fixed, measure[0].upper() + measure[1:])))
+        if all(is_number(point.x) for point in points) or not y:
+            pictures[f"curve_{index}"] = curves(title, points, x, y)
+        if y:
+            pictures[f"heat_map_{index}"] = heat_map(title, points, x, y)
+    return pictures
+
+
+def _axes(settings: Sequence[Setting]) -> list[str]:
+    """Returns the keys that vary, with the longest numeric one last. There are none unless all settings have them."""
+    keys = dict.fromkeys(key for setting in settings for key in setting.values)
+    lengths = {key: len({setting.values.get(key) for setting in settings}) for key in keys}
+    axes = [key for key in keys if lengths[key] > 1]
+    if any(key not in setting.values for key in axes for setting in settings):
+        return []
+    return sorted(axes, key=lambda key: lengths[key] * all(is_number(setting.values[key]) for setting in settings))
+
+
+def gains(title: str, differences: Mapping[str, Difference]) -> Picture:
+    """Draws each difference as a bar with its 95% interval."""
+    with drawing(picture := Picture(), title, (7, 1.2 + 0.45 * len(differences)), 1, 1) as (axes,):
+        values, lows, highs, _ = np.array(list(differences.values())).T
+        axes.barh(list(differences), values, 0.55, xerr=np.nan_to_num([values - lows, highs - values]), capsize=3)
+        axes.axvline(0, color="grey", linewidth=0.8)
+        axes.set(xlabel="points gained over the strictest split, and 95% interval")
+        axes.invert_yaxis()
+    return picture
 
 
 def is_number(text: str) -> bool:
@@ -30,7 +83,7 @@ def curves(
     y_name: str,
     marks: Sequence[PlotPoint] = (),
     lower_bounds: Sequence[PlotPoint] = (),
-) -> bytes:
+) -> Picture:
     """Draws a line with its 95% band for each `y`, or points with bars if `x` is not numeric.
 
     `marks` are a paper's values, and `lower_bounds` are values that it says it exceeds.
@@ -69,10 +122,10 @@ def curves(
         axes.grid(alpha=0.25)
         if len(ys) > 1 or marks or lower_bounds:
             axes.legend()
-    return picture.png
+    return picture
 
 
-def heat_map(title: str, points: Sequence[PlotPoint], x_name: str, y_name: str) -> bytes:
+def heat_map(title: str, points: Sequence[PlotPoint], x_name: str, y_name: str) -> Picture:
     xs, ys = _values([point.x for point in points]), _values([point.y for point in points])
     grid = np.full((len(ys), len(xs)), np.nan)
     for point in points:
@@ -88,7 +141,7 @@ def heat_map(title: str, points: Sequence[PlotPoint], x_name: str, y_name: str) 
         axes.set_yticks(range(len(ys)), ys)
         axes.set(xlabel=x_name, ylabel=y_name)
         axes.figure.colorbar(image)
-    return picture.png
+    return picture
 
 
 def _values(texts: Sequence[str]) -> list[str]:

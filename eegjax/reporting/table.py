@@ -1,5 +1,6 @@
 """A table of text that can be written as CSV, Markdown or LaTeX. Names in it are escaped, and never become markup."""
 
+import itertools
 import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -20,6 +21,27 @@ class Table(NamedTuple):
     rows: Sequence[Sequence[str]]
     note: str = ""
     links: Mapping[str, str] = {}  # the link for a row on a page, by the row's first cell
+    name: str = ""  # the stem of its files
+    caveat: str = ""  # A report says this once, and each file of the table repeats it.
+    common: Sequence[str] = ()  # the columns that `compact` may move into the title
+
+    def without_empty_columns(self) -> "Table":
+        return self._keeping([any(row[index] != MISSING for row in self.rows) for index in range(len(self.header))])
+
+    def compact(self) -> "Table":
+        """Moves each of the `common` columns into the title, if it is the same in every row."""
+        columns = dict(zip(self.header, zip(*self.rows)))
+        same = [name for name in self.common if len(set(columns.get(name, ()))) == 1]
+        title = "; ".join([self.title, *(columns[name][0] for name in same)])
+        return self._keeping([name not in same for name in self.header])._replace(title=title)
+
+    def _keeping(self, kept: Sequence[bool]) -> "Table":
+        header, *rows = (list(itertools.compress(row, kept)) for row in (self.header, *self.rows))
+        return self._replace(header=header, rows=rows)
+
+    @property
+    def _remarks(self) -> str:
+        return f"{self.note} {self.caveat}".strip()
 
     def csv(self) -> str:
         from eegjax.files import csv_text  # This import is late because `eegjax --help` imports this file.
@@ -33,7 +55,7 @@ class Table(NamedTuple):
 
         lines = ["| " + " | ".join(map(escaped, row)) + " |" for row in (self.header, *self.rows)]
         lines.insert(1, "|" + "---|" * len(self.header))
-        return "\n".join([escaped(self.title), "", *lines, *(["", escaped(self.note)] if self.note else [])]) + "\n"
+        return "\n".join([escaped(self.title), "", *lines, *(["", escaped(self._remarks)] if self._remarks else [])]) + "\n"
 
     def latex(self) -> str:
         def escaped(text: str) -> str:
@@ -42,7 +64,7 @@ class Table(NamedTuple):
         head, *body = (" & ".join(map(escaped, row)) + r" \\" for row in (self.header, *self.rows))
         lines = [
             r"\begin{table}",
-            rf"\caption{{{escaped(f'{self.title}. {self.note}'.strip())}}}",
+            rf"\caption{{{escaped(f'{self.title}. {self._remarks}'.strip())}}}",
             rf"\begin{{tabular}}{{l{'r' * (len(self.header) - 1)}}}",
             *(r"\hline", head, r"\hline", *body, r"\hline"),
             r"\end{tabular}",

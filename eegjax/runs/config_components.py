@@ -4,7 +4,7 @@ The built-in components take the same way as a user's own.
 """
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ml_collections import ConfigDict
@@ -48,6 +48,7 @@ class Components:
     """A config's components, by their keys. Each of the user's metrics is under `eval.extra_metrics.NAME`."""
 
     bound: Mapping[str, Bound]
+    evaluators: Sequence[Component] = ()
 
     def get(self, key: str) -> Component | None:
         return self.bound[key].component if key in self.bound else None
@@ -83,13 +84,24 @@ def load_components(config: ConfigDict) -> Components:
             found = find_target(key, value, contract.built_in)
             target, contract = _normalize(key, found, arguments, contract)
             bound[key] = bind(key, value, target, arguments, contract, made=None if callable(found) else found)
-    components = Components(bound)
+    components = Components(bound, load_evaluators(config.eval.evaluators))
 
     metric_names = [*METRIC_NAMES, *components.metrics]
     for key, choices in (("eval.metric", metric_names), ("train.monitor", ["loss", *metric_names])):
         if config[key] not in choices:
             raise UserError(f"{key} is '{config[key]}'. Choose from {', '.join(choices)}.")
     return components
+
+
+def load_evaluators(values: Sequence[Any]) -> list[Component]:
+    """Imports the user's evaluators. They run anew whenever a run is scored, so a folder need not keep their code."""
+    evaluators = []
+    for value in [values] if callable(values) or isinstance(values, str) else values:
+        target = find_target("eval.evaluators", value, {})
+        if not callable(target) or not parameters_of(target):
+            raise UserError(f"An evaluator must be a function of the predictions, and {value!r:.60} is none.")
+        evaluators.append(Component.of(target))
+    return evaluators
 
 
 def load_label_function(config: ConfigDict) -> Component | None:

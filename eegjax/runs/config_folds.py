@@ -13,7 +13,7 @@ from eegjax.data.datasets import catalog
 from eegjax.data.datasets.chbmit import with_cases
 from eegjax.data.datasets.sources import join_datasets, with_distinct_subjects
 from eegjax.data.store import Dataset
-from eegjax.errors import UserError, warn
+from eegjax.errors import FolderTakenError, UserError, warn
 from eegjax.progress import Progress
 from eegjax.run_folder import VERSION, RunFolder
 from eegjax.runs.fold_table import have_same_pieces, have_same_windows, read_table
@@ -117,6 +117,8 @@ def folds_in(
         earlier = _folds_of_early_version(metadata["version"], config, dataset, labels, like=folds[0])
     if earlier is None or have_same_windows(earlier, folds):
         return folds, []
+    if config.split.table:
+        raise FolderTakenError(f"{folder.path} holds another run: split.table has changed. Choose another --workdir.")
     is_this_release = (metadata["version"], metadata["versions"]["eegjax"]) == (VERSION, eegjax.__version__)
     if is_this_release and not have_same_pieces(earlier[0].train.task, folds[0].train.task):
         return folds, []  # The label function gives other labels now, which registering the run refuses too.

@@ -8,9 +8,10 @@ from ml_collections import ConfigDict
 
 from eegjax.compat.defaults import ABSENT, earlier_defaults
 from eegjax.config.comparison import flatten
+from eegjax.config.keys import base_config
 from eegjax.config.loading import DataKind, read_config
 from eegjax.config.overrides import override
-from eegjax.config.unused_keys import given_values
+from eegjax.config.unused_keys import given_values, remember_as_defaults
 from eegjax.config.validation import editable
 from eegjax.errors import warn
 from eegjax.run_folder import VERSION, RunFolder
@@ -63,6 +64,32 @@ def with_stored_defaults(config: ConfigDict, folder: RunFolder) -> ConfigDict:
         else:
             override(config, key, value)
     return config
+
+
+def stored_config(path: Path) -> ConfigDict:
+    """Rebuilds the config of a run folder from its config.json, in which classes and functions are import paths."""
+    config = base_config()
+    with config.ignore_type():
+        for key, value in flatten(RunFolder(path).metadata()["config"]).items():
+            *section_names, name = key.split(".")
+            section = config
+            for section_name in section_names:
+                if not isinstance(section.get(section_name), ConfigDict):
+                    section[section_name] = ConfigDict()
+                section = section[section_name]
+            section[name] = tuple(value) if isinstance(value, list) else value
+    config.hooks.differences = config.paper.differences
+    # Keys without effect were reported at submission.
+    remember_as_defaults(config)
+    return config
+
+
+def config_of_run(path: Path) -> ConfigDict | None:
+    """Returns the config of the run at `path`, or of the run in whose models/ folder it lies, if there is one."""
+    folder = path.resolve().parent.parent if path.is_file() else path
+    if not (folder / "config.json").is_file() or "evaluated" in RunFolder(folder).metadata():
+        return None
+    return stored_config(folder)
 
 
 def _kind_of_data(config: ConfigDict) -> DataKind:

@@ -1,61 +1,88 @@
-"""The function `eegjax.evaluate`, which scores the result of `fit` as a run is scored."""
+"""The function `eegjax.evaluate`, which scores a fitted learner, a trained model or a file of predictions."""
 
+import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
-import jax
-
-from eegjax.config.keys import base_config
-from eegjax.config.overrides import apply_overrides
-from eegjax.config.unused_keys import given_values, unused_key_notes
-from eegjax.config.validation import resolve
-from eegjax.errors import UserError, warn
-from eegjax.evaluation.scoring import make_scorer
-from eegjax.files import to_json_types
-from eegjax.learners.step import TrainState
-from eegjax.run_folder import FORMAT, VERSION
-from eegjax.runs.key_effects import idle_scoring_keys
-from eegjax.runs.testing import Evaluation, pipeline_of
-from eegjax.tasks.folds import Windows
+from eegjax.detection.detector import Detector
+from eegjax.errors import UserError
+from eegjax.evaluation.evaluators import all_metrics
+from eegjax.evaluation.results import Results
+from eegjax.files import refuse_foreign, to_json_types
+from eegjax.progress import Progress
+from eegjax.run_folder import FORMAT, VERSION, RunFolder
+from eegjax.runs.config_components import load_evaluators
+from eegjax.runs.description import describe_evaluation
+from eegjax.runs.packaging import save_state
+from eegjax.runs.run import report
+from eegjax.runs.scoring import write_scores
+from eegjax.runs.sources.fitted import from_fitted
+from eegjax.runs.sources.models import from_model
+from eegjax.runs.sources.predictions import from_file
+from eegjax.runs.sources.request import Request, Tested
+from eegjax.training.fit import progress_display
 from eegjax.training.fitted import FittedFold
+
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
+_FOLDERS_OF_FIT = {"checkpoints", "logs", "tensorboard"}
 
 
 def evaluate(
-    source: Iterable[FittedFold],
+    source: Iterable[FittedFold] | Detector | str | os.PathLike[str],
+    data: Any = None,
     *,
+    workdir: str | os.PathLike[str] | None = None,
     threshold: float | None = None,
-    level: str = "window",
-    metric: str = "accuracy",
+    subjects: Sequence[str] = (),
+    labels: str | Callable[..., Any] | None = None,
+    classes: str | Mapping[str, Sequence[str]] | None = None,
+    level: str | None = None,
+    metric: str | None = None,
     extra_metrics: Sequence[Callable[..., float]] = (),
+    evaluators: Sequence[Callable[..., Any] | str] = (),
     baselines: Sequence[str] = (),
     events: bool = True,
     noise: str | None = None,
-    snr_db: float = 0.0,
+    snr_db: float | None = None,
     robustness: bool = False,
     detection: Mapping[str, Any] | None = None,
+    progress: bool | Progress = False,
 ) -> dict[str, Any]:
-    """Scores each fitted fold on its test windows, and on its whole test recordings if those are continuous.
+    """Scores windows, and seizure events in recordings that are continuous, as a run is scored.
 
     Args:
-        source: The result of `fit` on folds from one `split`. The learner's `predict` must give logits of shape
-            `(batch, class)`, or `(batch, frame, class)`, whose probabilities are averaged over the frames.
-        threshold: The probability at which an alarm rises in the event scores. By default each fold's is chosen on its
-            validation windows, or else on its training windows.
-        level: The level of the headline score: "window", "vote" or "record".
+        source: The result of `fit` on the folds of one `split`, whose learner predicts logits. Or a detector, or the
+            path of a model file, of a run folder, or "pretrained". Or the path of a CSV file with the columns `record`,
+            `start`, `duration` and `p_<class>`, or of a run's own predictions.csv.
+        data: Anything that `windows` takes. The result of `fit` and a run's own predictions.csv need none.
+        workdir: A folder for the report, scores.csv, errors.csv and the other files. Without one, nothing is written.
+        threshold: The probability at which an alarm rises, and from which a window is positive. By default an alarm has
+            the model's threshold, or 0.5 for a file, and a window gets its most probable class. It is never fitted on
+            the data that is scored.
+        subjects: The subjects to score. By default all are.
+        labels: The label function, as for `windows`. By default it is that of the source's run, or follows from the
+            names of the classes.
+        classes: The record labels that make up each class, in the order of the source's classes.
+        level: The level of the headline: "window", "vote" or "record". By default it is that of the source's run.
         metric: The headline metric, such as "accuracy", "balanced_accuracy" or "auc".
         extra_metrics: Metrics of your own, each a function of labels and probabilities.
-        baselines: The classifiers to score on the same folds: "svm", "knn", "svm_spectrum" or "trees_bands".
+        evaluators: Functions of your own from `eegjax.Predictions` to a list of `eegjax.Score`, or their import paths.
+        baselines: For the result of `fit`, classifiers to score on the same folds: "svm", "knn", "svm_spectrum" or
+            "trees_bands".
         events: Whether to score seizure events.
         noise: A kind of noise that is added to all test windows: "muscle", "eye" or "white".
-        snr_db: The signal-to-noise ratio of `noise`.
+        snr_db: The signal-to-noise ratio of `noise`, which is 0 by default.
         robustness: Whether to score under three noises from −20 to +20 dB too.
         detection: Values for the keys of a config's `detection` section, such as {"smoothing": 5}.
+        progress: Whether to show a progress bar.
 
     Returns:
-        The same dict as `run` returns. The main score is under "headline", and folds that failed are under "failed".
+        The same dict as `run` returns. The main score is under "headline". If a model has seen any of the records or
+        subjects, one of the "notes" begins with LEAK.
 
     Raises:
-        UserError: If the folds have no labelled test windows, or the learner predicts no logits.
+        UserError: If the source or the data cannot be read, they do not fit each other, or `workdir` holds other files.
 
     Example:
         >>> import eegjax, numpy as np
@@ -66,59 +93,64 @@ def evaluate(
         >>> evaluate(fitted)["headline"]["metric"]
         'accuracy'
     """
-    folds = _checked_folds(source)
-    first = folds[0]
-    task = first.train.task
-    task.require_every_class()
+    folder = RunFolder(Path(workdir).expanduser()) if workdir else None
+    if folder:
+        _check_workdir(folder, source)
+    own_evaluators = load_evaluators(evaluators)
+    given = {"level": level, "metric": metric, "noise": noise, "snr_db": snr_db, "baselines": baselines or None}
+    given |= {"events": None if events else False, "robustness": robustness or None}
+    keys = {f"eval.{name}": value for name, value in given.items()}
+    keys |= {f"detection.{name}": value for name, value in {"threshold": threshold, **(detection or {})}.items()}
 
-    config = base_config()
-    arguments = {"level": level, "baselines": baselines, "events": events, "noise": noise, "snr_db": snr_db}
-    keys = {f"eval.{name}": value for name, value in {**arguments, "robustness": robustness}.items()}
-    keys.update({f"detection.{name}": value for name, value in {"threshold": threshold, **(detection or {})}.items()})
-    apply_overrides(config, {**keys, "seed": first.seed % 2**31})
-    scorer = make_scorer(task, level=level, metric=metric, metrics=extra_metrics)
-    evaluation = Evaluation(resolve(config, to_train=False), scorer, first.split, pipeline_of(first.learner, task))
-    idle_keys = idle_scoring_keys(evaluation.config, scorer, scores_events=evaluation.scores_events)
-    if not evaluation.scores_events:
-        idle_keys.update({key: "there are no event scores" for key in keys if key.startswith("detection.")})
-    for note in unused_key_notes(given_values(config), idle_keys):
-        warn(note)
-
-    predictions = {fold.name: evaluation.test_fitted(fold) for fold in folds}
-    metrics = evaluation.metrics(evaluation.summary(folds, predictions))
-    notes = [*task.notes, *first.split.notes, *_notes_on_leaks(folds), *evaluation.notes, *metrics["notes"]]
-    result = {"format": FORMAT, "version": VERSION, **metrics, "parameters": _count_parameters(first), "notes": notes}
-    return to_json_types({**result, "workdir": first.workdir})
-
-
-def _checked_folds(source: Any) -> list[FittedFold]:
-    folds = list(source) if isinstance(source, Iterable) else [source]
-    if not (folds and all(isinstance(fold, FittedFold) for fold in folds)):
-        raise UserError("evaluate takes the result of eegjax.fit.")
-    if not all(isinstance(fold.test, Windows) for fold in folds) or not any(len(fold.test) for fold in folds):
-        raise UserError("These folds have no test windows. Fit on the folds of eegjax.split, or use their `predict`.")
-    task = folds[0].test.task
-    is_one_split = all(fold.split is folds[0].split and fold.train.task is fold.test.task is task for fold in folds)
-    if not is_one_split or len({fold.number for fold in folds}) < len(folds):
-        raise UserError(
-            "The folds must come from one split, and each only once. Evaluate each split or seed by itself."
+    with progress_display(progress) as shown:
+        request = Request(
+            data=data,
+            subjects=[subjects] if isinstance(subjects, str) else list(map(str, subjects)),
+            labels=labels,
+            classes=classes,
+            keys={key: value for key, value in keys.items() if value is not None},
+            extra_metrics=extra_metrics,
+            progress=shown,
         )
-    if any(not fold.test.for_testing or len(fold.test) != len(task.test_rows(fold.test.pieces)) for fold in folds):
-        raise UserError("A fold's test windows must be whole pieces, as eegjax.split makes them.")
-    if any(fold.learner.predict is None for fold in folds):
-        raise UserError("The learner has no predict function, so there is nothing to score.")
-    return folds
+        tested = _test(source, request)
+    results = tested.evaluation.results(tested.folds, tested.predictions)
+    metrics = all_metrics(results, own_evaluators)
+    notes = [*tested.notes, *results.task.notes, *tested.evaluation.notes, *metrics["notes"]]
+    metrics.update(format=FORMAT, version=VERSION, parameters=tested.parameters, notes=list(dict.fromkeys(notes)))
+    if folder:
+        _write(folder, tested, results, metrics)
+    return to_json_types({**metrics, "workdir": folder.path if folder else getattr(tested.folds[0], "workdir", None)})
 
 
-def _notes_on_leaks(folds: Sequence[FittedFold]) -> list[str]:
-    """Says what a run's report would say from its config."""
-    if folds[0].split.group != "window":
-        return []
-    return ["The split is by window, so parts of one recording are on both sides and scores are inflated."]
+def _test(source: Any, request: Request) -> Tested:
+    if isinstance(source, Detector):
+        return from_model(source, request)
+    if not isinstance(source, str | os.PathLike):
+        return from_fitted(source, request)
+    path = Path(source).expanduser()
+    return from_file(path, request) if path.suffix.lower() in _TABLE_SUFFIXES else from_model(path, request)
 
 
-def _count_parameters(fold: FittedFold) -> int | None:
-    """Counts the parameters of a supervised learner. No other state says which of its arrays are parameters."""
-    if not isinstance(fold.state, TrainState):
-        return None
-    return sum(leaf.size for leaf in jax.tree.leaves(fold.state.weights["variables"]["params"]))
+def _check_workdir(folder: RunFolder, source: Any) -> None:
+    """Accepts a new folder, that of an earlier evaluation, and that of `fit`."""
+    if not (folder.path / "config.json").is_file():
+        if not (folder.path.is_dir() and {each.name for each in folder.path.glob("[!.]*")} <= _FOLDERS_OF_FIT):
+            refuse_foreign(folder.path, "config.json")
+    elif "evaluated" not in folder.metadata():
+        raise UserError(f"{folder.path} holds a run, whose scores would be lost. Choose another --workdir.")
+    elif isinstance(source, str | os.PathLike) and Path(source).expanduser().resolve().is_relative_to(folder.path.resolve()):
+        raise UserError(f"{source} lies in {folder.path}, and would be overwritten. Choose another --workdir.")
+
+
+def _write(folder: RunFolder, tested: Tested, results: Results, metrics: Mapping[str, Any]) -> None:
+    # An earlier evaluation may have left files that this one does not write.
+    for pattern in ("metrics.json", "errors.csv", "scores.csv", "predictions.csv", "tables/*.*", "figures/*.*"):
+        for path in folder.path.glob(pattern):
+            path.unlink()
+    fitted = [fold for fold in tested.folds if isinstance(fold, FittedFold) and not fold.failure]
+    about = {"source": tested.name, "split": tested.split, "left_out": tested.left_out}
+    folder.write("config.json", describe_evaluation(tested.evaluation, about, has_states=bool(fitted)))
+    for fold in fitted:
+        save_state(folder.state_path(fold.name), fold)
+    write_scores(folder, results, metrics)
+    report(folder)

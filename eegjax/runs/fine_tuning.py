@@ -17,6 +17,7 @@ from eegjax.learners.optimizers import matches
 from eegjax.learners.pipeline import Pipeline
 from eegjax.learners.step import TrainSpec
 from eegjax.tasks.copies import sample_digest
+from eegjax.runs.leaks import Seen, leak_warnings, seen_by
 from eegjax.tasks.folds import Fold
 from eegjax.tasks.windows import Task
 
@@ -60,7 +61,8 @@ class FineTuning:
                 f"Its classes were {' / '.join(network.classes)}, so these are new: "
                 f"{short_list(sorted(self._new_variables))}."
             )
-        self.warnings = [*self._leak_warnings(self._folds), *self._input_warnings(network, pipeline)]
+        seen = [self._seen_test_data(self.first_model(fold), fold) for fold in self._folds]
+        self.warnings = [*leak_warnings(seen, "the first model"), *self._input_warnings(network, pipeline)]
 
     def first_model(self, fold: Fold) -> TrainedModel:
         return self._first_models[fold.name]
@@ -79,50 +81,14 @@ class FineTuning:
             raise UserError(f"{self._label} has one model a subject. Name one file in its models/ folder.")
 
         def leak_size(model: TrainedModel) -> tuple[int, int, bool]:
-            records, subjects = self._seen_test_data(model.provenance, fold)
+            seen = self._seen_test_data(model, fold)
             is_final = not model.provenance.tested_on
-            return len(records), len(subjects), not is_final
+            return len(seen.records), len(seen.subjects), not is_final
 
         return min(suitable or models, key=leak_size)
 
-    def _seen_test_data(self, provenance: Provenance, fold: Fold) -> tuple[set[str], set[str]]:
-        """Returns the names of the fold's test records, and of its test subjects, that a model was trained on."""
-        records = self._task.dataset.records
-        names = set(provenance.trained_on)
-        digests = set(provenance.trained_digests)
-        seen = {
-            index for index, record in enumerate(records) if record.name in names or self._digests[index] in digests
-        }
-        seen_subjects = {*(provenance.trained_subjects or ()), *(records[index].subject for index in seen)}
-        test_subjects = {records[index].subject for index in fold.test_records}
-        return {records[index].name for index in fold.test_records if index in seen}, set(
-            filter(None, test_subjects & seen_subjects)
-        )
-
-    def _leak_warnings(self, folds: Sequence[Fold]) -> list[str]:
-        records: set[str] = set()
-        subjects: set[str] = set()
-        for fold in folds:
-            seen_records, seen_subjects = self._seen_test_data(self.first_model(fold).provenance, fold)
-            records |= seen_records
-            subjects |= seen_subjects
-        warnings = []
-        if records:
-            warnings.append(
-                "LEAK: the first model trained on test records, by their name or samples: "
-                f"{short_list(sorted(records))}. "
-                "The scores are inflated."
-            )
-        if subjects:
-            warnings.append(
-                f"LEAK across subjects: the first model trained on test subjects {short_list(sorted(subjects))}, "
-                "so the scores are not those of unseen people."
-            )
-        if any(model.provenance.trained_subjects is None for model in self._first_models.values()):
-            warnings.append(
-                "The first model is of version 1, and lists no subjects. Check that it saw no test subject."
-            )
-        return warnings
+    def _seen_test_data(self, model: TrainedModel, fold: Fold) -> Seen:
+        return seen_by(model.provenance, self._task.dataset.records, self._digests, fold.test_records)
 
     def _check_shapes(self, network: Network, pipeline: Pipeline) -> None:
         theirs = _shapes(network.weights["variables"])

@@ -71,6 +71,7 @@ def idle_data_keys(config: ConfigDict, task: Task, label_function: Component | N
         (split.scheme != "holdout", "split.test_share", f"split.scheme is {split.scheme}"),
         (split.scheme != "chronological", "split.first_hours split.step_hours", f"split.scheme is {split.scheme}"),
         (split.scheme == "predefined" and has_dev_split, "split.validation_share", "the data has a dev split"),
+        (split.table, "split.scheme split.group split.folds split.test_share", "split.table gives the folds"),
     )
 
 

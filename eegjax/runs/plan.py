@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -51,6 +52,9 @@ class RunPlan:
     learner: Learner
     evaluation: Evaluation | None  # None if the windows have no labels to score
     notes: tuple[str, ...]  # what the report must say about the run
+    idle_keys: frozenset[str] = frozenset()  # the keys that have no effect
+    has_own_model: bool = False  # whether the user has replaced the config's model
+    config_file: str | None = None  # the path of the user's own config file
     # The last three are None for a learner of the user's own.
     spec: TrainSpec | None = None
     parameters: int | None = None
@@ -59,6 +63,16 @@ class RunPlan:
     @property
     def task(self) -> Task:
         return self.folds[0].train.task
+
+    @property
+    def title(self) -> str:
+        """Names what is trained. A recipe may be named after a model, so it is left out if that was replaced."""
+        config = self.config
+        if not self.has_own_model:
+            return f"{config.name} ({config.recipe} recipe)"
+        bound = self.components.bound["model.module" if self.spec else "learner.function"]
+        name = re.split(r"[.:]", bound.name.removeprefix("partial(").rstrip("(…)"))[-1]
+        return name if config.name == "run" else f"{name} (config {config.name})"
 
     def steps(self, fold: Fold) -> int:
         return _steps(self.config, fold, chunks=self.spec.pipeline.num_chunks if self.spec else 1)
@@ -113,7 +127,8 @@ def make_plan(config: ConfigDict, progress: Progress = SILENT, folder: RunFolder
     idle_keys = idle_data_keys(resolved, folds[0].train.task, labels)
     # A run that was begun before version 4 keeps the notch that it has been trained with so far.
     with mirrored_notch(RunFolder.version_of(folder.path if folder else None) < 4):
-        return plan_for(resolved, components, folds, given=given_values(config), idle_keys=idle_keys, notes=notes)
+        plan = plan_for(resolved, components, folds, given=given_values(config), idle_keys=idle_keys, notes=notes)
+    return dataclasses.replace(plan, config_file=config.get("hooks", {}).get("file"))
 
 
 def plan_for(
@@ -172,6 +187,8 @@ def plan_for(
         learner=with_validation(training.learner, config, scorer),
         evaluation=evaluation,
         notes=tuple(all_notes),
+        idle_keys=frozenset(idle_keys) - set(replaced_keys(given, config)) | _unlisted_keys(config, evaluation),
+        has_own_model="model.module" in given or config.learner.function is not None,
         spec=training.spec,
         parameters=training.parameters,
         fine_tuning=training.fine_tuning,
@@ -239,6 +256,17 @@ def _supervised_training(
         parameters=sum(leaf.size for leaf in jax.tree.leaves(shapes.variables["params"])),
         fine_tuning=fine_tuning,
     )
+
+
+def _unlisted_keys(config: ConfigDict, evaluation: Evaluation | None) -> set[str]:
+    """Returns further keys that change no score of this run. Setting one is no mistake, so it gets no warning."""
+    keys = flatten(config)
+    unlisted = {f"train.{name}" for name in _FIT_KEYS if name != "batch_size"}
+    if not (evaluation and evaluation.scores_events):
+        unlisted |= {key for key in keys if key.startswith("detection.")}
+    if config.learner.function is not None:
+        unlisted |= set(idle_learner_keys(keys, config))
+    return unlisted
 
 
 def _steps(config: ConfigDict, fold: Fold, chunks: int) -> int:

@@ -19,8 +19,8 @@ from ml_collections import ConfigDict
 from eegjax.detection.calibration import AlarmCurve
 from eegjax.detection.trained_model import History, TrainedModel
 from eegjax.errors import UserError, count_of, warn
-from eegjax.evaluation.predictions import Predictions
-from eegjax.evaluation.run_summary import training_summary
+from eegjax.evaluation.predictions import FoldPredictions
+from eegjax.evaluation.evaluators import all_metrics, training_summary
 from eegjax.evaluation.validation import predicts_logits
 from eegjax.files import csv_text, read_arrays, write_arrays, write_text
 from eegjax.launch.shards import Shard
@@ -32,6 +32,7 @@ from eegjax.run_folder import RunFolder
 from eegjax.runs.packaging import package_model, save_state
 from eegjax.runs.plan import RunPlan, make_plan
 from eegjax.runs.predictors import ModelPredictor
+from eegjax.runs.scoring import write_scores
 from eegjax.runs.testing import is_complete, training_metadata
 from eegjax.runs.upgrades import upgrade_checkpoint
 from eegjax.runs.workdir import lock_workdir, new_workdir, register_run
@@ -142,19 +143,19 @@ def test(run: Run, progress: Progress) -> None:
 
 
 def score(plan: RunPlan, folder: RunFolder) -> None:
-    """Combines the predictions of all folds into metrics.json, predictions.csv and examples.npz."""
-    predictions = {fold.name: Predictions(*read_arrays(folder.result_path(fold.name))) for fold in plan.folds}
+    """Combines the predictions of all folds into metrics.json and the files beside it."""
+    predictions = {fold.name: FoldPredictions(*read_arrays(folder.result_path(fold.name))) for fold in plan.folds}
+    about = {"parameters": plan.parameters}
     if plan.evaluation and (plan.spec or any("probabilities" in each.arrays for each in predictions.values())):
-        summary = plan.evaluation.summary(plan.folds, predictions)
-        metrics = plan.evaluation.metrics(summary)
-        write_text(folder.path / "predictions.csv", csv_text(summary.predictions()))
-        write_arrays(folder.path / "examples.npz", *summary.examples())
+        results = plan.evaluation.results(plan.folds, predictions)
+        metrics = all_metrics(results, plan.components.evaluators)
+        if "events" in metrics and plan.spec:
+            _store_operating_points(folder, metrics["events"], data=plan.task.dataset.title)
+        write_scores(folder, results, {**metrics, **about, "notes": [*plan.notes, *metrics["notes"]]})
     else:
         metrics = training_summary(plan.task, predictions)
-        metrics["notes"] += [_NOT_SCORED] if metrics["models"] else []
-    if "events" in metrics and plan.spec:
-        _store_operating_points(folder, metrics["events"], data=plan.task.dataset.title)
-    folder.write("metrics.json", {**metrics, "parameters": plan.parameters, "notes": [*plan.notes, *metrics["notes"]]})
+        notes = [*plan.notes, *metrics["notes"], *([_NOT_SCORED] if metrics["models"] else [])]
+        folder.write("metrics.json", {**metrics, **about, "notes": notes})
     shutil.rmtree(folder.path / "checkpoints", ignore_errors=True)
 
 
@@ -170,7 +171,7 @@ def unfinished_folds(plan: RunPlan, folder: RunFolder, among: Sequence[Fold] | N
 
     def is_finished(fold: Fold) -> bool:
         path = folder.result_path(fold.name)
-        return path.exists() and is_complete(Predictions(*read_arrays(path)), plan.config.eval)
+        return path.exists() and is_complete(FoldPredictions(*read_arrays(path)), plan.config.eval)
 
     return [fold for fold in (plan.folds if among is None else among) if not is_finished(fold)]
 
@@ -189,10 +190,10 @@ def discard_damaged_files(folder: RunFolder, folds: Sequence[Fold]) -> None:
                     outdated.unlink(missing_ok=True)
 
 
-def _test_own_learner(plan: RunPlan, fold: FittedFold) -> Predictions:
+def _test_own_learner(plan: RunPlan, fold: FittedFold) -> FoldPredictions:
     if plan.evaluation and predicts_logits(fold):
         return plan.evaluation.test_fitted(fold)
-    return Predictions(training_metadata(History.of(fold)), {})
+    return FoldPredictions(training_metadata(History.of(fold)), {})
 
 
 def _upgrade_checkpoint(run: Run, fold: Fold) -> None:
@@ -266,7 +267,7 @@ def _introduction(run: Run) -> str:
     classes = " / ".join(task.classes) or "no labels"
     learnt = f"{plan.parameters:,} parameters" if plan.spec else plan.components.bound["learner.function"].name
     lines = [
-        f"{plan.config.name} ({plan.config.recipe} recipe) on {task.dataset.title}: {classes}",
+        f"{plan.title} on {task.dataset.title}: {classes}",
         f"{len(plan.folds)} × {step_range} steps, {learnt}, "
         f"{len(devices)} × {devices[0].device_kind}, in {run.folder.path}",
     ]

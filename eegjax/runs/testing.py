@@ -1,5 +1,6 @@
 """Testing each fold's model and the baselines, and combining the results. Both `run` and `evaluate` do it here."""
 
+import contextlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -12,10 +13,11 @@ from eegjax.config.keys import NOISE_KINDS
 from eegjax.detection.detections import TooShortError
 from eegjax.detection.trained_model import AlarmSettings, History
 from eegjax.evaluation.alarms import Trace
-from eegjax.evaluation.predictions import Predictions, traces_to_arrays
+from eegjax.evaluation.predictions import FoldPredictions, traces_to_arrays
 from eegjax.evaluation.robustness import SNRS_DB, noisy_batches
 from eegjax.evaluation.run_events import EventSettings
-from eegjax.evaluation.run_summary import RunSummary
+from eegjax.evaluation.results import Results
+from eegjax.errors import UserError
 from eegjax.evaluation.scoring import Scorer
 from eegjax.evaluation.validation import fit_threshold, missing_class
 from eegjax.learners.inference import windows_on_all_devices
@@ -115,53 +117,85 @@ class Evaluation:
         """Returns whether validation data may choose the threshold. It may not if it is what is scored."""
         return len(fold.validation) > 0 and self._split.score_on == "test"
 
-    def test_fitted(self, fold: FittedFold) -> Predictions:
+    def test_fitted(self, fold: FittedFold) -> FoldPredictions:
         """Tests a fold of any learner that predicts logits."""
         if fold.failure:
-            return Predictions({"failure": fold.failure}, {})
+            return FoldPredictions({"failure": fold.failure}, {})
         predictor = LearnerPredictor(fold, self._task, self.alarm_settings())
         threshold = self.threshold(fold, predictor) if self.scores_events else None
         return self.test(fold, predictor, History.of(fold), threshold)
 
-    def test(self, fold: Fold, predictor: Predictor, history: History, threshold: float | None) -> Predictions:
+    def test(self, fold: Fold, predictor: Predictor, history: History | None, threshold: float | None) -> FoldPredictions:
         """Returns a fold's predictions. Its arrays of probabilities end in the axes `(piece, window, class)`."""
         task = self._task
         settings = self.config.eval
-        metadata = {**training_metadata(history), "threshold": threshold}
+        notes = list(history.notes) if history else []
+        metadata = {**(training_metadata(history) if history else {}), "threshold": threshold, "notes": notes}
         arrays = {}
+
+        @contextlib.contextmanager
+        def further_test(name: str) -> Iterator[None]:
+            """Turns a failure into a note, so that it costs none of the other scores."""
+            try:
+                yield
+            except (UserError, ValueError, ArithmeticError) as error:
+                notes.append(f"{name} failed, and has no score: {str(error).rstrip('.')}")
+
         if len(fold.test):
             arrays = self._model_arrays(fold, predictor)
-            if not all(np.isfinite(array).all() for array in arrays.values()):
-                return Predictions({"failure": "the trained model gave probabilities that were not finite"}, {})
+            if not np.isfinite(arrays["probabilities"]).all():
+                return FoldPredictions({"failure": "the trained model gave probabilities that were not finite"}, {})
             predicted = np.unique(arrays["probabilities"].argmax(axis=-1))
             if len(predicted) == 1 and np.ptp(fold.test.labels):
-                note = f"The model gives every test window the same class, '{task.classes[predicted[0]]}'"
-                metadata["notes"] = (*history.notes, note)
+                notes.append(f"The model gives every test window the same class, '{task.classes[predicted[0]]}'")
+            if any(not np.isfinite(array).all() for array in arrays.values()):
+                notes.append("In some noise the model's probabilities are not finite, so those levels have no score")
             for name in settings.baselines:
-                noisy = self._noisy_batches(fold, settings.noise, settings.snr_db) if settings.noise else None
-                arrays.update(self._baselines.test(name, fold, noisy))
+                with further_test(f"The baseline {name}"):
+                    noisy = self._noisy_batches(fold, settings.noise, settings.snr_db) if settings.noise else None
+                    arrays.update(self._baselines.test(name, fold, noisy))
             if fold.number == 0:
                 arrays.update(self._reconstruction(fold, predictor))
             if self.scores_events:
-                arrays.update(_traces(predictor, fold.test_records.tolist(), side="test"))
+                with further_test("The run over whole recordings"):
+                    arrays.update(_traces(predictor, fold.test_records.tolist(), side="test"))
+            if self.may_tune_on_validation(fold):
+                with further_test("The test on validation data"):
+                    metadata["validation"] = self._validation_scores(fold, predictor)
         if self.scores_events and self.event_settings.false_alarms_per_day and self._split.score_on == "test":
             # The validation recordings help to choose the threshold for the budget of false alarms.
             records = np.unique(task.pieces.record[fold.validation.pieces]).tolist()
-            arrays.update(_traces(predictor, records, side="validation"))
-        return Predictions(metadata, arrays)
+            with further_test("The run over the validation recordings"):
+                arrays.update(_traces(predictor, records, side="validation"))
+        return FoldPredictions(metadata, arrays)
 
-    def summary(self, folds: Sequence[Fold], predictions: Mapping[str, Predictions]) -> RunSummary:
-        return RunSummary(self.scorer, folds, predictions, event_settings=self.event_settings, seed=self.config.seed)
-
-    def metrics(self, summary: RunSummary) -> dict[str, Any]:
+    def results(self, folds: Sequence[Fold], predictions: Mapping[str, FoldPredictions]) -> Results:
         pipeline = self._pipeline
+        settings = self.config.eval
         chunk_seconds = None
         if pipeline.carry:
             seconds_per_feature = pipeline.length / pipeline.feature_shape[0] / pipeline.fs
             chunk_seconds = pipeline.carry * seconds_per_feature
-        settings = self.config.eval
-        noise_kinds = NOISE_KINDS if settings.robustness else ()
-        return summary.metrics(baselines=settings.baselines, noise_kinds=noise_kinds, chunk_seconds=chunk_seconds)
+        return Results(
+            scorer=self.scorer,
+            all_folds=folds,
+            by_fold=predictions,
+            event_settings=self.event_settings,
+            baselines=settings.baselines,
+            noise_kinds=NOISE_KINDS if settings.robustness else (),
+            chunk_seconds=chunk_seconds,
+        )
+
+    def _validation_scores(self, fold: Fold, predictor: Predictor) -> dict[str, float]:
+        """Scores the final weights on all validation windows, so that a sweep can choose a point without test data."""
+        windows = fold.validation
+        probabilities = self._clean_probabilities(predictor, windows.table).mean(axis=1)
+        if not np.isfinite(probabilities).all():
+            raise UserError("The probabilities are not finite.")
+        of_label = probabilities[np.arange(len(windows)), windows.labels]
+        by_piece = probabilities.reshape(len(windows.pieces), -1, probabilities.shape[-1])
+        metrics = self.scorer.metrics(self.scorer.decide(windows.pieces, by_piece))
+        return {"score": metrics[self.scorer.metric], "loss": float(-np.log(np.maximum(of_label, 1e-12)).mean())}
 
     def _model_arrays(self, fold: Fold, predictor: Predictor) -> dict[str, np.ndarray]:
         """Returns the probabilities of the test windows: as they are, after each chunk, and under each noise."""
@@ -230,7 +264,7 @@ def training_metadata(history: History) -> dict[str, Any]:
     }
 
 
-def is_complete(predictions: Predictions, settings: ConfigDict) -> bool:
+def is_complete(predictions: FoldPredictions, settings: ConfigDict) -> bool:
     """Returns whether stored predictions hold all that `config.eval` asks for. If not, the fold is tested again."""
     if "probabilities" not in predictions.arrays:
         return True  # The fold has failed, has nothing to score, or is a final model without test data.
@@ -252,4 +286,4 @@ def _traces(predictor: Predictor, records: Iterable[int], side: str) -> dict[str
         except TooShortError:
             # A recording that is shorter than a window raises no alarm, so its seizures count as missed.
             traces[index] = Trace(times=np.zeros(0), smoothed=np.zeros(0), allowed=np.zeros(0, bool))
-    return traces_to_arrays(list(traces), list(traces.values()), side) if traces else {}
+    return traces_to_arrays(traces, side)

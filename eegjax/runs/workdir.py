@@ -21,12 +21,12 @@ from eegjax.launch import job_queue
 from eegjax.launch.locks import locked, locked_shards
 from eegjax.launch.shards import Shard
 from eegjax.run_folder import VERSION, RunFolder
+from eegjax.runs.description import describe_run, git_state
 from eegjax.runs.fold_table import write_table
 from eegjax.runs.identity import check_same_code, keep_code, probe_run
 from eegjax.runs.plan import RunPlan
 from eegjax.tasks.windows import Task
 
-_RECORDED_LIBRARIES = ("jax", "jaxlib", "flax", "optax", "numpy")
 
 
 def new_workdir(name: str) -> Path:
@@ -61,7 +61,7 @@ def lock_workdir(workdir: Path, marker: str, shard: Shard, *, to_submit: bool = 
 
 def register_run(folder: RunFolder, plan: RunPlan) -> None:
     """Writes a new run's config.json and copies its code. If the folder has a run, checks that it is this one."""
-    metadata = to_json_types(_metadata(plan))
+    metadata = to_json_types(describe_run(plan))
     stored = folder.metadata() if (folder.path / "config.json").exists() else None
     if stored:
         _check_same_run(folder.path, stored, metadata)
@@ -72,33 +72,10 @@ def register_run(folder: RunFolder, plan: RunPlan) -> None:
         if set(metadata["folds"]) - set(stored.get("folds", metadata["folds"])):
             write_json(folder.path / "config.json", {**stored, "folds": metadata["folds"]})
     else:
-        folder.write("config.json", metadata)
+        folder.write("config.json", {**metadata, "git": git_state(plan)})
     keep_code(folder, plan, probe)
     if not folder.table_path.exists():
         write_table(folder.table_path, plan.all_folds, format="eegjax-windows", version=VERSION)
-
-
-def _metadata(plan: RunPlan) -> dict[str, Any]:
-    """Returns the content of config.json."""
-    dataset = plan.task.dataset
-    versions = {name: importlib.metadata.version(name) for name in _RECORDED_LIBRARIES}
-    data = {name: getattr(dataset, name) for name in ("title", "kind", "simulated", "fingerprint", "fs", "channels")}
-    return {
-        "config": as_json_values(plan.config),
-        "data": {**data, "records": len(plan.task.used)},
-        "folds": [fold.name for fold in plan.folds],
-        "code": {key: {"name": code.name, "digest": code.digest} for key, code in plan.components.code.items()},
-        "labels": _label_digest(plan.task),
-        "first_model": plan.fine_tuning and plan.fine_tuning.fingerprint,
-        "versions": {"eegjax": eegjax.__version__, "python": platform.python_version(), **versions},
-        "devices": [device.device_kind for device in jax.devices()],
-    }
-
-
-def _label_digest(task: Task) -> str:
-    """Hashes the labels. A label function may depend on things that the data's fingerprint does not cover."""
-    table = np.stack(task.pieces).astype("<i8")
-    return hashlib.sha256(repr(task.classes).encode() + table.tobytes()).hexdigest()
 
 
 def _check_same_run(workdir: Path, stored: Mapping[str, Any], current: Mapping[str, Any]) -> None:

@@ -23,7 +23,7 @@ from eegjax.launch.shards import Shard
 from eegjax.launch.slurm import Slurm, submit
 from eegjax.progress import Progress
 from eegjax.run_folder import RunFolder
-from eegjax.runs.config_loading import load_config
+from eegjax.runs.config_loading import load_config, stored_config
 from eegjax.sweeps.points import Point
 
 _MAX_TASKS = 1000  # Slurm's usual MaxArraySize
@@ -141,24 +141,6 @@ def submit_points(
         progress.say(f"Submitted {amount} of job {jobs[0].partition('_')[0]}.")
     progress.say(f"Job {report_job} writes the report. Watch with: eegjax status {shlex.quote(str(workdir))}")
     return [*jobs, report_job]
-
-
-def stored_config(path: Path) -> ConfigDict:
-    """Rebuilds the config of a run folder from its config.json, in which classes and functions are import paths."""
-    config = base_config()
-    with config.ignore_type():
-        for key, value in flatten(RunFolder(path).metadata()["config"]).items():
-            *section_names, name = key.split(".")
-            section = config
-            for section_name in section_names:
-                if not isinstance(section.get(section_name), ConfigDict):
-                    section[section_name] = ConfigDict()
-                section = section[section_name]
-            section[name] = tuple(value) if isinstance(value, list) else value
-    config.hooks.differences = config.paper.differences
-    # Keys without effect were reported at submission.
-    remember_as_defaults(config)
-    return config
 
 
 def _unfinished_folds(points: Sequence[Point], workdir: Path, progress: Progress) -> list[_FoldId]:

@@ -9,7 +9,7 @@ from ml_collections import ConfigDict
 from eegjax.launch.shards import Shard
 from eegjax.launch.slurm import Slurm, require_slurm
 from eegjax.progress import Progress
-from eegjax.reporting.results import runs_of_sweep
+from eegjax.reporting.results import comparison_of
 from eegjax.runs.workdir import lock_workdir, new_workdir
 from eegjax.sweeps.cluster import submit_points
 from eegjax.sweeps.points import Point, register_points
@@ -36,7 +36,7 @@ def submit_run(
 def write_sweep_report(workdir: Path, failures: Mapping[str, str] | None = None) -> None:
     from eegjax.reporting.page import write_comparison
 
-    write_comparison({**runs_of_sweep(workdir), **(failures or {})}, workdir)
+    write_comparison(comparison_of(workdir, failures), workdir)
 
 
 def start_sweep(
@@ -47,6 +47,7 @@ def start_sweep(
     *,
     wanted: Sequence[Point] | None = None,
     write_report: Callable[..., object] = write_sweep_report,
+    select: bool = False,
 ) -> dict[str, str]:
     """Runs or submits the points of a sweep.
 
@@ -57,6 +58,7 @@ def start_sweep(
         progress: Receives messages and progress.
         wanted: The points to run now. By default, all of them.
         write_report: Is called with the folder once all wanted points have ended.
+        select: Whether each fold picks a point on its validation groups.
 
     Returns:
         The reason for each point that failed in this process, by the point's name.
@@ -65,11 +67,11 @@ def start_sweep(
     if isinstance(where, Slurm):
         require_slurm(workdir)
         with lock_workdir(workdir, "sweep.json", Shard(), to_submit=True):
-            registered = register_points(workdir, points)
+            registered = register_points(workdir, points, select=select)
             submit_points([registered[point.name] for point in wanted], workdir, where, progress, write_report)
         return {}
     with lock_workdir(workdir, "sweep.json", where):
-        registered = register_points(workdir, points)
+        registered = register_points(workdir, points, select=select)
         wanted = [registered[point.name] for point in wanted]
         failures = run_points(wanted, workdir, where, progress)
         if have_ended(wanted, workdir, failures):

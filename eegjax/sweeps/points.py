@@ -15,12 +15,16 @@ from eegjax.config.validation import editable, resolve
 from eegjax.errors import UserError, short_list, warn
 from eegjax.files import write_json
 from eegjax.progress import Progress
-from eegjax.run_folder import SWEEP_FORMAT, SWEEP_VERSION, RunFolder, point_folders
+from eegjax.run_folder import SWEEP_FORMAT, SWEEP_VERSION, RunFolder, point_folders, selects
 from eegjax.runs.config_loading import load_config, with_stored_defaults
 
 AUDIT = "audit"
 Grid = Mapping[str, Sequence[Any]]
 _MAX_POINTS = 10_000
+_SAME_FOR_SELECTING = (
+    *("split.", "labels.", "eval.metric", "eval.level", "eval.noise", "eval.snr_db"),
+    *("data.path", "data.sources", "data.subjects", "data.classes", "data.shuffle_labels"),
+)
 
 
 class Point(NamedTuple):
@@ -42,11 +46,11 @@ def make_point(name: str, folder: str, config: str | ConfigDict, overrides: Mapp
 
 
 def sweep_points(
-    config: str | ConfigDict, overrides: Mapping[str, Any], sweep: str | None, grid: Grid, progress: Progress
+    config: str | ConfigDict, overrides: Mapping[str, Any], sweep: str | None, grid: Grid, progress: Progress, *, select: bool = False
 ) -> list[Point]:
     """Returns the points of the config's named `sweep`, if one is given, crossed with `grid`.
 
-    Each config is checked.
+    Each config is checked. With `select`, each has validation groups, on which its folds can pick among the points.
     """
     from eegjax.runs.config_components import load_components
 
@@ -59,6 +63,8 @@ def sweep_points(
         raise UserError(f"The grid has more than {_MAX_POINTS:,} points. Make it smaller.")
     if both := sorted(set(grid) & set(overrides)):
         warn(f"{short_list(both)} is given both as one value and in the grid. The grid's values are used.")
+    if select:
+        overrides = {**overrides, **_keys_for_selecting(make_point("", "", config, {**overrides, **settings[0]}).config, settings)}
 
     points: dict[str, Point] = {}
     for setting in settings:
@@ -71,6 +77,19 @@ def sweep_points(
         load_components(resolve(point.config))
         points.setdefault(name, point)
     return list(points.values())
+
+
+def _keys_for_selecting(config: ConfigDict, settings: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """Checks that the points can be compared fold by fold, and returns the keys that give them validation groups."""
+    varying = {key for each in settings for key in each if any(other.get(key) != each[key] for other in settings)}
+    if fixed := sorted(key for key in varying if key.startswith(_SAME_FOR_SELECTING)):
+        raise UserError(f"--select needs the same folds and the same score at every point, but {short_list(fixed)} varies.")
+    if varying <= {"seed"}:
+        raise UserError("--select needs two or more points to pick from, apart from their seeds.")
+    if config.split.score_on == "validation":
+        raise UserError("--select picks on validation data and scores on test data. Leave split.score_on unset.")
+    has_validation = config.split.validation_share or config.split.scheme == "predefined"
+    return {} if has_validation else {"split.validation_share": 0.2}
 
 
 def _text_of(value: Any, among: Iterable[Any]) -> str:
@@ -110,15 +129,20 @@ def _named_grids(
     return [{key: values for key, values in grid.items() if key not in overrides} for grid in grids]
 
 
-def register_points(workdir: Path, points: Sequence[Point]) -> dict[str, Point]:
+def register_points(workdir: Path, points: Sequence[Point], *, select: bool = False) -> dict[str, Point]:
     """Writes a new sweep's sweep.json. If the folder has a sweep already, checks that it is this one.
 
     Returns:
         Each point under its name, with the name and the folder that sweep.json has for it.
     """
+
+    def write(folders: Mapping[str, str]) -> None:
+        listed = [{"name": name, "folder": folder} for name, folder in folders.items()]
+        content = {"format": SWEEP_FORMAT, "version": SWEEP_VERSION, "points": listed, "select": select}
+        write_json(workdir / "sweep.json", content)
+
     if not (workdir / "sweep.json").exists():
-        listed = [{"name": point.name, "folder": point.folder} for point in points]
-        write_json(workdir / "sweep.json", {"format": SWEEP_FORMAT, "version": SWEEP_VERSION, "points": listed})
+        write({point.name: point.folder for point in points})
     stored = point_folders(workdir)
     # Sweeps of earlier releases have the addresses of functions in their names.
     there, here = (
@@ -136,6 +160,8 @@ def register_points(workdir: Path, points: Sequence[Point]) -> dict[str, Point]:
                 raise UserError(
                     f"{workdir} holds a sweep that differs in {short_list(keys)}. Choose another --workdir."
                 )
+    if select and not selects(workdir):
+        write({name: path.name for name, path in stored.items()})
     return {
         point.name: point._replace(name=name, folder=path.name) for point, (name, path) in zip(points, stored.items())
     }

@@ -207,6 +207,7 @@ class Split:
     score_on: str = "test"
     max_folds: int | None = None
     seed: int = 0
+    table: str | None = None
     copies: Pairs = ()  # pairs of records that hold the same samples
     notes: tuple[str, ...] = ()  # what a report must say about the split
 

@@ -25,6 +25,7 @@ class Sampling:
     shuffle_labels: bool = False
     repeats: int = 1
     per_subject: bool = False
+    every_class: bool = True  # whether a class without any piece is an error
     every_seizure: bool = True  # Only run folders of version 1 set this to False. Their grid could miss a seizure.
 
 
@@ -41,7 +42,7 @@ def make_task(
         raise no_window_error(dataset, sizes, labeler.classes[0] if labeler.classes else None)
     # Recordings without any seizure are of use to a learner that needs no labels.
     is_free_of_seizures = dataset.continuous and not any(record.events for record in dataset.records)
-    if not available.all() and not is_free_of_seizures:
+    if sampling.every_class and not available.all() and not is_free_of_seizures:
         raise no_window_error(dataset, sizes, labeler.classes[available.argmin()])
     notes = _notes_on_unused_data(dataset, labeler, pieces, sizes.piece)
 

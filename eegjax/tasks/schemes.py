@@ -7,6 +7,7 @@ import numpy as np
 
 from eegjax.errors import UserError, count_of
 from eegjax.tasks.chronology import earliest_first
+from eegjax.tasks.fold_files import GivenFolds
 from eegjax.tasks.folds import Fold, Ranges, Split, Windows
 from eegjax.tasks.groups import merge_groups, piece_groups, record_groups, subject_numbers
 from eegjax.tasks.stratification import stratified_fold_numbers
@@ -28,7 +29,7 @@ class _Sides(NamedTuple):
     test_records: np.ndarray
 
 
-def make_folds(task: Task, split: Split, *, version: int | None = None) -> Folds:
+def make_folds(task: Task, split: Split, *, given: GivenFolds | None = None, version: int | None = None) -> Folds:
     """Splits a task into folds. With `version` 1, they are those of the first format of run folders."""
     if split.per_subject and split.group in ("subject", "source") and split.scheme != "chronological":
         raise UserError(f"One model a subject cannot be split by {split.group}. Set split.per_subject=False.")
@@ -52,7 +53,7 @@ def make_folds(task: Task, split: Split, *, version: int | None = None) -> Folds
         try:
             own_folds = [
                 make_fold(task, split, *sides, number=number, subject=subject)
-                for number, sides in enumerate(splitter.folds(records), len(folds))
+                for number, sides in enumerate(splitter.given_folds(records, given) if given else splitter.folds(records), len(folds))
             ]
             train, validation = splitter.with_validation(splitter.rows_of(records))
             if split.scheme == "predefined" and len(own_folds[0].validation):
@@ -136,6 +137,30 @@ class _Splitter:
                 spare = _NONE if in_time_order else self._random_fraction(spare, self._split.validation_share)
                 test, test_records = validation, self._records_with(records, validation, spare)
             yield train, validation, test, test_records
+
+    def given_folds(self, records: np.ndarray, given: GivenFolds) -> Iterator[tuple[np.ndarray, ...]]:
+        """Does the work of `folds` for the folds of a user's table."""
+        sources = self._task.dataset.records
+        names = [sources[index].name if given.by == "record" else sources[index].subject for index in records]
+        for number, sides in enumerate(given.folds):
+            train, dev, test = (records[[name in sides[side] for name in names]] for side in ("train", "validation", "test"))
+            if self._split.per_subject and not len(test):
+                continue
+            if not len(self.rows_of(test)):
+                raise UserError(f"Fold {number} of the table has no labelled window to test on.")
+            if len(parted := test[np.isin(self._record_groups[test], self._record_groups[np.r_[train, dev]])]):
+                raise UserError(
+                    f"Fold {number} of the table tests on {sources[parted[0]].name}, and trains on a copy of it or on "
+                    "the time before the same seizure. Put both on one side."
+                )
+            rows, validation = self.with_validation(self.rows_of(train), share=0 if len(dev) else None)
+            validation = self.rows_of(dev) if len(dev) else validation
+            if self._split.score_on == "test":
+                yield rows, validation, self.rows_of(test), test
+            elif len(validation):
+                yield rows, validation, validation, dev if len(dev) else self._records_with(train, validation, _NONE)
+            else:
+                raise UserError("split.score_on=validation needs validation rows in the table, or a validation_share.")
 
     def with_validation(self, rows: np.ndarray, share: float | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Splits rows into training and validation rows, and checks that training has every class."""

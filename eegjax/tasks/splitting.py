@@ -3,10 +3,13 @@
 import collections
 import dataclasses
 import numbers
+import os
+from pathlib import Path
 
 from eegjax.data.store import Dataset
 from eegjax.errors import UserError, check_choice, check_number, short_list, warn
 from eegjax.tasks.copies import find_copies
+from eegjax.tasks.fold_files import GivenFolds, read_folds
 from eegjax.tasks.folds import Fold, Split, Windows
 from eegjax.tasks.groups import sources_kept_together
 from eegjax.tasks.schemes import make_folds
@@ -31,6 +34,7 @@ def split(
     score_on: str = "test",
     max_folds: int | None = None,
     final: bool = False,
+    table: str | os.PathLike[str] | None = None,
 ) -> list[Fold]:
     """Splits windows into folds. Recordings that hold the same samples stay on one side.
 
@@ -49,6 +53,8 @@ def split(
         score_on: With "validation", a fold's test windows are its validation windows, and the others are never read.
         max_folds: Only this many folds are returned, starting from the first.
         final: Whether to add a fold that trains on all data and tests on none, or one for each subject.
+        table: A CSV file of your own folds, with the columns `fold`, `subject` or `record`, and perhaps `side`. It
+            replaces `by`, `folds` and `scheme`.
 
     Returns:
         The folds, for `fit`.
@@ -76,7 +82,7 @@ def split(
     check_number("step_hours", step_hours, least=0)
     if max_folds is not None:
         check_number("max_folds", max_folds, least=1, kind=numbers.Integral)
-    if score_on == "validation" and not validation_share and scheme != "predefined":
+    if score_on == "validation" and not validation_share and scheme != "predefined" and not table:
         raise UserError("score_on='validation' needs a validation_share, such as 0.2.")
 
     settings = Split(
@@ -92,14 +98,33 @@ def split(
         max_folds=max_folds,
         seed=seed,
     )
-    all_folds = _split_task(windows.task, settings, earlier_notes=())
+    task, given, notes = windows.task, None, []
+    if table:
+        given = read_folds(Path(table).expanduser(), task.dataset)
+        settings = dataclasses.replace(settings, scheme="kfold", group=given.by, per_subject=per_subject, table=os.fspath(table))
+        task, notes = _only_listed(task, given)
+    all_folds = _split_task(task, settings, tuple(notes), given)
     return [fold for fold in all_folds if final or scheme == "none" or len(fold.test)]
 
 
-def _split_task(task: Task, settings: Split, earlier_notes: tuple[str, ...]) -> list[Fold]:
+def _only_listed(task: Task, given: GivenFolds) -> tuple[Task, list[str]]:
+    """Cuts the data again without the records that a table of folds does not list, and says which those are."""
+    names = [record.name if given.by == "record" else record.subject or record.name for record in task.dataset.records]
+    listed = given.names
+    unlisted = sorted({names[index] for index in task.used} - listed)
+    if not unlisted:
+        return task, given.notes
+    note = f"The table of folds does not list {short_list(unlisted)}, so those are not used."
+    warn(note)
+    assert task.cut_again is not None
+    kept = [record for record, name in zip(task.dataset.records, names) if name in listed]
+    return task.cut_again(dataclasses.replace(task.dataset, records=kept)), [*given.notes, note]
+
+
+def _split_task(task: Task, settings: Split, earlier_notes: tuple[str, ...], given: GivenFolds | None) -> list[Fold]:
     settings = dataclasses.replace(settings, copies=find_copies(task.dataset.records, task.used.tolist()))
     settings = dataclasses.replace(settings, notes=(*_leak_notes(task, settings), *earlier_notes))
-    folds, left_out = make_folds(task, settings)
+    folds, left_out = make_folds(task, settings, given=given)
     if not left_out:
         return folds
     notes = [f"{subject} is left out: {reason}" for subject, reason in left_out.items()]
@@ -109,7 +134,7 @@ def _split_task(task: Task, settings: Split, earlier_notes: tuple[str, ...]) -> 
     kept = [record for record in task.dataset.records if record.subject not in left_out]
     assert task.cut_again is not None
     return _split_task(
-        task.cut_again(dataclasses.replace(task.dataset, records=kept)), settings, (*notes, *earlier_notes)
+        task.cut_again(dataclasses.replace(task.dataset, records=kept)), settings, (*notes, *earlier_notes), given
     )
 
 
@@ -122,6 +147,11 @@ def _leak_notes(task: Task, split: Split) -> list[str]:
         pairs = short_list(f"{names[copy]} = {names[first]}" for first, copy in split.copies)
         outcome = "A split by window parts them" if split.group == "window" else "Each stays on its original's side"
         notes.append(f"Recordings with the same samples: {pairs}. {outcome}.")
+    if split.score_on == "validation" and split.scheme not in ("holdout", "predefined"):
+        notes.append(
+            "The validation groups of one fold are test groups of other folds. So a setting that is chosen by this "
+            "score has seen test data. For a nested choice, use `sweep --select`."
+        )
     if task.repeats > 1 and split.group == "window":
         notes.append(f"LEAK: each example has {task.repeats} copies, and the split puts them on both sides.")
     if split.group == "source" and (together := sources_kept_together(task, split.copies)):

@@ -9,7 +9,7 @@ import pytest
 
 import eegjax
 from eegjax.reporting.comparison import at_chance
-from eegjax.reporting.run_tables import RunReport
+from eegjax.reporting.run_report import RunReport
 from eegjax.reporting.table import Table
 
 ODD = r"=<b>$\x$ & 50%_|"

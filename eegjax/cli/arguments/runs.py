@@ -19,12 +19,14 @@ def add_commands(command: Callable[..., Any]) -> None:
     run = command("run", "train and score one config", epilog=_OVERRIDES_HELP)
     _add_training(run)
     run.add_argument("--or_simulate", action="store_true", help="use simulated EEG if the data cannot be had")
+    run.add_argument("--dry_run", action="store_true", help="only list each fold's subjects and class counts")
 
     sweep = command("sweep", "run a grid of configs and compare them", epilog=_OVERRIDES_HELP)
     _add_training(sweep)
     sweep.add_argument("--sweep", metavar="NAME", help="one of the config's own sweeps, or `audit` for leakage")
     sweep.add_argument("--grid", action="append", default=[], metavar="KEY=A,B", help="values of a key; repeatable")
     sweep.add_argument("--seeds", metavar="A,B", help="repeat each point with these seeds")
+    sweep.add_argument("--select", action="store_true", help="let each fold pick a point on its validation groups")
     sweep.add_argument("--dry_run", action="store_true", help="only list the points")
 
     reproduce = command("reproduce", "run all that a paper reports, and write one page", epilog=_OVERRIDES_HELP)
@@ -39,11 +41,26 @@ def add_commands(command: Callable[..., Any]) -> None:
     status.add_argument("workdir", type=path, help="a run or sweep folder")
     status.add_argument("--json", action="store_true", help="print JSON")
 
+    _add_evaluate(command("evaluate", "score a trained model, or another program's predictions, on any data"))
+
     report = command("report", "write the page of a run, or compare runs")
     report.add_argument("runs", type=path, nargs="+", metavar="RUN", help="run or sweep folders")
     report.add_argument(
         "--out", type=path, metavar="DIR", help="default: the folder itself, or ./comparison for several"
     )
+
+
+def _add_evaluate(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("source", type=path, help="a model file, a run folder, `pretrained`, or a CSV file of probabilities")
+    parser.add_argument("data", nargs="?", help="a store or a folder of raw files (default: the data of the source's run)")
+    parser.add_argument("--workdir", type=path, metavar="DIR", help="folder to write (default: a new one in runs/)")
+    parser.add_argument("--subjects", metavar="A,B", help="score only these subjects")
+    parser.add_argument("--threshold", type=float, help="probability of a seizure or an alarm (default: the model's, or 0.5)")
+    parser.add_argument("--metric", help="the headline metric, such as balanced_accuracy or auc")
+    parser.add_argument("--level", choices=("window", "vote", "record"), help="the level of the headline")
+    parser.add_argument("--classes", help="the record labels in each of the model's classes, such as ABCD-E")
+    parser.add_argument("--robustness", action="store_true", help="also score under three noises")
+    parser.add_argument("--evaluator", action="append", default=[], metavar="FILE.py:NAME", help="scores of your own; repeatable")
 
 
 def _add_training(parser: argparse.ArgumentParser) -> None:

@@ -11,7 +11,7 @@ from ml_collections import ConfigDict
 from eegjax.detection.detector import Detector
 from eegjax.detection.loading import load_detector
 from eegjax.interop.arrays import folds
-from eegjax.reporting.run_tables import RunReport
+from eegjax.reporting.run_report import RunReport
 from eegjax.reporting.sweep_figures import PlotPoint
 from eegjax.reporting.table import MISSING, Table, mean_sd
 from eegjax.run_folder import RunFolder

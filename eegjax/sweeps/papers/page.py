@@ -9,7 +9,7 @@ from eegjax.errors import DataUnavailableError, count_of
 from eegjax.files import atomic, write_text
 from eegjax.reporting.page import link_to, write_table
 from eegjax.reporting.results import runs_of_sweep
-from eegjax.reporting.run_tables import RunReport
+from eegjax.reporting.run_report import RunReport
 from eegjax.reporting.table import MISSING, Table
 from eegjax.reporting.templates import render
 from eegjax.sweeps.papers.items import NOT_RUN, Item

@@ -15,7 +15,7 @@ from eegjax.config.comparison import flatten
 from eegjax.config.validation import resolve
 from eegjax.errors import UserError, short_list
 from eegjax.files import write_json
-from eegjax.reporting.run_tables import RunReport
+from eegjax.reporting.run_report import RunReport
 from eegjax.run_folder import read_stored
 from eegjax.runs.config_loading import load_config
 from eegjax.sweeps.papers import MARKER

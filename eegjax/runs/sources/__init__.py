@@ -1,0 +1,1 @@
+"""What `evaluate` can score: the result of `fit`, a trained model, or a file of predictions."""
