@@ -1,6 +1,6 @@
 """Turning consecutive windows into decisions: running the model, smoothing its output, and following the alarm."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +33,10 @@ class Update(NamedTuple):
     onsets: np.ndarray
     smoothed_by_output: np.ndarray
     allowed: np.ndarray
+
+
+def join_updates(updates: Sequence[Update]) -> Update:
+    return Update(*map(np.concatenate, zip(*updates)))
 
 
 class Decider:

@@ -8,7 +8,7 @@ import numpy as np
 
 from eegjax.data.events import Event
 from eegjax.data.recording import Source
-from eegjax.detection.decisions import Decider, SeizureProbability, Update
+from eegjax.detection.decisions import Decider, SeizureProbability, Update, join_updates
 from eegjax.detection.windowing import StreamSettings, WindowBatch, WindowCutter
 from eegjax.errors import UserError
 from eegjax.evaluation.alarms import Span, Trace
@@ -67,7 +67,7 @@ def scan(
         update = _decide_all(decider, _cut_all(cutter, source.chunks(start, stop)))
         can_alarm = (update.allowed.sum() - 1) * hop >= settings.alarm.least_duration - 1e-9
         updates.append(update._replace(times=update.times + start / source.fs, allowed=update.allowed & can_alarm))
-    whole = _join(updates)
+    whole = join_updates(updates)
     if not len(whole.times):
         longest = max(stop - start for start, stop in source.stretches()) / source.fs
         raise TooShortError(
@@ -135,8 +135,8 @@ def _decide_all(decider: Decider, batches: Iterator[WindowBatch]) -> Update:
         updates.append(decider.decide(batch))
         # Many small arrays that stay alive among the large ones would fragment the heap.
         if len(updates) > _UPDATES_BEFORE_JOINING:
-            updates = [_join(updates)]
-    return _join(updates)
+            updates = [join_updates(updates)]
+    return join_updates(updates)
 
 
 def _prefetch(batches: Iterator[WindowBatch]) -> Iterator[WindowBatch]:
@@ -146,7 +146,3 @@ def _prefetch(batches: Iterator[WindowBatch]) -> Iterator[WindowBatch]:
         while (batch := pending.result()) is not None:
             pending = thread.submit(next, batches, None)
             yield batch
-
-
-def _join(updates: list[Update]) -> Update:
-    return Update(*map(np.concatenate, zip(*updates)))

@@ -8,7 +8,6 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from eegjax.data import resampling
 from eegjax.data.channels import combine, require_derivations
-from eegjax.data.recording import check_finite
 from eegjax.detection.buffer import SignalBuffer
 from eegjax.detection.quality import StuckSignal
 from eegjax.evaluation.alarms import AlarmRules
@@ -38,7 +37,6 @@ class WindowBatch(NamedTuple):
     numbers: np.ndarray  # counted from the start of the signal
     windows: np.ndarray  # of shape (window, time, channel)
     stuck: np.ndarray | None  # the flat or clipped fraction of each (window, channel), if that is checked
-    is_last: bool
 
 
 class WindowCutter:
@@ -46,9 +44,7 @@ class WindowCutter:
 
     def __init__(self, settings: StreamSettings, *, fs: float, available: Sequence[str], wanted: Sequence[str]):
         self._settings = settings
-        self._fs = fs
         self._derivations = require_derivations("The stream", available, wanted)
-        self._recorded_names = [available[derivation[0][0]] for derivation in self._derivations]
         self._ratio = resampling.rate_ratio(fs, settings.fs)
         self._raw = SignalBuffer(len(wanted))
         self._resampled = SignalBuffer(len(wanted))
@@ -57,9 +53,7 @@ class WindowCutter:
 
     def push(self, samples: np.ndarray) -> WindowBatch:
         """Takes the next samples `(time, channel)`, and returns the windows that they complete."""
-        derived = combine(samples, self._derivations)
-        check_finite("The stream", derived, self._recorded_names, self._fs, self._raw.end)
-        self._raw.append(derived)
+        self._raw.append(combine(samples, self._derivations))
         if self._stuck:
             self._stuck.append(samples)
         up, down = self._ratio
@@ -81,11 +75,11 @@ class WindowCutter:
         numbers = np.arange(self._num_windows, self._num_windows + count)
         self._num_windows += count
         if not count:
-            return WindowBatch(numbers, np.zeros((0, settings.length, channels), np.float32), None, is_last)
+            return WindowBatch(numbers, np.zeros((0, settings.length, channels), np.float32), None)
 
         starts = numbers * settings.hop
         stuck = self._stuck.fractions(starts / settings.fs, settings.length / settings.fs) if self._stuck else None
-        return WindowBatch(numbers, self._windows(starts), stuck, is_last)
+        return WindowBatch(numbers, self._windows(starts), stuck)
 
     def _windows(self, starts: np.ndarray) -> np.ndarray:
         """Resamples as far as the last window reaches, cuts the windows, and drops what no later window needs."""

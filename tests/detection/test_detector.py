@@ -56,6 +56,38 @@ def test_a_stream_equals_the_file_and_decides_as_soon_as_it_can(scalp_run, scalp
     assert any(0 <= event.onset - recording.events[0].onset <= 15 for event in found.events)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_a_stream_with_dropouts_equals_a_recording_with_gaps(seed, quiet):
+    random, names, fs = np.random.default_rng(seed), ["C3-P3", "C4-P4", "ECG"], [64, 250][seed % 2]
+    detector = eegjax.load_detector("pretrained")
+    detector.threshold = 0
+    signal = random.normal(0, 20, (80 * fs, 3))
+    gaps = [(20 * fs + seed, 31 * fs), (50 * fs, 50 * fs + 1)]
+    found = detector.detect(eegjax.Recording(signal, fs, names, gaps=np.array(gaps) / fs))
+
+    signal[:, 2] = np.nan  # The model does not use this channel.
+    for start, stop in gaps:
+        signal[start:stop, seed % 2] = [np.nan, np.inf][seed // 2]
+    stream = detector.stream(fs, names)
+    with pytest.warns(DataWarning, match=f"dropout number 1 at 20.* in {names[seed % 2]}\\."):
+        pushed = [stream.push(chunk) for chunk in np.split(signal, np.sort(random.integers(0, len(signal), 9)))]
+    pushed.append(stream.close())
+    stream = detector.stream(fs, names)
+    start, stop = gaps[0]
+    skipped = [
+        stream.push(signal[:start]),
+        stream.skip((stop - start) / fs),
+        stream.push(signal[stop:]),
+        stream.close(),
+    ]
+    for result in (joined(pushed), joined(skipped)):
+        assert_allclose(result.times, found.times)
+        assert_allclose(result.smoothed, found.smoothed, atol=1e-4)
+        assert_allclose(result.onsets, [event.onset for event in found.events])
+        assert len(result.onsets) == 3
+
+
 def test_channel_order_and_rate_do_not_matter(scalp_run, recording):
     detector = eegjax.load_detector(scalp_run)
     other = eegjax.Recording(resample_poly(recording.signal[:, ::-1], 2, 1), 512, recording.channels[::-1])
@@ -99,8 +131,8 @@ def test_bad_input_is_explained(scalp_run, recording):
             lambda: detector.detect(eegjax.Recording(recording.signal[:, :2], 256, recording.channels[:2])),
             "lacks T7-P7",
         ),
-        (lambda: detector.stream().push(np.full((5, 18), np.nan)), "NaN"),
-        (lambda: detector.stream().push(np.zeros((18, 5))), r"shape \(time, 18\)"),
+        (lambda: detector.stream().skip(-1), "at least 0"),
+        (lambda: detector.stream().push(np.zeros((18, 5))), r"shape \(time, 18\).*skip"),
         (lambda: eegjax.load_detector(scalp_run / "metrics.json"), "not written by eegjax"),
         (lambda: eegjax.load_detector(scalp_run / "examples.npz"), "not a trained model"),
     ]:
