@@ -31,6 +31,7 @@ _MIN_VALUES_IN_SCAN = 2**19
 
 def main(arguments: argparse.Namespace) -> int:
     set_up_jax()
+    from eegjax.detection.descriptions import is_forecaster
     from eegjax.detection.detector import DISCLAIMER
     from eegjax.detection.loading import choose_models, load_models
 
@@ -41,6 +42,11 @@ def main(arguments: argparse.Namespace) -> int:
     models = load_models(arguments.model)
     if not arguments.held_out:
         models = choose_models(models, arguments.subject)
+    if is_forecaster(models[0].network):
+        raise UserError(
+            f"{arguments.model} is a forecaster. Its alarms say that a seizure may come, and `detect` would write them "
+            "as seizures. Give a detector, or get the forecasts in Python from eegjax.load_detector(...).detect(...)."
+        )
     files = _find_files(arguments.recordings)
     job = _Job(arguments, models, MarkedSeizures(arguments.recordings), _wants_only_events(arguments.out, list(files)))
     say(f"{DISCLAIMER}\n{job.model_note}")

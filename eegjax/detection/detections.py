@@ -3,12 +3,14 @@
 import concurrent.futures
 import dataclasses
 from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from eegjax.data.events import Event
 from eegjax.data.recording import Source
 from eegjax.detection.decisions import Decider, SeizureProbability, Update, join_updates
+from eegjax.detection.descriptions import SEIZURE
 from eegjax.detection.windowing import StreamSettings, WindowBatch, WindowCutter
 from eegjax.errors import UserError
 from eegjax.evaluation.alarms import Span, Trace
@@ -40,6 +42,8 @@ class Detections:
         channels: The channels that the model ran on.
         threshold: The threshold that was used.
         duration: The length of the recording in seconds.
+        label: What the events are. It is "seizure", or the name of another class that the model alarms on, such as a
+            forecaster's "preictal".
     """
 
     times: np.ndarray
@@ -53,6 +57,26 @@ class Detections:
     channels: tuple[str, ...]
     threshold: float
     duration: float
+    label: str = SEIZURE
+
+    def to_mne(self) -> Any:
+        """Converts the events to MNE's annotations, for `raw.set_annotations` or to save for another viewer.
+
+        Returns:
+            An `mne.Annotations`, whose onsets count from the first sample and whose descriptions are `label`.
+
+        Raises:
+            UserError: If MNE is not installed.
+        """
+        try:
+            import mne
+        except ImportError as error:
+            raise UserError("Annotations need MNE: pip install mne (eegjax's `mne` extra).") from error
+        return mne.Annotations(
+            onset=[event.onset for event in self.events],
+            duration=[event.duration for event in self.events],
+            description=[self.label] * len(self.events),
+        )
 
 
 def scan(

@@ -16,6 +16,7 @@ from eegjax.data import fields
 from eegjax.data.recording import Recording, Source, check_size
 from eegjax.detection.calibration import AlarmCurve, curve_for
 from eegjax.detection.channel_choice import choose_channels, open_for
+from eegjax.detection.descriptions import alarm_caveat, alarm_label
 from eegjax.detection.detections import Detections, scan
 from eegjax.detection.input_checks import StreamMonitor, seconds_for_alarm, warn_if_no_alarm_possible, warn_if_unusual
 from eegjax.detection.localization import carrying_channels
@@ -158,6 +159,7 @@ class Detector:
         is_own_montage = channels is None and channel is None
         wanted = available if is_own_montage else choose_channels(self._network, "The stream", available, channel)
         settings = self._stream_settings(len(wanted))
+        self._warn_unless_for_seizures()
         monitor = StreamMonitor(self._models[0], settings, wanted, rate)
         return Stream(
             self._seizure_probabilities, settings, fs=rate, available=available, wanted=wanted, monitor=monitor
@@ -215,9 +217,10 @@ class Detector:
 
     def detect_in_source(self, source: Source, wanted: Sequence[str]) -> Detections:
         """Does the work of `detect` on an open recording and chosen channels. It is not part of the public API."""
+        self._warn_unless_for_seizures()
         signal = source.converted(wanted)
         warn_if_unusual(self._models[0], signal)
-        found = self.scan(source, wanted)
+        found = dataclasses.replace(self.scan(source, wanted), label=alarm_label(self._network))
         warn_if_no_alarm_possible(source, found, seconds_for_alarm(self._stream_settings(len(wanted))))
         if self._network.any_channels and len(wanted) > 1:
             probability = functools.partial(self._seizure_probabilities, on_all_devices=True)
@@ -235,6 +238,10 @@ class Detector:
         """Says what was measured at the threshold for `false_alarms_per_day`. It is not part of the public API."""
         curve, index = self._operating_point(num_channels)
         return curve.describe(index)
+
+    def _warn_unless_for_seizures(self) -> None:
+        if caveat := alarm_caveat(self._network):
+            warn(caveat)
 
     def _operating_point(self, num_channels: int) -> tuple[AlarmCurve, int]:
         """Returns the curve for this many channels, and the index of the threshold for `false_alarms_per_day`."""

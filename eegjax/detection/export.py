@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import export
 
+from eegjax.detection.descriptions import alarm_label, training_data
 from eegjax.detection.detector import DISCLAIMER, Detector
 from eegjax.detection.trained_model import TrainedModel
 from eegjax.files import atomic, write_json
@@ -57,8 +58,9 @@ def export_models(models: Sequence[TrainedModel], path: Path) -> Path:
         **{name: getattr(detector, name) for name in attributes},
         "positive": network.positive,
         "alarm_classes": network.alarm_classes or [network.positive],
+        "alarm_label": alarm_label(network),
         "any_channels": network.any_channels,
-        "data": models[0].provenance.data,
+        "data": training_data(models),
         "notice": DISCLAIMER,
     }
     description_path = path.with_name(path.name + ".json")
