@@ -3,6 +3,7 @@
 python -m benchmarks.long_recordings        (needs 7 GB of temporary disk)
 """
 
+import shutil
 import sys
 import tempfile
 from pathlib import Path
@@ -24,6 +25,7 @@ def main() -> None:
     def measure(job: str, hours: float, *words: object) -> float:
         seconds, gigabytes = process_usage(*words)
         rows.append([job, f"{hours:g}", f"{seconds:.1f}", f"{hours * 3600 / seconds:,.0f}", f"{gigabytes:.2f}"])
+        shutil.rmtree(folder / "found", ignore_errors=True)  # The next `detect` would use its EEG again.
         return seconds
 
     with tempfile.TemporaryDirectory() as name:
@@ -37,11 +39,11 @@ def main() -> None:
             measure("band power", 4 * cases, "-m", "benchmarks.long_recordings", store)
         detect = ("-m", "eegjax", "detect", "pretrained", folder / "long.edf", f"--out={folder / 'found'}")
         for hours in (2.4, 24):
-            _repeat(raw / "chb01/chb01_01.edf", folder / "long.edf", hours)
+            repeat_edf(raw / "chb01/chb01_01.edf", folder / "long.edf", hours)
             measure("detect with pretrained", hours, *detect)
 
         # The two commands take turns, so that a slow spell of the machine falls on both.
-        _repeat(raw / "chb01/chb01_01.edf", folder / "long.edf", 12)
+        repeat_edf(raw / "chb01/chb01_01.edf", folder / "long.edf", 12)
         store = folder / "long.h5"
         prepare = ("-m", "eegjax", "prepare", "edf", folder / "long.edf", "--seizure_free", f"--out={store}")
         ratios = []
@@ -89,7 +91,7 @@ def _link_cases(raw: Path, cases: int) -> None:
                 copy.write_text(file.read_text().replace("chb01", case))
 
 
-def _repeat(source: Path, path: Path, hours: float) -> None:
+def repeat_edf(source: Path, path: Path, hours: float) -> None:
     """Writes an EDF file that repeats `source` for the given hours."""
     header = read_header(source)
     records = round(hours * 3600 / header.record_seconds)

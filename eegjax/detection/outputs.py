@@ -1,9 +1,11 @@
 """The files that `detect` writes for a recording: events, probabilities, a summary, a review page and a picture."""
 
 import dataclasses
+import hashlib
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -16,10 +18,15 @@ from eegjax.data.labels.szcore import events_digest, events_text, is_unreviewed_
 from eegjax.data.recording import Source
 from eegjax.detection.detections import Detections
 from eegjax.detection.detector import DISCLAIMER
+from eegjax.detection.picture import draw_detections
 from eegjax.errors import UserError
 from eegjax.files import atomic, csv_text, write_json, write_text
-from eegjax.reporting import figures
-from eegjax.reporting.review import PAGE_SECONDS, IndexRow, Review, page_signal, write_review
+from eegjax.reporting.review import Links, Review, write_review
+from eegjax.reporting.review_signal import EegChoice
+
+_SHORT_DISCLAIMER = "Research software, not a medical device."
+_PLACES_IN_IDENTITY = 8
+_SAMPLES_AT_PLACE = 64
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,29 +76,92 @@ def check_events_file(path: Path) -> None:
 
 
 def write_events(path: Path, source: Source, found: Detections | None) -> None:
-    events = list(zip(found.events, found.confidences, found.event_channels)) if found else []
-    write_text(path, events_text(events, source.start_time, source.duration))
+    check_events_file(path)
+    write_text(path, _events_text(source, found))
 
 
-def write_detections(
-    destination: Destination, shown: Source, found: Detections, *, model_name: str, model_note: str
-) -> IndexRow:
-    """Writes all files for one recording, and returns its row of the index.
+def write_detections(destination: Destination, review: Review, found: Detections, *, model: str, eeg: EegChoice) -> int:
+    """Writes all files for one recording, and returns the bytes that the EEG for its page takes.
 
     Args:
         destination: Where the files go.
-        shown: The recording with the channels to draw, and with any marked seizures as its events.
+        review: What the page and the picture show.
         found: The detections.
-        model_name: The model's versioned name, or its path.
-        model_note: A sentence about the model, for the page and the picture.
+        model: The model's versioned name, or its path.
+        eeg: How much EEG to store for the page.
     """
+    eeg_bytes = write_review(destination.file("review.html"), review, eeg)
+    with atomic(destination.file("detections.png")) as file:
+        file.write(draw_detections(f"{review.title}. {review.notes[0]} {_SHORT_DISCLAIMER}", review))
+
+    # The summary's digest is what tells our events file from a person's. So the old file goes before the summary
+    # changes and the new one comes after, and a command that is killed in between leaves none that cannot be told.
+    destination.check()
+    for path in destination.events_files:
+        path.unlink(missing_ok=True)
     table = np.column_stack([found.times.round(3), found.probabilities.round(6), found.smoothed.round(6)])
     write_text(destination.file("probabilities.csv"), csv_text([("time", "probability", "smoothed"), *table.tolist()]))
+    text = _events_text(review.source, found)
+    write_json(destination.file("summary.json"), _summary(found, model, text))
     for path in destination.events_files:
-        write_events(path, shown, found)
-    summary = {
+        write_text(path, text)
+    return eeg_bytes
+
+
+def review_of(
+    destination: Destination,
+    opened: OpenedFile,
+    found: Detections,
+    *,
+    marked: Sequence[Event],
+    model_note: str,
+    notices: Sequence[str],
+    links: Links,
+) -> Review:
+    """Collects what a recording's page shows. The channels that the model ran on come first, and then the other EEG."""
+    used = {index for derivation in find_derivations(opened.eeg, found.channels) for index, _ in derivation or ()}
+    others = [label for index, label in enumerate(opened.eeg) if index not in used]
+    with warnings.catch_warnings(action="ignore"):  # Opening the file for detection has given its warnings already.
+        source = opened.source([*found.channels, *others])
+        identity = _identity(opened.source(opened.eeg), destination.labels_name)
+    return Review(
+        title=f"{source.name} (SIMULATED)" if source.simulated else source.name,
+        notes=[model_note, DISCLAIMER],
+        warnings=notices,
+        source=dataclasses.replace(source, events=tuple(marked)),
+        identity=identity,
+        times=found.times,
+        smoothed=found.smoothed,
+        allowed=found.allowed,
+        threshold=found.threshold,
+        events=found.events,
+        confidences=found.confidences,
+        estimated_onsets=found.estimated_onsets,
+        event_channels=found.event_channels,
+        save_as=destination.labels_name,
+        links=links,
+    )
+
+
+def _identity(source: Source, name: str) -> str:
+    """Returns a digest of a recording. It has samples, as two people's files may agree in name, date and length."""
+    digest = hashlib.sha256(ascii((name, source.samples)).encode())
+    start, stop = max(source.stretches(), key=lambda stretch: stretch[1] - stretch[0])
+    for first in np.linspace(start, stop, _PLACES_IN_IDENTITY, endpoint=False).astype(int):
+        digest.update(source.read(first, min(first + _SAMPLES_AT_PLACE, stop)).tobytes())
+    return digest.hexdigest()[:20]
+
+
+def _events_text(source: Source, found: Detections | None) -> str:
+    events = list(zip(found.events, found.confidences, found.event_channels)) if found else []
+    return events_text(events, source.start_time, source.duration)
+
+
+def _summary(found: Detections, model: str, text: str) -> dict[str, Any]:
+    """Returns the content of the summary file. `text` is that of the events file."""
+    return {
         "eegjax": eegjax.__version__,
-        "model": model_name,
+        "model": model,
         "threshold": found.threshold,
         "channels": found.channels,
         "events": [
@@ -106,49 +176,5 @@ def write_detections(
                 found.events, found.estimated_onsets, found.confidences, found.event_channels
             )
         ],
-        "events_sha256": events_digest(destination.events_files[0].read_bytes()),
+        "events_sha256": events_digest(text.encode(errors="replace")),
     }
-    write_json(destination.file("summary.json"), summary)
-
-    title = f"{shown.name} (SIMULATED)" if shown.simulated else shown.name
-    review = Review(
-        title=title,
-        notes=[model_note, DISCLAIMER],
-        source=shown,
-        times=found.times,
-        smoothed=found.smoothed,
-        allowed=found.allowed,
-        threshold=found.threshold,
-        events=found.events,
-        confidences=found.confidences,
-        estimated_onsets=found.estimated_onsets,
-        event_channels=found.event_channels,
-        save_as=destination.labels_name,
-    )
-    write_review(destination.file("review.html"), review)
-    with atomic(destination.file("detections.png")) as file:
-        file.write(_picture(f"{title}. {model_note} Research software, not a medical device.", review))
-    return IndexRow(
-        name=destination.name.as_posix(),
-        page=destination.file("review.html").relative_to(destination.out).as_posix(),
-        hours=shown.duration / 3600,
-        events=len(found.events),
-        highest=float(found.smoothed[found.allowed].max(initial=0)),
-        marked=len(shown.events),
-    )
-
-
-def shown_source(opened: OpenedFile, wanted: Sequence[str], marked: Sequence[Event]) -> Source:
-    """Returns the recording with the channels that the model ran on first, and its other EEG channels after them."""
-    used = {index for derivation in find_derivations(opened.eeg, wanted) for index, _ in derivation or ()}
-    others = [label for index, label in enumerate(opened.eeg) if index not in used]
-    with warnings.catch_warnings(action="ignore"):  # Opening the file for detection has given its warnings already.
-        source = opened.source([*wanted, *others])
-    return dataclasses.replace(source, events=tuple(marked))
-
-
-def _picture(title: str, review: Review) -> bytes:
-    """Draws the seconds before the highest probability, above the probabilities of the whole recording."""
-    peak = review.times[np.argmax(review.smoothed * review.allowed)]
-    start = max(0.0, min(peak, review.source.duration) - PAGE_SECONDS)
-    return figures.detection(title, start, page_signal(review.source, start), review)

@@ -63,12 +63,12 @@ def test_an_export_is_not_named_as_another_format(name, command, tmp_path):
 
 
 def test_annotations_fall_on_the_events_samples_in_a_cropped_raw(quiet):
-    signal = np.random.default_rng(0).normal(0, 20e-6, (2, 60 * 64))
-    signal[:, 30 * 64 : 40 * 64] = 0  # No alarm is possible here, so there are two events.
-    raw = mne.io.RawArray(signal, mne.create_info(["C3", "C4"], 64, "eeg"), verbose=False)
-    raw.set_meas_date(1e9).crop(tmin=10)
     detector = eegjax.load_detector(STORED)
-    detector.threshold = 1e-3
+    detector.threshold, fs = 1e-3, round(detector.fs)
+    signal = np.random.default_rng(0).normal(0, 20e-6, (2, 60 * fs))
+    signal[:, 30 * fs : 40 * fs] = 0  # No alarm is possible here, so there are two events.
+    raw = mne.io.RawArray(signal, mne.create_info(["C3", "C4"], fs, "eeg"), verbose=False)
+    raw.set_meas_date(1e9).crop(tmin=10)
     found = detector.detect(eegjax.Recording.from_mne(raw))
     raw.set_annotations(found.to_mne())
     assert len(found.events) == 2

@@ -27,6 +27,15 @@ def add_commands(command: Callable[..., Any]) -> None:
     detect.add_argument("--hysteresis", type=float, help="fraction below the threshold at which an alarm falls")
     detect.add_argument("--least_duration", type=float, metavar="S", help="time at the threshold before an alarm rises")
     detect.add_argument("--merge", type=float, metavar="S", help="alarms at most this far apart are one event")
+    detect.add_argument(
+        "--eeg",
+        choices=("all", "events", "none"),
+        help="the EEG to store for review: all (the default; about 15 MB a day for each channel), that around events, "
+        "or none",
+    )
+    detect.add_argument(
+        "--eeg_fs", type=positive, metavar="HZ", help="its rough rate; by default 256, or 128 for a long recording"
+    )
 
     score = command("score", "score detected seizures against marked ones, as SzCORE does")
     score.add_argument("reference", type=path, help="an events file, a folder of them, a label table or a store")
