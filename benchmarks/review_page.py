@@ -29,8 +29,9 @@ def main() -> None:
         process_usage("-m", "eegjax", "prepare", "simulated", "chbmit", "--subjects=1", f"--out={folder / 'raw'}")
         repeat_edf(folder / "raw/chb01/chb01_01.edf", folder / "day.edf", _HOURS)
         detect = ("-m", "eegjax", "detect", "pretrained", folder / "day.edf", f"--out={out}")
-        process_usage(*detect, "--eeg=none")  # This fills the cache of compiled programs.
-        for flag in ("--eeg=none", "--eeg=events", "--eeg_fs=256", "--eeg=all", "--threshold=0.5"):
+        # This fills the cache of compiled programs.
+        process_usage("-m", "eegjax", "detect", "pretrained", folder / "raw/chb01/chb01_01.edf", f"--out={out}")
+        for flag in ("--eeg=none", "--eeg=events", "--eeg=all", "--threshold=0.5"):
             if flag != "--threshold=0.5":  # That one finds the EEG of the command before it.
                 shutil.rmtree(out)
             seconds, gigabytes = process_usage(*detect, flag)

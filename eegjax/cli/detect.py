@@ -52,7 +52,7 @@ def main(arguments: argparse.Namespace) -> int:
     say(f"{len(files) - num_failed} of {count_of(len(files), 'recording')} done, in {arguments.out}")
     if job.eeg_bytes:
         less = "events keeps only the minutes around events, and --eeg=" if arguments.eeg != "events" else ""
-        say(f"The EEG for review takes {job.eeg_bytes / 1e6:,.1f} MB. --eeg={less}none leaves it out.")
+        say(f"The EEG for review takes {max(job.eeg_bytes / 1e6, 0.1):,.1f} MB. --eeg={less}none leaves it out.")
     if index and job.pages:
         say(f"Review: {job.pages[0] if len(files) == 1 else index.path}")
     if num_failed == len(files):

@@ -92,7 +92,7 @@ def write_detections(destination: Destination, review: Review, found: Detections
     """
     eeg_bytes = write_review(destination.file("review.html"), review, eeg)
     with atomic(destination.file("detections.png")) as file:
-        file.write(draw_detections(f"{review.title}. {review.notes[0]} {_SHORT_DISCLAIMER}", review))
+        file.write(draw_detections(f"{review.title}. {review.model_note} {_SHORT_DISCLAIMER}", review))
 
     # The summary's digest is what tells our events file from a person's. So the old file goes before the summary
     # changes and the new one comes after, and a command that is killed in between leaves none that cannot be told.
@@ -126,7 +126,8 @@ def review_of(
         identity = _identity(opened.source(opened.eeg), destination.labels_name)
     return Review(
         title=f"{source.name} (SIMULATED)" if source.simulated else source.name,
-        notes=[model_note, DISCLAIMER],
+        model_note=model_note,
+        disclaimer=DISCLAIMER,
         warnings=notices,
         source=dataclasses.replace(source, events=tuple(marked)),
         identity=identity,

@@ -48,7 +48,8 @@ class Review:
     """Everything that the review page of one recording shows."""
 
     title: str
-    notes: Sequence[str]
+    model_note: str
+    disclaimer: str
     warnings: Sequence[str] = ()
     source: Source  # has the channels to show, and any marked seizures as its events
     identity: str  # The browser keeps the verdicts under this, so it must not depend on the model or its settings.

@@ -6,10 +6,14 @@ second long. The signal is not filtered, since the reader chooses the filters. p
 """
 
 import base64
+import concurrent.futures
+import dataclasses
 import hashlib
 import math
+import os
 import re
 import shutil
+import threading
 import urllib.parse
 from collections.abc import Sequence
 from pathlib import Path
@@ -25,7 +29,9 @@ _SECONDS_AROUND_EVENTS = 60
 _MAX_BYTES_IN_PAGE = 18_000_000
 _FULL_FS, _REDUCED_FS = 256, 128
 _MAX_BYTES_AT_FULL_FS = 100_000_000
-_MAX_SHARE_OF_FREE_DISK = 0.5
+# The EEG must leave this many bytes of the disk free, or else room for this many more recordings like it.
+_BYTES_LEFT_FREE, _RECORDINGS_LEFT_FREE = 5_000_000_000, 100
+_MAX_THREADS = 3  # Reading is a third of the work, and cannot be shared.
 # A page that is opened as a local file may not fetch other files, but it may run them as scripts.
 _SCRIPT = 'document.currentScript.eegPart = "{}";'
 _SIDE_FILE = re.compile(r"[0-9a-f]{12}-\d+\.(js|tmp)")
@@ -61,15 +67,16 @@ def store_eeg(folder: Path, source: Source, events: Sequence[tuple[float, float]
     # Another threshold or model shows the same EEG, so the files of an earlier command are used again.
     missing = [number for number, path in files.items() if not _is_complete(path, _size(stored, [number]))]
     free = shutil.disk_usage(folder.parent).free
-    if _size(stored, missing) > _MAX_SHARE_OF_FREE_DISK * free:
+    needed = _size(stored, missing) if files else size
+    if needed + min(_BYTES_LEFT_FREE, _RECORDINGS_LEFT_FREE * needed) > free:
         less = "events" if choice.extent == "all" else "none"
         warn(
             f"The EEG of {source.name} would take {size / 1e6:,.0f} MB, and the disk has only {free / 1e6:,.0f} MB "
             f"free. Its page is written as with --eeg={less}."
         )
         return store_eeg(folder, source, events, choice._replace(extent=less))
-    for number in missing:
-        _write_part(files[number], _encode(stored, number))
+    with concurrent.futures.ThreadPoolExecutor(min(_MAX_THREADS, os.cpu_count() or 1)) as threads:
+        list(threads.map(lambda number: _write_part(files[number], _encode(stored, number)), missing))
 
     content = {
         "fs": stored.fs,
@@ -89,7 +96,14 @@ def store_eeg(folder: Path, source: Source, events: Sequence[tuple[float, float]
 
 def _at_rate(source: Source, fs: float) -> Source:
     """Lowers the rate to about `fs`. It divides by a whole number, which is several times as fast as any other."""
-    return source.converted(fs=source.fs / max(1, round(source.fs / fs)))
+    lock = threading.Lock()
+
+    def read(start: int, stop: int) -> np.ndarray:
+        # Several threads may resample at once, but not every format can be read so.
+        with lock:
+            return source.read(start, stop)
+
+    return dataclasses.replace(source, read=read).converted(fs=source.fs / max(1, round(source.fs / fs)))
 
 
 def _block_samples(source: Source) -> int:

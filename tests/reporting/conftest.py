@@ -147,7 +147,8 @@ def write_page(tmp_path):
         times = np.arange(1, source.duration)
         review = Review(
             title="x",
-            notes=[],
+            model_note="",
+            disclaimer="",
             source=source,
             identity=identity,
             times=times,

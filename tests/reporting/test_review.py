@@ -93,6 +93,7 @@ def test_verdicts_outlive_another_threshold_and_new_labels(tab, write_page):
     tab.open(write_page(marked=[(0, 115)]))
     assert verdicts(tab) == ["undecided", "accepted", "rejected"]
     assert verdicts(tab.open(write_page(identity="another person"))) == ["undecided", "undecided"]
+    assert "another signal" in tab.page.inner_text("#elsewhere")
 
 
 def test_two_tabs_show_and_save_one_review(new_tab, write_page):
@@ -155,6 +156,16 @@ def test_a_missed_seizure_is_marked_with_the_keyboard_alone(tab, write_page):
     assert tab.save() == [(129.9, 141.1, "sz_foc")]
     tab.press("ArrowUp", "o", *"113", "Enter", "x")
     assert tab.listed()[1] == (114, 117, "0.890", "undecided", "")
+
+
+def test_a_verdict_does_not_fall_on_an_event_out_of_sight_while_another_is_shown(tab, write_page):
+    tab.open(write_page()).go_to(115).press("a")
+    tab.click("#answers [value=shown]")
+    assert verdicts(tab) == ["undecided", "accepted"]
+    x, y = tab.go_to(50).point(50)
+    tab.page.mouse.click(x, y - 92)  # on the event's bar
+    tab.press("r")
+    assert verdicts(tab) == ["rejected", "accepted"]
 
 
 def test_a_key_after_choosing_a_type_with_the_mouse_does_not_change_it(tab, write_page):

@@ -133,7 +133,7 @@ def test_side_files_are_written_once_mended_and_removed(write_page, side_files, 
 
 
 def test_the_eeg_does_not_fill_the_disk(write_page, side_files, tmp_path, monkeypatch):
-    monkeypatch.setattr("shutil.disk_usage", lambda path: collections.namedtuple("Usage", "free")(100_000))
+    monkeypatch.setattr("shutil.disk_usage", lambda path: collections.namedtuple("Usage", "free")(1_000_000))
     with pytest.warns(eegjax.DataWarning, match="as with --eeg=events"):
         write_page(source=clock_source(1))
     assert len(list((tmp_path / "x_eeg").iterdir())) == 2

@@ -30,8 +30,8 @@ def add_commands(command: Callable[..., Any]) -> None:
     detect.add_argument(
         "--eeg",
         choices=("all", "events", "none"),
-        help="the EEG to store for review: all (the default; about 15 MB a day for each channel), that around events, "
-        "or none",
+        help="the EEG to store for review: all (the default), that around events, or none; at 128 Hz, a day of it "
+        "takes 16 MB for each channel",
     )
     detect.add_argument(
         "--eeg_fs", type=positive, metavar="HZ", help="its rough rate; by default 256, or 128 for a long recording"

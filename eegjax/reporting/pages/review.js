@@ -9,6 +9,7 @@ const eeg = new Eeg(data.eeg);
 const times = new Times(data.start, review.duration);
 const view = { start: 0, cursor: 0, selected: undefined }; // `DisplayChoices` adds the reader's choices.
 const selected = () => review.find(view.selected);
+const isOnPage = (event) => touch(event, { onset: view.start, offset: view.start + view.pageSeconds });
 
 const actions = {
   draw() {
@@ -97,6 +98,22 @@ const actions = {
     else actions.tell("No event is selected.");
   },
 
+  /** Gives a verdict. After turning pages, the reviewer may be looking at another event than the selected one. */
+  async decide(verdict) {
+    const visible = list.ordered().filter(isOnPage);
+    if (selected() && visible.length && !visible.includes(selected())) {
+      const other = visible.find((event) => !event.verdict) ?? visible[0];
+      const ids = { shown: other.id, selected: view.selected };
+      const answer = await report.ask("The selected event is not on this page. Which one is meant?", {
+        shown: `This one, at ${times.format(other.onset)}`,
+        selected: `The selected one, at ${times.format(selected().onset)}`,
+      });
+      if (!answer) return;
+      view.selected = ids[answer];
+    }
+    actions.edit({ verdict });
+  },
+
   add() {
     const onset = Math.min(view.cursor, Math.max(0, review.duration - 1));
     const next = review.having("accepted").find((event) => event.onset > onset + 0.2);
@@ -114,7 +131,7 @@ const actions = {
     const step = review[direction]();
     if (review.find(step?.id)) {
       view.selected = step.id;
-      if (!touch(selected(), { onset: view.start, offset: view.start + view.pageSeconds })) actions.select(selected());
+      if (!isOnPage(selected())) actions.select(selected());
     }
     actions.tell(step ? `${direction === "undo" ? "Undid" : "Redid"} one step.` : `There is nothing to ${direction}.`);
   },

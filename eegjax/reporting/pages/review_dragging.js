@@ -35,7 +35,16 @@ class Dragging {
     return rounded(Math.min(this.traces.axis.seconds(x), this.review.duration));
   }
 
-  begin({ offsetX, pointerId }) {
+  /** Returns the event whose bar lies under a pixel. Accepted events have the upper row of bars. */
+  barAt(x, y) {
+    const seconds = this.secondsAt(x);
+    const inRow = (event) => (event.verdict === "accepted") === y < BARS_PIXELS / 2;
+    const here = this.review.events.filter((event) => y < BARS_PIXELS && event.onset <= seconds && seconds <= event.offset);
+    return here.find(inRow) ?? here[0];
+  }
+
+  begin({ offsetX, offsetY, pointerId }) {
+    this.view.selected = (this.gripAt(offsetX) ? undefined : this.barAt(offsetX, offsetY)?.id) ?? this.view.selected;
     this.traces.canvas.setPointerCapture(pointerId);
     this.drag = { ...this.gripAt(offsetX), fromX: offsetX, x: offsetX, anchor: this.secondsAt(offsetX) };
     this.timer = setInterval(() => this.scroll(), MILLISECONDS_BETWEEN_SCROLLS);

@@ -30,13 +30,18 @@ class PageStorage {
     }
   }
 
-  /** Returns work on this recording that was done at another address, or on the page of an earlier eegjax. */
+  /** Returns work that may be on this recording, but was done on another page. The reviewer must judge that. */
   workElsewhere() {
     const { file, start, duration } = this.data;
     const ofEarlierPage = `eegjax ${JSON.stringify([file.name, start, duration]).slice(0, -1)},`;
     for (const key of storedKeys()) {
-      if (key.startsWith(this.ofRecording) && key.endsWith(" work") && key !== this.keyOf("work")) {
+      if (key === this.keyOf("work")) continue;
+      if (key.startsWith(this.ofRecording) && key.endsWith(" work")) {
         return { place: key.slice(this.ofRecording.length, -" work".length), work: readStored(key) };
+      }
+      if (key.startsWith("eegjax review ") && key.endsWith(` ${location.pathname} work`)) {
+        const events = readStored(key).events.filter((event) => event.offset <= rounded(duration));
+        return { place: "when this page showed other channels or another signal", work: { ...NO_WORK, events } };
       }
       if (key.startsWith(ofEarlierPage)) return { place: "a page of an earlier eegjax", work: earlierWork(key) };
     }
