@@ -62,6 +62,16 @@ def test_a_click_after_typing_goes_where_it_was_aimed(tab, write_page, typed, en
     assert ("stays at 10 s to 104 s" in tab.page.inner_text("#problem")) == (end == 104)
 
 
+def test_a_click_after_typing_holds_even_if_the_typed_time_raises_a_question(tab, write_page):
+    tab.open(write_page([(10, 12), (13, 14), (15, 16)])).press("a", "ArrowDown", "a")
+    tab.type("#onset", 11)
+    tab.select(2)
+    tab.click("#answers [value=join]")
+    tab.click("#reject")
+    assert seizures(tab.save()) == [(10, 14)]
+    assert tab.listed()[-1] == (15, 16, "0.880", "rejected", "")
+
+
 @pytest.mark.parametrize("between", [["Tab"], ["Enter"], []])
 def test_an_event_is_moved_past_its_end_by_typing_the_onset_first(tab, write_page, between):
     tab.open(write_page()).press("ArrowDown", "a")

@@ -26,7 +26,9 @@ const actions = {
   /** Starts the page at a whole second. The cursor keeps its place on the screen. */
   turn(seconds) {
     const start = clamp(Math.round(view.start + seconds), 0, Math.ceil(review.duration - view.pageSeconds));
-    view.cursor = rounded(clamp(view.cursor + start - view.start, start, Math.min(start + view.pageSeconds, review.duration)));
+    view.cursor = rounded(
+      clamp(view.cursor + start - view.start, start, Math.min(start + view.pageSeconds, review.duration)),
+    );
     view.start = start;
     actions.draw();
   },
@@ -34,7 +36,11 @@ const actions = {
   /** Puts the cursor at a time, with a little of the page before it. */
   goTo(seconds) {
     view.cursor = rounded(clamp(seconds, 0, review.duration));
-    view.start = clamp(Math.floor(view.cursor - 0.3 * view.pageSeconds), 0, Math.ceil(review.duration - view.pageSeconds));
+    view.start = clamp(
+      Math.floor(view.cursor - 0.3 * view.pageSeconds),
+      0,
+      Math.ceil(review.duration - view.pageSeconds),
+    );
     actions.draw();
   },
 
@@ -75,19 +81,25 @@ const actions = {
 
   /** Changes or adds an event and selects it. If it would overlap accepted events, the reviewer is asked first. */
   async put(event, changes) {
+    const selectedBefore = view.selected;
     try {
       const others = review.put(event, changes);
       if (others.length) {
         const spans = others.map((other) => `${times.span(other)} (${other.origin})`).join(", ");
         const text = `The event from ${times.span({ ...event, ...changes })} overlaps or touches the accepted ${spans}.`;
         const them = others.length > 1 ? "the others" : "the other";
-        const answer = await report.ask(text, { replace: `Keep this one, and reject ${them}`, join: "Join them into one" });
+        const answer = await report.ask(text, {
+          replace: `Keep this one, and reject ${them}`,
+          join: "Join them into one",
+        });
         if (!answer) return actions.tell("Nothing was changed.");
         review.put(event, changes, answer);
       }
-      view.selected = event.id;
+      // The click that ended some typing may have selected another event while the question was open.
+      if (view.selected === selectedBefore) view.selected = event.id;
       if ("onset" in changes || "offset" in changes) report.complain("");
-      actions.tell(`The event from ${times.span(selected())} is ${selected().verdict || "undecided"}.`);
+      const result = review.find(event.id);
+      actions.tell(`The event from ${times.span(result)} is ${result.verdict || "undecided"}.`);
     } catch (error) {
       actions.refuse(error);
     }
@@ -162,7 +174,9 @@ const actions = {
     link.download = data.file.name;
     link.click();
     review.noteSaved();
-    const use = review.finished ? "Put the newest copy beside the recording, under that name." : "It is marked as not finished.";
+    const use = review.finished
+      ? "Put the newest copy beside the recording, under that name."
+      : "It is marked as not finished.";
     actions.tell(`Downloaded ${data.file.name}. ${use}`);
   },
 

@@ -69,7 +69,8 @@ function bindControls({ actions, view, review, times, choices, dragging, selecte
     if (key !== "Enter") return;
     try {
       const seconds = times.parse(target.value, view.cursor);
-      if (seconds > review.duration) throw new Refusal(`The recording runs from ${times.span({ onset: 0, offset: review.duration })}.`);
+      if (seconds > review.duration)
+        throw new Refusal(`The recording runs from ${times.span({ onset: 0, offset: review.duration })}.`);
       target.blur();
       actions.goTo(seconds);
     } catch (error) {

@@ -14,7 +14,11 @@ class DisplayChoices {
       highPass: filter(0.1, 0.3, 0.5, 1, 1.6, 3, 5),
       lowPass: filter(15, 30, 35, 40, 50, 70, 100),
       notch: filter(50, 60),
-      timeStyle: [...(data.start ? [["clock", "time of day"]] : []), ["elapsed", "from the start"], ["seconds", "seconds"]],
+      timeStyle: [
+        ...(data.start ? [["clock", "time of day"]] : []),
+        ["elapsed", "from the start"],
+        ["seconds", "seconds"],
+      ],
     };
     const timeStyle = this.options.timeStyle[0][0];
     Object.assign(view, { pageSeconds: 10, scale: 100, highPass: 0.5, lowPass: 0, notch: 0, timeStyle });

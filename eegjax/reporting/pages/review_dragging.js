@@ -26,7 +26,9 @@ class Dragging {
     const isSelected = ({ id }) => id === this.view.selected;
     const grips = this.review.events
       .filter((event) => event.verdict !== "rejected" || isSelected(event))
-      .flatMap((event) => ["onset", "offset"].map((edge) => ({ event, edge, distance: Math.abs(axis.x(event[edge]) - x) })))
+      .flatMap((event) =>
+        ["onset", "offset"].map((edge) => ({ event, edge, distance: Math.abs(axis.x(event[edge]) - x) })),
+      )
       .filter(({ event, edge, distance }) => axis.holds(event[edge]) && distance <= GRIP_PIXELS);
     return grips.sort((a, b) => isSelected(b.event) - isSelected(a.event) || a.distance - b.distance)[0];
   }
@@ -39,14 +41,18 @@ class Dragging {
   barAt(x, y) {
     const seconds = this.secondsAt(x);
     const inRow = (event) => (event.verdict === "accepted") === y < BARS_PIXELS / 2;
-    const here = this.review.events.filter((event) => y < BARS_PIXELS && event.onset <= seconds && seconds <= event.offset);
+    const here = this.review.events.filter(
+      (event) => y < BARS_PIXELS && event.onset <= seconds && seconds <= event.offset,
+    );
     return here.find(inRow) ?? here[0];
   }
 
   begin({ offsetX, offsetY, pointerId }) {
-    this.view.selected = (this.gripAt(offsetX) ? undefined : this.barAt(offsetX, offsetY)?.id) ?? this.view.selected;
+    const grip = this.gripAt(offsetX);
+    const pressed = grip ? undefined : this.barAt(offsetX, offsetY);
+    if (pressed) this.view.selected = pressed.id;
     this.traces.canvas.setPointerCapture(pointerId);
-    this.drag = { ...this.gripAt(offsetX), fromX: offsetX, x: offsetX, anchor: this.secondsAt(offsetX) };
+    this.drag = { ...grip, fromX: offsetX, x: offsetX, anchor: this.secondsAt(offsetX) };
     this.timer = setInterval(() => this.scroll(), MILLISECONDS_BETWEEN_SCROLLS);
   }
 

@@ -17,11 +17,13 @@ class EventList {
   draw() {
     const rows = this.ordered().map((event) => this.rowOf(event));
     const body = element("rows");
-    if (rows.length !== body.rows.length || rows.some((row, index) => row !== body.rows[index])) body.replaceChildren(...rows);
+    if (rows.length !== body.rows.length || rows.some((row, index) => row !== body.rows[index]))
+      body.replaceChildren(...rows);
     if (this.scrolledTo !== this.view.selected) this.rows.get(this.view.selected)?.scrollIntoView({ block: "nearest" });
     this.scrolledTo = this.view.selected;
     element("no-events").hidden = rows.length > 0;
-    for (const order of ["onset", "confidence"]) element(`by-${order}`).setAttribute("aria-pressed", order === this.view.order);
+    for (const order of ["onset", "confidence"])
+      element(`by-${order}`).setAttribute("aria-pressed", order === this.view.order);
   }
 
   rowOf(event) {
@@ -63,7 +65,10 @@ class EventFields {
         if (press.key === "Escape") this.abandon();
         if (press.key !== "Enter") return;
         press.preventDefault(); // The same press would otherwise answer the question that it may raise.
-        this.enter(field, fields.find((other) => other !== field));
+        this.enter(
+          field,
+          fields.find((other) => other !== field),
+        );
       };
     }
     // What was typed takes effect before the click does anything else.

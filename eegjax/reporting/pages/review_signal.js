@@ -40,7 +40,7 @@ class Eeg {
     for (const [stretchStart, stretchStop] of this.stretches) {
       const end = Math.min(stretchStop, stop + margin);
       let run;
-      for (let at = Math.max(stretchStart, first - margin); at < end; ) {
+      for (let at = Math.max(stretchStart, first - margin); at < end;) {
         const number = Math.floor(at / this.partSamples);
         const next = Math.min(end, (number + 1) * this.partSamples);
         const part = await this.part(number);
@@ -121,7 +121,11 @@ function filterSections({ highPass, lowPass, notch }, fs) {
   return [
     ...section(highPass, butterworth, (cos) => [(1 + cos) / 2, -1 - cos, (1 + cos) / 2]),
     ...section(lowPass, butterworth, (cos) => [(1 - cos) / 2, 1 - cos, (1 - cos) / 2]),
-    ...section(notch, (angle) => Math.tan(angle / (2 * NOTCH_QUALITY)), (cos) => [1, -2 * cos, 1]),
+    ...section(
+      notch,
+      (angle) => Math.tan(angle / (2 * NOTCH_QUALITY)),
+      (cos) => [1, -2 * cos, 1],
+    ),
   ];
 }
 

@@ -112,13 +112,19 @@ class Review {
     }
     if (same(next, this.find(next.id))) return [];
     const rest = this.events.filter(({ id }) => id !== next.id);
-    this.commit([...rest.map((each) => (others.includes(each) ? { ...each, verdict: "rejected" } : each)), next], next.id);
+    this.commit(
+      [...rest.map((each) => (others.includes(each) ? { ...each, verdict: "rejected" } : each)), next],
+      next.id,
+    );
     return [];
   }
 
   remove(id) {
     this.sync();
-    this.commit(this.events.filter((event) => event.id !== id), id);
+    this.commit(
+      this.events.filter((event) => event.id !== id),
+      id,
+    );
   }
 
   finish(finished) {
@@ -128,7 +134,7 @@ class Review {
     this.commit(this.events, null, finished);
   }
 
-  /** Returns the work to store. It leaves out detections that nobody has touched, so that a new `detect` replaces them. */
+  /** Returns the work to store. It leaves out untouched detections, so that a new `detect` replaces them. */
   workOf(events, finished) {
     const kept = events.filter((event) => event.verdict || this.isEdited(event) || !this.given.has(event.id));
     return {
@@ -229,7 +235,10 @@ class Review {
 
   noteSeen(onset, offset) {
     const joined = [...this.seen().filter((span) => touch(span, { onset, offset })), { onset, offset }];
-    const span = { onset: Math.min(...joined.map((each) => each.onset)), offset: Math.max(...joined.map((each) => each.offset)) };
+    const span = {
+      onset: Math.min(...joined.map((each) => each.onset)),
+      offset: Math.max(...joined.map((each) => each.offset)),
+    };
     this.storage.write("seen", [...this.seen().filter((each) => !touch(each, span)), span]);
   }
 }

@@ -40,7 +40,10 @@ class Status {
     document.title = (saving === "unsaved" ? "• " : "") + this.title;
 
     const progress = `${review.finished ? "Finished" : "Not finished"}: ${counts}. ${SAVING_TEXTS[review.saving()]}.`;
-    const report = { text: review.saving() === "untouched" ? "" : progress, isDone: review.finished && saving === "saved" };
+    const report = {
+      text: review.saving() === "untouched" ? "" : progress,
+      isDone: review.finished && saving === "saved",
+    };
     if (same(report, this.report)) return;
     this.report = report;
     this.tellIndex();

@@ -65,10 +65,13 @@ function storedKeys() {
   }
 }
 
-/** Converts what an earlier page stored. Its key lists the events as they were given, and its value as they were edited. */
+/** Converts what an earlier page stored. Its key lists the events as given, and its value as edited. */
 function earlierWork(key) {
   const [detected, marked] = JSON.parse(key.slice("eegjax ".length)).slice(3);
-  const given = [...detected.map((event) => freshEvent("detected", event)), ...marked.map((event) => freshEvent("marked", event))];
+  const given = [
+    ...detected.map((event) => freshEvent("detected", event)),
+    ...marked.map((event) => freshEvent("marked", event)),
+  ];
   const events = [];
   readStored(key).forEach(({ onset, offset, verdict }, index) => {
     const event = { ...given[index], onset: rounded(onset), offset: rounded(offset), verdict };

@@ -32,7 +32,8 @@ class Timeline {
     const spanOf = (index) => ({ onset: index * step, offset: (index + 1) * step });
     peaks.forEach((peak, index) => peak < 0 && bar(COLORS.blocked, spanOf(index), top, bottom, 1));
     peaks.forEach((peak, index) => peak > 0 && bar(COLORS.probability, spanOf(index), y(peak / 1000), bottom, 1));
-    for (const verdict of ["rejected", ""]) review.having(verdict).forEach((event) => bar(colorOf(event), event, 6, 11, 3));
+    for (const verdict of ["rejected", ""])
+      review.having(verdict).forEach((event) => bar(colorOf(event), event, 6, 11, 3));
     review.having("accepted").forEach((event) => bar(COLORS.accepted, event, 0, 5, 3));
     review.seen().forEach((span) => bar(COLORS.seen, span, bottom, bottom + 3, 1));
     line(pen, COLORS.text, [axis.left, y(data.threshold)], [axis.right, y(data.threshold)], { dash: [3, 3] });

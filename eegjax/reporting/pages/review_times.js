@@ -1,4 +1,4 @@
-// Writing and reading times, in the one way that the reader has chosen. Everywhere else a time is seconds from the start.
+// Writing and reading times, in the one way that the reader has chosen. Elsewhere a time is seconds from the start.
 
 const DAY = 86400;
 const TICK_SPACINGS = [0.2, 1, 2, 5, 10, 30, 60, 300, 600, 1800, 3600, 7200, 21600, DAY, 10 * DAY];
@@ -30,7 +30,7 @@ class Times {
     return `${this.format(onset)} to ${this.format(offset)}`;
   }
 
-  /** Reads a time as it is shown, or plain seconds. A time of day without a day is taken on the day nearest to `near`. */
+  /** Reads a time as it is shown, or plain seconds. A time of day alone is taken on the day nearest to `near`. */
   parse(typed, near) {
     const text = typed.normalize("NFKC").trim();
     const number = (digits) => Number(digits.replace(",", "."));

@@ -79,11 +79,20 @@ class Traces {
     this.layerKey = key;
     const pen = penFor(this.layer, width, height);
     const colors = this.channels.map((each) => (carriers.includes(eeg.channels[each]) ? COLORS.carrier : COLORS.trace));
-    this.channels.forEach((each, index) => label(pen, eeg.channels[each], axis.left - 8, this.y(each), "right", colors[index]));
+    this.channels.forEach((each, index) =>
+      label(pen, eeg.channels[each], axis.left - 8, this.y(each), "right", colors[index]),
+    );
     // With few channels a row is tall, so the bar shows a part of it.
     const share = row > 100 ? 0.2 : 1;
     line(pen, COLORS.trace, [axis.right + 8, bottom - 8 - share * row], [axis.right + 8, bottom - 8], { width: 2 });
-    label(pen, `${rounded(share * view.scale)} µV`, axis.right + 13, bottom - 8 - (share * row) / 2, "left", COLORS.trace);
+    label(
+      pen,
+      `${rounded(share * view.scale)} µV`,
+      axis.right + 13,
+      bottom - 8 - (share * row) / 2,
+      "left",
+      COLORS.trace,
+    );
     const below = eeg.channels.length - 1 - this.channels.at(-1);
     if (this.channels[0]) label(pen, `▲ ${this.channels[0]} more`, axis.right + 6, BARS_PIXELS + 6, "left");
     if (below) label(pen, `▼ ${below} more`, axis.right + 6, bottom - 22 - row, "left");
@@ -160,6 +169,11 @@ function usualSwing({ traces, means }) {
     const sorted = values.filter((value) => value > 0).sort();
     return sorted[Math.floor(share * sorted.length)];
   };
-  const swings = traces.map((samples, index) => quantile(samples.map((value) => 2 * Math.abs(value - means[index])), 0.9));
+  const swings = traces.map((samples, index) =>
+    quantile(
+      samples.map((value) => 2 * Math.abs(value - means[index])),
+      0.9,
+    ),
+  );
   return quantile(Float32Array.from(swings), 0.5);
 }
