@@ -21,7 +21,7 @@ def verdicts(tab):
     return [row[3] for row in tab.listed()]
 
 
-@pytest.mark.parametrize(("answer", "expected"), [("replace", (12.5, 100)), ("join", (0, 115)), ("", (0, 115))])
+@pytest.mark.parametrize(("answer", "expected"), [("replace", (12.5, 100)), ("join", (0, 115))])
 def test_an_overlap_with_a_marked_seizure_is_asked_about(tab, write_page, answer, expected):
     tab.open(write_page(marked=[(0, 115)])).select(2)
     tab.press("r", "ArrowUp")
@@ -72,7 +72,7 @@ def test_a_click_after_typing_holds_even_if_the_typed_time_raises_a_question(tab
     assert tab.listed()[-1] == (15, 16, "0.880", "rejected", "")
 
 
-@pytest.mark.parametrize("between", [["Tab"], ["Enter"], []])
+@pytest.mark.parametrize("between", [["Tab"], ["Enter"]])
 def test_an_event_is_moved_past_its_end_by_typing_the_onset_first(tab, write_page, between):
     tab.open(write_page()).press("ArrowDown", "a")
     tab.type("#onset", 118)

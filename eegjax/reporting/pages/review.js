@@ -85,8 +85,9 @@ const actions = {
     try {
       const others = review.put(event, changes);
       if (others.length) {
+        const own = times.span({ ...event, ...changes });
         const spans = others.map((other) => `${times.span(other)} (${other.origin})`).join(", ");
-        const text = `The event from ${times.span({ ...event, ...changes })} overlaps or touches the accepted ${spans}.`;
+        const text = `The event from ${own} overlaps or touches the accepted ${spans}.`;
         const them = others.length > 1 ? "the others" : "the other";
         const answer = await report.ask(text, {
           replace: `Keep this one, and reject ${them}`,
@@ -153,8 +154,8 @@ const actions = {
       const finished = !review.finished;
       if (finished && !review.having("").length && report.percentSeen() < 100) {
         const text =
-          `${report.percentSeen()}% of the EEG has been on the screen. Finishing declares the whole recording free of ` +
-          `seizures, apart from the accepted events (${review.having("accepted").length}).`;
+          `${report.percentSeen()}% of the EEG has been on the screen. Finishing declares the whole recording ` +
+          `free of seizures, apart from the accepted events (${review.having("accepted").length}).`;
         if (!(await report.ask(text, { finish: "Finish all the same" }))) return actions.draw();
       }
       review.finish(finished);

@@ -139,7 +139,7 @@ class Traces {
     const { pen, axis, eeg } = this;
     const isRecorded = eeg.recorded.some((span) => span.onset < axis.to && span.offset > axis.from);
     const notices = {
-      "not stored": `This EEG was not stored (--eeg=${eeg.extent}). Run detect with --eeg=all to read it. Your verdicts stay.`,
+      "not stored": `This EEG was not stored (--eeg=${eeg.extent}). Run detect again with --eeg=all to read it.`,
       "not found": `This EEG cannot be loaded. Keep the folder ${eeg.folderName} beside this page, and reload.`,
     };
     this.notice = isRecorded ? (page ? notices[page.lacking] : "Loading…") : "Nothing was recorded here.";
