@@ -1,11 +1,12 @@
 """Packaging a fold's trained weights as a self-contained model, with its threshold and a record of its data."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
 
+from eegjax.data.store import Dataset
 from eegjax.detection.trained_model import History, Network, Origin, Provenance, TrainedModel, signal_traits
 from eegjax.evaluation.validation import missing_class, sample_each_class
 from eegjax.files import write_arrays
@@ -98,14 +99,16 @@ def _provenance(plan: RunPlan, fold: Fold, digest_of: Callable[[int], str]) -> P
     digests = [digest_of(index) for index in seen]
     subjects = {dataset.records[index].subject for index in seen}
     simulated = dataset.simulated
+    titles = _titles_of(dataset, seen)
     if plan.fine_tuning:
         earlier = plan.fine_tuning.first_model(fold).provenance
+        titles += earlier.data.split(" + ")
         names += earlier.trained_on
         digests += earlier.trained_digests
         subjects.update(earlier.trained_subjects or ())
         simulated = simulated or earlier.simulated
     return Provenance(
-        data=dataset.title,
+        data=" + ".join(dict.fromkeys(titles)),
         simulated=simulated,
         subject=fold.subject,
         usual=_usual_traits(task, fold.train.pieces, seed=plan.config.seed),
@@ -114,6 +117,18 @@ def _provenance(plan: RunPlan, fold: Fold, digest_of: Callable[[int], str]) -> P
         trained_digests=tuple(dict.fromkeys(filter(None, digests))),
         tested_on=tuple(dataset.records[index].name for index in fold.test_records),
     )
+
+
+def _titles_of(dataset: Dataset, records: Sequence[int]) -> list[str]:
+    """Returns the titles of the sources that some records come from. A fold may have left other sources out."""
+    sources = list(dict.fromkeys(record.source for record in dataset.records))
+    used = {dataset.records[index].source for index in records}
+    titles = dataset.title.split(" + ")
+    if len(used) == len(sources):
+        return titles
+    # If a source's own title has a plus sign, the titles cannot be told apart, and the sources' names stand for them.
+    names = titles if len(titles) == len(sources) else sources
+    return [name for name, source in zip(names, sources) if source in used]
 
 
 def _usual_traits(task: Task, pieces: np.ndarray, *, seed: int) -> tuple[tuple[float, float], ...]:
