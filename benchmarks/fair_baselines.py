@@ -10,14 +10,12 @@ import statistics
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 import eegjax
 from benchmarks.results import SEEDS, TASKS
 from eegjax.evaluation.resampling import compare
 from eegjax.launch.devices import set_up_jax
-from eegjax.reporting.samples import RunPredictions
 from eegjax.reporting.run_report import RunReport
+from eegjax.reporting.samples import RunPredictions
 from eegjax.reporting.table import Table
 
 _LEARNING_RATES = {"eegnet": (3e-3, 1e-2, 3e-2, 1e-1), "shallow": (3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1)}

@@ -123,7 +123,9 @@ def sweep(
         axes["seed"] = list(seeds)
     where = _where_to_run(launch, shard, workdir)
     with progress_display(progress) as shown:
-        points = sweep_points(str(config) if isinstance(config, Path) else config, overrides or {}, name, axes, shown, select=select)
+        points = sweep_points(
+            str(config) if isinstance(config, Path) else config, overrides or {}, name, axes, shown, select=select
+        )
         path = Path(workdir).expanduser() if workdir else new_workdir(f"{points[0].config.name}-{name or 'sweep'}")
         failures = start_sweep(points, path, where, shown, select=select)
     return [{**row, "failure": failures.get(row["run"], row["failure"])} for row in results(path)]

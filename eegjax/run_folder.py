@@ -14,6 +14,7 @@ FORMAT = "eegjax-run"
 VERSION = 4
 SWEEP_FORMAT = "eegjax-sweep"
 SWEEP_VERSION = 1
+REPRODUCTION_MARKER = "reproduction.json"
 
 
 @dataclasses.dataclass(frozen=True)

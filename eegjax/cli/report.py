@@ -1,7 +1,6 @@
 """The `eegjax report` command."""
 
 import argparse
-from collections.abc import Mapping
 from pathlib import Path
 
 from eegjax.cli.console import FAILED, say, show
@@ -12,8 +11,7 @@ from eegjax.reporting.audit import at_chance
 from eegjax.reporting.comparison import Comparison
 from eegjax.reporting.results import runs_of_sweep
 from eegjax.reporting.run_report import RunReport
-from eegjax.run_folder import selects
-from eegjax.sweeps.papers import MARKER
+from eegjax.run_folder import REPRODUCTION_MARKER, selects
 
 
 def main(arguments: argparse.Namespace) -> int:
@@ -24,9 +22,9 @@ def main(arguments: argparse.Namespace) -> int:
     out = arguments.out or only_path or Path("comparison")
     if out != only_path and any((out / name).exists() for name in ("config.json", "sweep.json")):
         raise UserError(f"{out} is a run or sweep folder with a report of its own. Choose another --out.")
-    if only_path and (only_path / MARKER).exists():
+    if only_path and (only_path / REPRODUCTION_MARKER).exists():
         set_up_jax()
-        from eegjax.sweeps.papers.page import write_page
+        from eegjax.sweeps.reproduction_page import write_page
 
         say(f"Report: {write_page(only_path, out=out)}")
         return 0

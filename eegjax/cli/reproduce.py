@@ -16,9 +16,9 @@ def main(arguments: argparse.Namespace) -> int:
     from eegjax.reporting.results import results
     from eegjax.runs.workdir import lock_workdir
     from eegjax.sweeps.launching import have_ended, start_sweep
-    from eegjax.sweeps.papers.page import write_page
-    from eegjax.sweeps.papers.reproduction import Reproduction
     from eegjax.sweeps.points import register_points
+    from eegjax.sweeps.reproduction import Reproduction
+    from eegjax.sweeps.reproduction_page import write_page
     from eegjax.sweeps.time_estimates import in_words, seconds_needed
 
     reproduction = Reproduction.of(arguments.paper, arguments.recipe, arguments.overrides, arguments.workdir)

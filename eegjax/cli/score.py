@@ -6,8 +6,8 @@ import json
 from eegjax.cli.console import say, show
 from eegjax.data.datasets.annotation_pairs import read_pairs
 from eegjax.evaluation.events import count_events, event_scores, in_szcore_format, why_counts_differ
-from eegjax.files import to_json_types
 from eegjax.evaluation.rows import event_rows
+from eegjax.files import to_json_types
 from eegjax.reporting.score_tables import cannot_measure, event_tables
 
 

@@ -22,7 +22,9 @@ def main(arguments: argparse.Namespace) -> int:
         raise UserError("The grid has a key twice. List all of a key's values in one flag: --grid KEY=A,B,C.")
     where = where_to_work(arguments)
     with terminal() as progress:
-        points = sweep_points(arguments.config, arguments.overrides, arguments.sweep, grid, progress, select=arguments.select)
+        points = sweep_points(
+            arguments.config, arguments.overrides, arguments.sweep, grid, progress, select=arguments.select
+        )
         if arguments.dry_run:
             say("\n".join([*(point.name for point in points), count_of(len(points), "point")]))
             return 0

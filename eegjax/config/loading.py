@@ -66,7 +66,9 @@ def config_module(name: str) -> tuple[ModuleType, str]:
     if not base or variant.endswith(".py"):
         base, variant = name, ""
     package = importlib.import_module("eegjax.experiments")
-    built_in = [module.name for module in pkgutil.iter_modules(package.__path__) if module.name != "run"]
+    built_in = [
+        module.name for module in pkgutil.iter_modules(package.__path__) if module.name not in ("run", "papers")
+    ]
     if base in built_in:
         return importlib.import_module(f"eegjax.experiments.{base}"), variant
     if not Path(base).expanduser().is_file():

@@ -27,7 +27,9 @@ def read_table(path: Path, limit: int = MAX_BYTES) -> tuple[list[str], Iterator[
 
     def cells_of(line: int, cells: Sequence[str]) -> dict[str, str]:
         if any(cells[len(headings) :]):
-            raise UserError(f"{path}, line {line}: there are more cells than headings. Put text with a comma in quotes.")
+            raise UserError(
+                f"{path}, line {line}: there are more cells than headings. Put text with a comma in quotes."
+            )
         # A leading apostrophe keeps a spreadsheet from taking text for a formula or a number.
         return {name: cell.removeprefix("'") for name, cell in itertools.zip_longest(headings, cells, fillvalue="")}
 

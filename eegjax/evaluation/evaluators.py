@@ -97,7 +97,11 @@ def parts(results: Results) -> Metrics:
         }
         for fold, rows in rows_by_value(predictions.folds).items()
     }
-    found = {"subjects": scores_by(predictions.subjects), "sources": scores_by(predictions.sources), "seizure_types": by_type}
+    found = {
+        "subjects": scores_by(predictions.subjects),
+        "sources": scores_by(predictions.sources),
+        "seizure_types": by_type,
+    }
     return {"parts": found, "tested": tested}
 
 
@@ -127,7 +131,10 @@ def noise(results: Results) -> Metrics:
         metrics["robustness"] = {"snr_db": SNRS_DB, "scores": curves}
     if results.chunk_seconds:
         scores = _curve(results, "early")
-        metrics["early_detection"] = {"seconds": results.chunk_seconds * np.arange(1, len(scores) + 1), "scores": scores}
+        metrics["early_detection"] = {
+            "seconds": results.chunk_seconds * np.arange(1, len(scores) + 1),
+            "scores": scores,
+        }
     return metrics
 
 
@@ -139,7 +146,9 @@ def events(results: Results) -> Metrics:
         return {}
     if not forecast:
         lacking = [fold.name for fold in results.folds if fold not in found.tested_folds]
-        return {"events": {**found.scores(), "left_out": f"{short_list(lacking)} could not be scanned." if lacking else ""}}
+        return {
+            "events": {**found.scores(), "left_out": f"{short_list(lacking)} could not be scanned." if lacking else ""}
+        }
     recordings = []
     for fold in found.tested_folds:
         for index, trace in results.by_fold[fold.name].traces("test").items():

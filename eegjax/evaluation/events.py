@@ -140,14 +140,19 @@ def event_scores(recordings: Sequence[EventCounts]) -> dict[str, Any]:
     scores["always_on"] = _over_subjects([each.always_on() for each in recordings], pooled_scores, EVENT_METRICS)
     scores["samples"] = _over_subjects(recordings, _sample_scores, SAMPLE_METRICS)
     scores["intervals"] = {
-        name: mean_interval([each[name] for each in scores["subjects"].values()]) for name in ("sensitivity", "precision", "f1")
+        name: mean_interval([each[name] for each in scores["subjects"].values()])
+        for name in ("sensitivity", "precision", "f1")
     }
     scores["marked"] = sum(each.marked for each in recordings)
     scores["continuations"] = sum(each.continuations for each in recordings)
     found = collections.Counter(event.label for each in recordings for event in each.found)
     seizures = found + collections.Counter(event.label for each in recordings for event in each.missed)
     scores["seizure_types"] = {
-        name: {"sensitivity": _percent(found[name], seizures[name]), "seizures": seizures[name], "detected": found[name]}
+        name: {
+            "sensitivity": _percent(found[name], seizures[name]),
+            "seizures": seizures[name],
+            "detected": found[name],
+        }
         for name in sorted(filter(None, seizures))
     }
     sources = _grouped(recordings, "source")
@@ -163,7 +168,9 @@ def why_counts_differ(scores: dict[str, Any]) -> str:
     """Says why SzCORE scores another number of seizures than are marked, if it does."""
     marked, scored, continuations = scores["marked"], scores["pooled"]["seizures"], scores["continuations"]
     joined = marked + continuations - scored
-    reasons = [f"joins those less than 90 s apart and drops those within one second, which takes away {joined}"] * bool(joined)
+    reasons = [f"joins those less than 90 s apart and drops those within one second, which takes away {joined}"] * bool(
+        joined
+    )
     reasons += [f"cuts those longer than five minutes, which adds {continuations}"] * bool(continuations)
     return f"The {marked} marked seizures are scored as {scored}. SzCORE {', and '.join(reasons)}." if reasons else ""
 
@@ -201,7 +208,9 @@ def pooled_scores(recordings: Sequence[EventCounts]) -> dict[str, Any]:
     # False alarms come in clusters. Subjects show how much, or else recordings do.
     groups = list(_grouped(recordings, "subject").values())
     groups = groups if len(groups) >= LEAST_GROUPS else [[counts] for counts in recordings]
-    totals = [[sum(getattr(counts, name) for counts in group) for group in groups] for name in ("false_alarms", "seconds")]
+    totals = [
+        [sum(getattr(counts, name) for counts in group) for group in groups] for name in ("false_alarms", "seconds")
+    ]
     low, high = (count * _DAY / seconds for count in count_interval(*totals))
     return {
         **_rates(seizures, detected, false_alarms),

@@ -108,7 +108,9 @@ def _worst_events(results: Results, mistakes: list[Mistake]) -> list[_Example]:
         trace = results.by_fold[name_of[mistake.fold]].traces("test")[index]
         what = "a missed seizure" if mistake.kind == "missed" else "a false alarm"
         caption = f"{what} of {mistake.duration:g} s (p up to {mistake.probability:.2f})"
-        shown.append(_Example(index, mistake.onset, mistake.duration, caption, trace.times, trace.smoothed, mistake.threshold))
+        shown.append(
+            _Example(index, mistake.onset, mistake.duration, caption, trace.times, trace.smoothed, mistake.threshold)
+        )
     return shown
 
 
@@ -138,5 +140,7 @@ def _worst_decisions(results: Results) -> list[_Example]:
             f"(p = {decisions.probabilities[row, predicted]:.2f})"
         )
         probabilities = windows.probabilities[own, predicted]
-        shown.append(_Example(index, predictions.starts[row], predictions.durations[row], caption, centres, probabilities))
+        shown.append(
+            _Example(index, predictions.starts[row], predictions.durations[row], caption, centres, probabilities)
+        )
     return shown

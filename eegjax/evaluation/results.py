@@ -97,6 +97,8 @@ class Results:
             subjects=of_record("subject"),
             sources=of_record("source"),
             starts=starts,
-            durations=of_record("duration").astype(float) - starts if is_whole else 0 * starts + samples / task.dataset.fs,
+            durations=of_record("duration").astype(float) - starts
+            if is_whole
+            else 0 * starts + samples / task.dataset.fs,
             seizures={records[index].name: tuple(records[index].events) for index in task.used},
         )

@@ -51,7 +51,9 @@ def window_rows(metrics: Metrics) -> Iterator[Score]:
         units, unit = (decisions, level) if over == "pooled" else (len(scores["each"]), over)
         for metric, mean in scores["mean"].items():
             if (model, level, metric) != (MODEL, headline["level"], headline["metric"]):
-                yield Score(metric, mean, scores["sd"][metric], level=level, model=model, over=over, units=units, unit=unit)
+                yield Score(
+                    metric, mean, scores["sd"][metric], level=level, model=model, over=over, units=units, unit=unit
+                )
         for name, values in scores["each"].items():
             place = _fold_fields(metrics, name) if over == "fold" else {"subject": name}
             yield from (Score(metric, value, level=level, model=model, **place) for metric, value in values.items())
@@ -95,13 +97,19 @@ def noise_rows(metrics: Metrics) -> Iterator[Score]:
         curves.append(("early", early["seconds"], early["scores"]))
     for condition, amounts, values in curves:
         for amount, value in zip(amounts, values):
-            yield Score(headline["metric"], value, level=headline["level"], condition=condition, amount=amount, over=over)
+            yield Score(
+                headline["metric"], value, level=headline["level"], condition=condition, amount=amount, over=over
+            )
 
 
 def event_rows(events: Metrics) -> list[Score]:
     """Returns the scores by event, beside those of an alarm that is always on, and the scores by second."""
     rows = []
-    sections = [("event", MODEL, events), ("event", ALWAYS_ON, events.get("always_on")), ("second", MODEL, events.get("samples"))]
+    sections = [
+        ("event", MODEL, events),
+        ("event", ALWAYS_ON, events.get("always_on")),
+        ("second", MODEL, events.get("samples")),
+    ]
     for level, model, scores in sections:
         if not scores:
             continue  # Run folders of version 1 have only the first.
@@ -109,7 +117,11 @@ def event_rows(events: Metrics) -> list[Score]:
         for metric, mean in scores["mean"].items():
             low, high = scores.get("intervals", {}).get(metric, (None, None))
             units = sum(_is_number(values[metric]) for values in scores["subjects"].values())
-            rows.append(Score(metric, mean, scores["sd"][metric], low, high, over="subject", units=units, unit="subject", **common))
+            rows.append(
+                Score(
+                    metric, mean, scores["sd"][metric], low, high, over="subject", units=units, unit="subject", **common
+                )
+            )
         parts = [({}, scores["pooled"])]
         for key, field in _PARTS.items():
             parts += [({field: name}, values) for name, values in scores.get(key, {}).items()]
@@ -125,7 +137,13 @@ def forecast_rows(forecasts: Metrics) -> list[Score]:
     rows = []
     question = f"a seizure in {forecasts['lead']:g} to {forecasts['lead'] + forecasts['horizon']:g} s"
     for subject, values in [("", forecasts["pooled"]), *forecasts["subjects"].items()]:
-        place = {"level": "forecast", "subject": subject, "over": "pooled", "units": values["seizures"], "unit": "seizure"}
+        place = {
+            "level": "forecast",
+            "subject": subject,
+            "over": "pooled",
+            "units": values["seizures"],
+            "unit": "seizure",
+        }
         for metric, value in values.items():
             name, model = ("sensitivity", CHANCE) if metric == "random_sensitivity" else (metric, MODEL)
             rows.append(Score(name, value, model=model, task=question, **place))

@@ -69,7 +69,9 @@ class Score(NamedTuple):
     @property
     def part(self) -> str:
         """The field that names the part of the data that was scored. It is empty for all of the data."""
-        return next((name for name in ("fold", "subject", "source", "seizure_type", "condition") if getattr(self, name)), "")
+        return next(
+            (name for name in ("fold", "subject", "source", "seizure_type", "condition") if getattr(self, name)), ""
+        )
 
 
 def select(scores: Iterable[Score], **wanted: Any) -> list[Score]:

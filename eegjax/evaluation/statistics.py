@@ -53,7 +53,9 @@ def percent_interval(estimates: np.ndarray, num_groups: int, num_decisions: floa
     ratio = _t(estimates, num_groups) ** 2 / np.clip(trials, 1, num_decisions)
     centre = (fraction + ratio / 2) / (1 + ratio)
     half_width = np.sqrt(ratio * fraction * (1 - fraction) + ratio**2 / 4) / (1 + ratio)
-    return 100 * float(np.clip(centre - half_width, 0, fraction)), 100 * float(np.clip(centre + half_width, fraction, 1))
+    return 100 * float(np.clip(centre - half_width, 0, fraction)), 100 * float(
+        np.clip(centre + half_width, fraction, 1)
+    )
 
 
 def mean_interval(percentages: Sequence[float]) -> tuple[float, float]:

@@ -93,4 +93,6 @@ def _name(setting: Setting) -> str:
 
 
 def _in_words(gain: Difference) -> str:
-    return number(gain.value) + (f" (95% interval {number(gain.low)} to {number(gain.high)})" if gain.low == gain.low else "")
+    return number(gain.value) + (
+        f" (95% interval {number(gain.low)} to {number(gain.high)})" if gain.low == gain.low else ""
+    )

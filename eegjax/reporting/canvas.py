@@ -43,7 +43,9 @@ class Picture:
 
 
 @contextlib.contextmanager
-def drawing(picture: Picture, title: str, size: tuple[float, float], *grid: int, pdf: bool = True, **options: Any) -> Iterator[Any]:
+def drawing(
+    picture: Picture, title: str, size: tuple[float, float], *grid: int, pdf: bool = True, **options: Any
+) -> Iterator[Any]:
     """Yields the axes of a new figure with `grid` rows and columns, and stores the finished figure in `picture`."""
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")

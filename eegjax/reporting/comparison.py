@@ -70,15 +70,21 @@ class Comparison:
             cells = _cells(run) if isinstance(run, RunReport) else {"score": "failed"}
             rows.append([name, *(cells.get(heading) or MISSING for heading in header[1:])])
             if cells["score"] == "failed":
-                notes.append(f"{name} failed: {run if isinstance(run, str) else next(iter(run.metrics['failed'].values()))}")
+                notes.append(
+                    f"{name} failed: {run if isinstance(run, str) else next(iter(run.metrics['failed'].values()))}"
+                )
         for name, run in self.scored.items():
             notes += [f"{name}: {leak}" for leak in run.leaks]
             notes += [control_verdict(run)] if run.config["data"]["shuffle_labels"] else []
         if any(select(run.rows, model=PAPER) and run.config["paper"]["differences"] for run in self.scored.values()):
-            notes.append("The paper's numbers come from its own protocol and data; each run's report lists the differences.")
+            notes.append(
+                "The paper's numbers come from its own protocol and data; each run's report lists the differences."
+            )
         title = ", ".join(sorted({run.model_title for run in self.scored.values()})) or "No run finished"
         caveat = remarks([run.headline_score._replace(left_out="") for run in self.scored.values()])
-        table = Table(title, header, rows, " ".join(notes), name="comparison", caveat=caveat, common=("data", "split", "score"))
+        table = Table(
+            title, header, rows, " ".join(notes), name="comparison", caveat=caveat, common=("data", "split", "score")
+        )
         return table.without_empty_columns()
 
     def _test(self) -> list[str]:
@@ -101,19 +107,33 @@ class Comparison:
         settings = self.settings if any(len(setting.seeds) > 1 for setting in self.settings) else []
         scores = [setting.score() for setting in settings]
         rows = [
-            [setting.name, setting.measure, str(score.units), *map(number, (score.value, score.sd, score.low, score.high))]
+            [
+                setting.name,
+                setting.measure,
+                str(score.units),
+                *map(number, (score.value, score.sd, score.low, score.high)),
+            ]
             for setting, score in zip(settings, scores)
         ]
         header = ["setting", "score", "seeds", "mean", "sd over seeds", "95% from", "to"]
-        note = " ".join([*filter(None, (score.left_out for score in scores)), "The interval is over records or subjects, and not seeds."])
+        note = " ".join(
+            [
+                *filter(None, (score.left_out for score in scores)),
+                "The interval is over records or subjects, and not seeds.",
+            ]
+        )
         caveat = remarks([score._replace(left_out="") for score in scores])
-        return Table("Means over seeds", header, rows, note, name="means", caveat=caveat, common=("score",)).without_empty_columns()
+        return Table(
+            "Means over seeds", header, rows, note, name="means", caveat=caveat, common=("score",)
+        ).without_empty_columns()
 
     def _differences(self) -> Iterator[tuple[Setting, Setting, int, Difference]]:
         """Yields pairs of settings that were tested on the same folds, their number of groups, and their difference."""
         by_folds = collections.defaultdict(list)
         for setting in (each for each in self.settings if not each.failed_folds):
-            by_folds[frozenset((seed.question, frozenset(seed.tested.items())) for seed in setting.seeds)].append(setting)
+            by_folds[frozenset((seed.question, frozenset(seed.tested.items())) for seed in setting.seeds)].append(
+                setting
+            )
         for settings in (each for each in by_folds.values() if len(each) > 1):
             samples = [setting.samples() for setting in settings]
             estimates = mean_estimates(samples)
@@ -130,13 +150,24 @@ class Comparison:
         for (one, other, num_groups, found), p in zip(differences, corrected):
             first = one.seeds[0]
             measure = f"{one.run.name_of(first.metric)}, {count_of(num_groups, first.by)} ({one.run.metrics['data']})"
-            rows.append([one.name, other.name, measure, *(number(each, 2) for each in found[:3]), number(found.p, 4), number(p, 4)])
+            rows.append(
+                [
+                    one.name,
+                    other.name,
+                    measure,
+                    *(number(each, 2) for each in found[:3]),
+                    number(found.p, 4),
+                    number(p, 4),
+                ]
+            )
         header = ["run", "less", "score", "difference", "95% from", "to", "p", "p after Holm"]
         note = "Seeds are averaged. The spread from training again is not included."
         if any(num_groups < LEAST_GROUPS for *_, num_groups, _ in differences):
             note += f" An interval and a test need {LEAST_GROUPS} independent groups."
         caveat = remarks([setting.run.headline_score for pair in differences for setting in pair[:2]])
-        table = Table("Runs on the same folds, in pairs", header, rows, note, name="pairs", caveat=caveat, common=("score",))
+        table = Table(
+            "Runs on the same folds, in pairs", header, rows, note, name="pairs", caveat=caveat, common=("score",)
+        )
         return table.without_empty_columns()
 
 
@@ -151,7 +182,11 @@ def _cells(run: RunReport) -> dict[str, str]:
     if headline.metric != "balanced_accuracy":
         numbers["balanced accuracy"] = run.scores["mean"]["balanced_accuracy"]
     for heading, metric in _EVENT_COLUMNS.items():
-        numbers.update({heading: each.value for each in select(overall, level="event", metric=metric, model=MODEL, over="subject")})
-    cells.update({"paper": cell(each) for each in select(overall, model=PAPER, metric=headline.metric, level=headline.level)})
+        numbers.update(
+            {heading: each.value for each in select(overall, level="event", metric=metric, model=MODEL, over="subject")}
+        )
+    cells.update(
+        {"paper": cell(each) for each in select(overall, model=PAPER, metric=headline.metric, level=headline.level)}
+    )
     cells.update({heading: number(value) for heading, value in numbers.items()})
     return {**cells, "score": f"{run.metric_name} by {headline.level}", "left out": headline.left_out}

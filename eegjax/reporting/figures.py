@@ -59,7 +59,9 @@ def training_curves(
                 style = {"color": f"C{number}", "label": fold}
                 if len(curves) > _MOST_FOLDS_IN_LEGEND:
                     style = {"color": "C0", "label": "" if number else f"each of {len(curves)} folds"}
-                axes.plot(curve[:, 0], heights, marker="." * (len(curve) == 1), alpha=max(0.1, len(curves) ** -0.3), **style)
+                axes.plot(
+                    curve[:, 0], heights, marker="." * (len(curve) == 1), alpha=max(0.1, len(curves) ** -0.3), **style
+                )
                 is_kept = curve[:, 0] == (kept or {}).get(fold)
                 axes.plot(curve[is_kept, 0], heights[is_kept], "o", color=_TRACE, markersize=4)
             axes.set(xlabel="step", ylabel=name)
@@ -176,7 +178,10 @@ def detection(title: str, start: float, signal: np.ndarray, review: Any) -> byte
     source = review.source
     unit, scale = _time_unit(source.duration)
     height = 1.6 + 0.18 * min(len(source.channels), _MAX_CHANNELS)
-    with drawing(picture := Picture(), title, (11, height + 2.6), 2, 1, height_ratios=(height, 1.5), pdf=False) as (above, below):
+    with drawing(picture := Picture(), title, (11, height + 2.6), 2, 1, height_ratios=(height, 1.5), pdf=False) as (
+        above,
+        below,
+    ):
         _draw_channels(above, start + np.arange(len(signal)) / source.fs, signal, source.channels)
         above.set(xlabel="seconds, up to the highest probability", xlim=(start, start + len(signal) / source.fs))
         # A line must not bridge a gap in the recording.

@@ -50,7 +50,13 @@ def _by_fold(run: RunReport) -> Table:
         return BASELINES.get(score.level, f"by {score.level}")
 
     levels = list(run.metrics["levels"])
-    overall.sort(key=lambda score: (score.model == PAPER, score.model != MODEL, score.level in levels and levels.index(score.level)))
+    overall.sort(
+        key=lambda score: (
+            score.model == PAPER,
+            score.model != MODEL,
+            score.level in levels and levels.index(score.level),
+        )
+    )
     title = f"{_capitalised(run.metric_name)}, {headline.split}"
     heading = "subject" if headline.over == "subject" else "fold"
     return pivot([*parts, *overall], name="folds", title=title, heading=heading, line=line, column=column)
@@ -62,7 +68,9 @@ def _by_part(run: RunReport, part: str) -> Table:
     metrics = tuple(dict.fromkeys([headline.metric, "sensitivity", "specificity"]))
     scores = select(_of_decisions(run), part=part, over="pooled", metric=metrics)
     by_metric = {metric: {getattr(each, part): each for each in select(scores, metric=metric)} for metric in metrics}
-    names = sorted(by_metric["sensitivity"], key=lambda name: [_worst_first(own.get(name)) for own in by_metric.values()])
+    names = sorted(
+        by_metric["sensitivity"], key=lambda name: [_worst_first(own.get(name)) for own in by_metric.values()]
+    )
     ordered = [own[name] for name in names for own in by_metric.values() if name in own]
     heading = part.replace("_", " ")
     table = pivot(
@@ -80,7 +88,11 @@ def _by_part(run: RunReport, part: str) -> Table:
 def _by_metric(run: RunReport) -> Table:
     scores = select(_of_decisions(run), part="")
     metrics = list(run.scores["mean"])
-    ours = [score for level in run.metrics["levels"] for score in select(scores, level=level, model=MODEL, metric=tuple(metrics))]
+    ours = [
+        score
+        for level in run.metrics["levels"]
+        for score in select(scores, level=level, model=MODEL, metric=tuple(metrics))
+    ]
     others = select(scores, model=(CONSTANT, PAPER), level=run.headline_score.level, metric=tuple(metrics))
     classes = run.metrics["classes"]
     return pivot(
@@ -90,7 +102,9 @@ def _by_metric(run: RunReport) -> Table:
         heading="metric",
         line=lambda score: run.name_of(score.metric),
         column=lambda score: f"paper, by {score.level}" if score.model == PAPER else model_name(score),
-        note=f"Positive: {classes[run.metrics['positive']]}." if len(classes) == 2 else "Mean of each class against the rest.",
+        note=f"Positive: {classes[run.metrics['positive']]}."
+        if len(classes) == 2
+        else "Mean of each class against the rest.",
     )
 
 
@@ -104,7 +118,9 @@ def _confusion(run: RunReport) -> Table:
 def _ranking(run: RunReport) -> Table:
     scores = select(run.built_in_scores, metric=RANKING_METRICS)
     title = "Probabilities, folds pooled"
-    return pivot(scores, name="probabilities", title=title, heading="score", line=metric_name, column=lambda score: score.model)
+    return pivot(
+        scores, name="probabilities", title=title, heading="score", line=metric_name, column=lambda score: score.model
+    )
 
 
 def _robustness(run: RunReport) -> Table:
@@ -140,7 +156,15 @@ def _own(run: RunReport) -> Table:
 
     scores = run.rows[len(run.rows) - len(run.metrics.get("own_scores", ())) :]
     metrics = {score.metric for score in scores}
-    return pivot(scores, name="own", title="Your own scores", heading="of", line=line, column=lambda score: score.metric, intervals=metrics)
+    return pivot(
+        scores,
+        name="own",
+        title="Your own scores",
+        heading="of",
+        line=line,
+        column=lambda score: score.metric,
+        intervals=metrics,
+    )
 
 
 def _of_decisions(run: RunReport) -> Sequence[Score]:

@@ -45,7 +45,9 @@ class RunPredictions:
         )
         first_of_group = {name: names[0] for names in run.metrics.get("groups", ()) for name in names}
         by_subject = dict(zip(records, subjects))
-        self.group_of = by_subject if self.by == "subject" else {name: first_of_group.get(name, name) for name in records}
+        self.group_of = (
+            by_subject if self.by == "subject" else {name: first_of_group.get(name, name) for name in records}
+        )
         over = run.metrics["levels"][headline["level"]]["over"]
         self._units = np.array({"fold": folds, "subject": subjects, "pooled": [""] * len(rows)}[over])
 

@@ -100,7 +100,10 @@ def event_tables(scores: Sequence[Score]) -> list[Table]:
     by_subject, note = _notable_subjects(select(scores, level="event", model=MODEL, part="subject"))
     overall = sorted(select(events, part=""), key=lambda score: (score.model != MODEL, score.over == "pooled"))
     shown = {
-        "subject": [*(score for score in select(events, model=MODEL, part="subject") if score.subject in by_subject), *overall],
+        "subject": [
+            *(score for score in select(events, model=MODEL, part="subject") if score.subject in by_subject),
+            *overall,
+        ],
         "source": sorted(select(events, part="source"), key=lambda score: score.source),
         "seizure_type": select(events, part="seizure_type", model=MODEL),
     }
@@ -113,7 +116,9 @@ def event_tables(scores: Sequence[Score]) -> list[Table]:
         pivot(
             rows,
             name=f"events_by_{part}",
-            title="Seizure events, scored as in SzCORE" if part == "subject" else f"Seizure events by {part.split('_')[-1]}",
+            title="Seizure events, scored as in SzCORE"
+            if part == "subject"
+            else f"Seizure events by {part.split('_')[-1]}",
             heading=part.replace("_", " "),
             line=line,
             intervals=("sensitivity", "false_alarms_per_day"),
@@ -188,4 +193,7 @@ def _notable_subjects(scores: Sequence[Score]) -> tuple[set[str], str]:
     notable = {score.subject for score in select(scores, metric=("seizures", "false_alarms")) if score.value}
     if len(subjects) <= _MOST_SUBJECT_ROWS or notable == subjects:
         return subjects, ""
-    return notable, f"Not shown: {count_of(len(subjects - notable), 'subject')} with neither a seizure nor a false alarm."
+    return (
+        notable,
+        f"Not shown: {count_of(len(subjects - notable), 'subject')} with neither a seizure nor a false alarm.",
+    )

@@ -124,7 +124,12 @@ def _score(picks: list[Pick], left_out: str) -> Score:
 
 def _left_out(runs: Mapping[str, RunReport | str], picks: list[Pick]) -> str:
     picked = {(pick.seed, f"fold-{pick.fold:03d}") for pick in picks}
-    failed = {(run.config["seed"], name) for run in runs.values() if not isinstance(run, str) for name in run.metrics["failed"]}
+    failed = {
+        (run.config["seed"], name)
+        for run in runs.values()
+        if not isinstance(run, str)
+        for name in run.metrics["failed"]
+    }
     lost = sorted(name for _, name in failed - picked if name.startswith("fold"))
     unfinished = [name for name, run in runs.items() if isinstance(run, str)]
     sentences = [f"Every point failed in {short_list(lost)}."] if lost else []

@@ -55,7 +55,10 @@ class Table(NamedTuple):
 
         lines = ["| " + " | ".join(map(escaped, row)) + " |" for row in (self.header, *self.rows)]
         lines.insert(1, "|" + "---|" * len(self.header))
-        return "\n".join([escaped(self.title), "", *lines, *(["", escaped(self._remarks)] if self._remarks else [])]) + "\n"
+        return (
+            "\n".join([escaped(self.title), "", *lines, *(["", escaped(self._remarks)] if self._remarks else [])])
+            + "\n"
+        )
 
     def latex(self) -> str:
         def escaped(text: str) -> str:

@@ -138,7 +138,9 @@ def _check_workdir(folder: RunFolder, source: Any) -> None:
             refuse_foreign(folder.path, "config.json")
     elif "evaluated" not in folder.metadata():
         raise UserError(f"{folder.path} holds a run, whose scores would be lost. Choose another --workdir.")
-    elif isinstance(source, str | os.PathLike) and Path(source).expanduser().resolve().is_relative_to(folder.path.resolve()):
+    elif isinstance(source, str | os.PathLike) and Path(source).expanduser().resolve().is_relative_to(
+        folder.path.resolve()
+    ):
         raise UserError(f"{source} lies in {folder.path}, and would be overwritten. Choose another --workdir.")
 
 

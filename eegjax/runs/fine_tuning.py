@@ -11,13 +11,13 @@ import numpy as np
 from flax import traverse_util
 
 from eegjax.detection.loading import load_models
-from eegjax.detection.trained_model import Network, Provenance, TrainedModel
+from eegjax.detection.trained_model import Network, TrainedModel
 from eegjax.errors import UserError, short_list
 from eegjax.learners.optimizers import matches
 from eegjax.learners.pipeline import Pipeline
 from eegjax.learners.step import TrainSpec
-from eegjax.tasks.copies import sample_digest
 from eegjax.runs.leaks import Seen, leak_warnings, seen_by
+from eegjax.tasks.copies import sample_digest
 from eegjax.tasks.folds import Fold
 from eegjax.tasks.windows import Task
 

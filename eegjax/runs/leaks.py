@@ -41,5 +41,7 @@ def leak_warnings(found: Sequence[Seen], model: str) -> list[str]:
             "so the scores are not those of unseen people."
         )
     if not all(each.is_sure for each in found):
-        warnings.append(f"{model.capitalize()} is of version 1, and lists no subjects. Check that it saw no test subject.")
+        warnings.append(
+            f"{model.capitalize()} is of version 1, and lists no subjects. Check that it saw no test subject."
+        )
     return warnings

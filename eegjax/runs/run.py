@@ -19,10 +19,10 @@ from ml_collections import ConfigDict
 from eegjax.detection.calibration import AlarmCurve
 from eegjax.detection.trained_model import History, TrainedModel
 from eegjax.errors import UserError, count_of, warn
-from eegjax.evaluation.predictions import FoldPredictions
 from eegjax.evaluation.evaluators import all_metrics, training_summary
+from eegjax.evaluation.predictions import FoldPredictions
 from eegjax.evaluation.validation import predicts_logits
-from eegjax.files import csv_text, read_arrays, write_arrays, write_text
+from eegjax.files import read_arrays, write_arrays
 from eegjax.launch.shards import Shard
 from eegjax.learners.inference import parallel_probabilities, replicate
 from eegjax.learners.pipeline import compiled_probabilities

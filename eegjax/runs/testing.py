@@ -12,12 +12,12 @@ from eegjax.components import Component
 from eegjax.config.keys import NOISE_KINDS
 from eegjax.detection.detections import TooShortError
 from eegjax.detection.trained_model import AlarmSettings, History
+from eegjax.errors import UserError
 from eegjax.evaluation.alarms import Trace
 from eegjax.evaluation.predictions import FoldPredictions, traces_to_arrays
+from eegjax.evaluation.results import Results
 from eegjax.evaluation.robustness import SNRS_DB, noisy_batches
 from eegjax.evaluation.run_events import EventSettings
-from eegjax.evaluation.results import Results
-from eegjax.errors import UserError
 from eegjax.evaluation.scoring import Scorer
 from eegjax.evaluation.validation import fit_threshold, missing_class
 from eegjax.learners.inference import windows_on_all_devices
@@ -125,7 +125,9 @@ class Evaluation:
         threshold = self.threshold(fold, predictor) if self.scores_events else None
         return self.test(fold, predictor, History.of(fold), threshold)
 
-    def test(self, fold: Fold, predictor: Predictor, history: History | None, threshold: float | None) -> FoldPredictions:
+    def test(
+        self, fold: Fold, predictor: Predictor, history: History | None, threshold: float | None
+    ) -> FoldPredictions:
         """Returns a fold's predictions. Its arrays of probabilities end in the axes `(piece, window, class)`."""
         task = self._task
         settings = self.config.eval

@@ -2,19 +2,12 @@
 
 import contextlib
 import datetime
-import hashlib
-import importlib.metadata
 import itertools
-import platform
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import jax
-import numpy as np
-
-import eegjax
-from eegjax.config.comparison import as_json_values, differing_keys, flatten
+from eegjax.config.comparison import differing_keys, flatten
 from eegjax.errors import FolderTakenError, short_list
 from eegjax.files import refuse_foreign, to_json_types, write_json
 from eegjax.launch import job_queue
@@ -25,8 +18,6 @@ from eegjax.runs.description import describe_run, git_state
 from eegjax.runs.fold_table import write_table
 from eegjax.runs.identity import check_same_code, keep_code, probe_run
 from eegjax.runs.plan import RunPlan
-from eegjax.tasks.windows import Task
-
 
 
 def new_workdir(name: str) -> Path:

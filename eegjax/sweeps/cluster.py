@@ -9,11 +9,6 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ml_collections import ConfigDict
-
-from eegjax.config.comparison import flatten
-from eegjax.config.keys import base_config
-from eegjax.config.unused_keys import remember_as_defaults
 from eegjax.display import display
 from eegjax.errors import UserError, count_of
 from eegjax.launch import job_queue

@@ -46,7 +46,13 @@ def make_point(name: str, folder: str, config: str | ConfigDict, overrides: Mapp
 
 
 def sweep_points(
-    config: str | ConfigDict, overrides: Mapping[str, Any], sweep: str | None, grid: Grid, progress: Progress, *, select: bool = False
+    config: str | ConfigDict,
+    overrides: Mapping[str, Any],
+    sweep: str | None,
+    grid: Grid,
+    progress: Progress,
+    *,
+    select: bool = False,
 ) -> list[Point]:
     """Returns the points of the config's named `sweep`, if one is given, crossed with `grid`.
 
@@ -64,7 +70,10 @@ def sweep_points(
     if both := sorted(set(grid) & set(overrides)):
         warn(f"{short_list(both)} is given both as one value and in the grid. The grid's values are used.")
     if select:
-        overrides = {**overrides, **_keys_for_selecting(make_point("", "", config, {**overrides, **settings[0]}).config, settings)}
+        overrides = {
+            **overrides,
+            **_keys_for_selecting(make_point("", "", config, {**overrides, **settings[0]}).config, settings),
+        }
 
     points: dict[str, Point] = {}
     for setting in settings:
@@ -83,7 +92,9 @@ def _keys_for_selecting(config: ConfigDict, settings: Sequence[Mapping[str, Any]
     """Checks that the points can be compared fold by fold, and returns the keys that give them validation groups."""
     varying = {key for each in settings for key in each if any(other.get(key) != each[key] for other in settings)}
     if fixed := sorted(key for key in varying if key.startswith(_SAME_FOR_SELECTING)):
-        raise UserError(f"--select needs the same folds and the same score at every point, but {short_list(fixed)} varies.")
+        raise UserError(
+            f"--select needs the same folds and the same score at every point, but {short_list(fixed)} varies."
+        )
     if varying <= {"seed"}:
         raise UserError("--select needs two or more points to pick from, apart from their seeds.")
     if config.split.score_on == "validation":

@@ -41,7 +41,9 @@ def read_folds(path: Path, dataset: Dataset) -> GivenFolds:
         if name not in known:
             raise UserError(f"{path}, line {line}: {dataset.title} has no {by} '{name}'.{suggestion(name, known)}")
         if not fold or side is None:
-            raise UserError(f"{path}, line {line}: each row needs a fold, and its side must be train, validation or test.")
+            raise UserError(
+                f"{path}, line {line}: each row needs a fold, and its side must be train, validation or test."
+            )
         if any(name in names for other, names in sides[fold].items() if other != side):
             raise UserError(f"{path}, line {line}: {name} is on two sides of fold {fold}.")
         sides[fold][side].add(name)

@@ -53,7 +53,9 @@ def make_folds(task: Task, split: Split, *, given: GivenFolds | None = None, ver
         try:
             own_folds = [
                 make_fold(task, split, *sides, number=number, subject=subject)
-                for number, sides in enumerate(splitter.given_folds(records, given) if given else splitter.folds(records), len(folds))
+                for number, sides in enumerate(
+                    splitter.given_folds(records, given) if given else splitter.folds(records), len(folds)
+                )
             ]
             train, validation = splitter.with_validation(splitter.rows_of(records))
             if split.scheme == "predefined" and len(own_folds[0].validation):
@@ -143,7 +145,9 @@ class _Splitter:
         sources = self._task.dataset.records
         names = [sources[index].name if given.by == "record" else sources[index].subject for index in records]
         for number, sides in enumerate(given.folds):
-            train, dev, test = (records[[name in sides[side] for name in names]] for side in ("train", "validation", "test"))
+            train, dev, test = (
+                records[[name in sides[side] for name in names]] for side in ("train", "validation", "test")
+            )
             if self._split.per_subject and not len(test):
                 continue
             if not len(self.rows_of(test)):

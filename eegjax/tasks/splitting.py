@@ -101,7 +101,9 @@ def split(
     task, given, notes = windows.task, None, []
     if table:
         given = read_folds(Path(table).expanduser(), task.dataset)
-        settings = dataclasses.replace(settings, scheme="kfold", group=given.by, per_subject=per_subject, table=os.fspath(table))
+        settings = dataclasses.replace(
+            settings, scheme="kfold", group=given.by, per_subject=per_subject, table=os.fspath(table)
+        )
         task, notes = _only_listed(task, given)
     all_folds = _split_task(task, settings, tuple(notes), given)
     return [fold for fold in all_folds if final or scheme == "none" or len(fold.test)]

@@ -12,7 +12,7 @@ from eegjax.data.datasets import catalog
 from eegjax.data.store import save_store
 from eegjax.preprocessing import causal_low_pass
 from eegjax.runs.plan import make_plan
-from eegjax.sweeps.papers.reproduction import Reproduction
+from eegjax.sweeps.reproduction import Reproduction
 
 pytestmark = pytest.mark.usefixtures("quiet")
 

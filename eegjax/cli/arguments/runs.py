@@ -51,16 +51,24 @@ def add_commands(command: Callable[..., Any]) -> None:
 
 
 def _add_evaluate(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("source", type=path, help="a model file, a run folder, `pretrained`, or a CSV file of probabilities")
-    parser.add_argument("data", nargs="?", help="a store or a folder of raw files (default: the data of the source's run)")
+    parser.add_argument(
+        "source", type=path, help="a model file, a run folder, `pretrained`, or a CSV file of probabilities"
+    )
+    parser.add_argument(
+        "data", nargs="?", help="a store or a folder of raw files (default: the data of the source's run)"
+    )
     parser.add_argument("--workdir", type=path, metavar="DIR", help="folder to write (default: a new one in runs/)")
     parser.add_argument("--subjects", metavar="A,B", help="score only these subjects")
-    parser.add_argument("--threshold", type=float, help="probability of a seizure or an alarm (default: the model's, or 0.5)")
+    parser.add_argument(
+        "--threshold", type=float, help="probability of a seizure or an alarm (default: the model's, or 0.5)"
+    )
     parser.add_argument("--metric", help="the headline metric, such as balanced_accuracy or auc")
     parser.add_argument("--level", choices=("window", "vote", "record"), help="the level of the headline")
     parser.add_argument("--classes", help="the record labels in each of the model's classes, such as ABCD-E")
     parser.add_argument("--robustness", action="store_true", help="also score under three noises")
-    parser.add_argument("--evaluator", action="append", default=[], metavar="FILE.py:NAME", help="scores of your own; repeatable")
+    parser.add_argument(
+        "--evaluator", action="append", default=[], metavar="FILE.py:NAME", help="scores of your own; repeatable"
+    )
 
 
 def _add_training(parser: argparse.ArgumentParser) -> None:

@@ -32,13 +32,17 @@ def from_fitted(source: Any, request: Request) -> Tested:
     notes = list(first.split.notes)
     if first.split.group == "window":
         notes.append("The split is by window, so parts of one recording are on both sides and scores are inflated.")
-    return Tested(evaluation, folds, predictions, name="A fitted learner", notes=notes, parameters=_count_parameters(first))
+    return Tested(
+        evaluation, folds, predictions, name="A fitted learner", notes=notes, parameters=_count_parameters(first)
+    )
 
 
 def _checked_folds(source: Any) -> list[FittedFold]:
     folds = list(source) if isinstance(source, Iterable) else [source]
     if not (folds and all(isinstance(fold, FittedFold) for fold in folds)):
-        raise UserError("evaluate takes the result of eegjax.fit, a detector, or the path of a model, a run or a CSV file.")
+        raise UserError(
+            "evaluate takes the result of eegjax.fit, a detector, or the path of a model, a run or a CSV file."
+        )
     if not all(isinstance(fold.test, Windows) for fold in folds) or not any(len(fold.test) for fold in folds):
         raise UserError("These folds have no test windows. Fit on the folds of eegjax.split, or use their `predict`.")
     task = folds[0].test.task

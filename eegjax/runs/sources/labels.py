@@ -19,7 +19,12 @@ from eegjax.tasks.windows import WindowSizes
 
 
 def labeler_for(
-    classes: Sequence[str], positive: int, dataset: Dataset, sizes: WindowSizes, request: Request, config: ConfigDict | None
+    classes: Sequence[str],
+    positive: int,
+    dataset: Dataset,
+    sizes: WindowSizes,
+    request: Request,
+    config: ConfigDict | None,
 ) -> tuple[labeling.Labeler, list[str]]:
     """Returns a labeler whose classes are `classes`, and notes. `config` is that of the source's run, if it has one."""
     function = _label_function(classes, dataset, request, config)
@@ -30,19 +35,27 @@ def labeler_for(
     if keeps_record_labels and not grouping:
         with contextlib.suppress(UserError):
             grouping = parse_classes("-".join(classes), sorted({record.label or "" for record in dataset.records}))
-    shares = {"ictal_share": config.data.ictal_share, "margin": config.data.margin} if config else {"ictal_share": 1.0, "margin": 0.0}
+    shares = (
+        {"ictal_share": config.data.ictal_share, "margin": config.data.margin}
+        if config
+        else {"ictal_share": 1.0, "margin": 0.0}
+    )
     own, notes = make_labeler(dataset, function, sizes, classes=grouping, **shares)
 
     if set(own.classes) <= set(classes):
         indices = [classes.index(name) for name in own.classes]
-    elif len(own.classes) == len(classes) and (request.classes or (function.target is labeling.seizure and dataset.continuous)):
+    elif len(own.classes) == len(classes) and (
+        request.classes or (function.target is labeling.seizure and dataset.continuous)
+    ):
         indices = list(range(len(classes)))
         if len(classes) == 2 and own.positive != positive:
             indices.reverse()
         pairs = [f"'{classes[index]}' stands for '{name}'" for name, index in zip(own.classes, indices)]
         notes = [*notes, f"The classes are matched by their order: {', '.join(pairs)}."]
     else:
-        remedy = "Give `labels`." if dataset.continuous else "Say which labels make each class with --classes, as in ABCD-E."
+        remedy = (
+            "Give `labels`." if dataset.continuous else "Say which labels make each class with --classes, as in ABCD-E."
+        )
         raise UserError(
             f"The classes are {short_list(classes)}, but {dataset.title} has {short_list(own.classes)}. {remedy}"
         )
@@ -66,6 +79,8 @@ def _label_function(classes: Sequence[str], dataset: Dataset, request: Request, 
     if config and (function := load_label_function(config)):
         return function
     if "preictal" in classes:
-        raise UserError("A forecast is labelled by its horizon, which only its run knows. Give the run folder, or `labels`.")
+        raise UserError(
+            "A forecast is labelled by its horizon, which only its run knows. Give the run folder, or `labels`."
+        )
     types = {event.label for record in dataset.records for event in record.events} - {labeling.SEIZURE}
     return Component.of(labeling.event_types if types & set(classes) else labeling.seizure)

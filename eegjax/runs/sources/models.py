@@ -55,7 +55,10 @@ def from_model(source: Path | Detector, request: Request) -> Tested:
         raise UserError("A threshold is never fitted on the data that is scored. Set it on a detector, or give it.")
 
     originals = {record.name: record for record in given.records}
-    digests = [[sample_digest(each) for each in records] for records in (dataset.records, [originals[r.name] for r in dataset.records])]
+    digests = [
+        [sample_digest(each) for each in records]
+        for records in (dataset.records, [originals[r.name] for r in dataset.records])
+    ]
     folds, predictions, seen = [], {}, []
     for subject, detector in detectors.items():
         records = np.array([index for index in task.used if subject in (None, dataset.records[index].subject)], int)
@@ -66,7 +69,9 @@ def from_model(source: Path | Detector, request: Request) -> Tested:
         predictor = _DetectorPredictor(detector, task, evaluation.config.detection, request)
         predictions[fold.name] = evaluation.test(fold, predictor, history=None, threshold=predictor.threshold)
         folds.append(fold)
-        seen += [seen_by(model.provenance, dataset.records, each, records) for model in detector.models for each in digests]
+        seen += [
+            seen_by(model.provenance, dataset.records, each, records) for model in detector.models for each in digests
+        ]
     leaks = leak_warnings(seen, "the model")
     for leak in leaks:
         warn(leak)
@@ -121,7 +126,9 @@ class _DetectorPredictor:
         """A model of one channel runs on each, and the channel that is nearest to an alarm decides."""
         networks = [model.network for model in self._detector.models]
         inputs = np.split(windows, windows.shape[2], axis=-1) if len(networks[0].channels) == 1 else [windows]
-        by_input = np.array([np.mean([each.probabilities([x], on_all_devices=many) for each in networks], axis=0) for x in inputs])
+        by_input = np.array(
+            [np.mean([each.probabilities([x], on_all_devices=many) for each in networks], axis=0) for x in inputs]
+        )
         highest = networks[0].alarm_probability(by_input.mean(axis=2)).argmax(axis=0)
         return by_input[highest, np.arange(len(windows))]
 
@@ -144,10 +151,14 @@ def _for_model(dataset: Dataset, network: Network, subjects: set[str | None] | N
     """Converts the data to the model's channels and rate. It also says which subjects have no model."""
     records = [record for record in dataset.records if subjects is None or record.subject in subjects]
     if not records:
-        raise UserError(f"The run has one model a subject, and none for {dataset.title}. Name one file in its models/ folder.")
+        raise UserError(
+            f"The run has one model a subject, and none for {dataset.title}. Name one file in its models/ folder."
+        )
     lost = sorted({str(record.subject) for record in dataset.records} - {str(record.subject) for record in records})
     wanted = choose_channels(network, dataset.title, dataset.channels, None)
-    converted = dataclasses.replace(dataset, records=[record.converted(wanted, network.pipeline.fs) for record in records])
+    converted = dataclasses.replace(
+        dataset, records=[record.converted(wanted, network.pipeline.fs) for record in records]
+    )
     return converted, f"There is no model for {short_list(lost)}." if lost else ""
 
 

@@ -26,7 +26,12 @@ from eegjax.tasks.labeling import UNLABELLED, Labeler
 from eegjax.tasks.schemes import make_fold
 from eegjax.tasks.windows import Task, WindowSizes, WindowTable
 
-_KEYS_READ = ("eval.level", "eval.metric", "eval.events", *(f"detection.{name}" for name in ("threshold", "hysteresis", "merge")))
+_KEYS_READ = (
+    "eval.level",
+    "eval.metric",
+    "eval.events",
+    *(f"detection.{name}" for name in ("threshold", "hysteresis", "merge")),
+)
 _ENOUGH_COVERED = 0.95
 _NONE = np.zeros(0, int)
 
@@ -71,7 +76,9 @@ def from_file(path: Path, request: Request) -> Tested:
         arrays = {"probabilities": table.probabilities[labelled[pieces], None]} if len(pieces) else {}
         if evaluation.scores_events:
             by_record = rows_by_value(table.records[rows]).items()
-            arrays |= traces_to_arrays({index: _trace(table.take(rows[own]), labeler) for index, own in by_record}, "test")
+            arrays |= traces_to_arrays(
+                {index: _trace(table.take(rows[own]), labeler) for index, own in by_record}, "test"
+            )
         folds.append(fold)
         predictions[fold.name] = FoldPredictions({"threshold": threshold}, arrays)
     if evaluation.scores_events and (covered := _covered(table, dataset)) < _ENOUGH_COVERED:
@@ -80,12 +87,16 @@ def from_file(path: Path, request: Request) -> Tested:
         warn(left_out.strip())
     notes.append("eegjax cannot tell what these predictions were trained on.")
     described = f"its {len(folds)} folds" if len(folds) > 1 else "all of its rows"
-    return Tested(evaluation, folds, predictions, path.name, [*dataset.notes, *notes], split=described, left_out=left_out.strip())
+    return Tested(
+        evaluation, folds, predictions, path.name, [*dataset.notes, *notes], split=described, left_out=left_out.strip()
+    )
 
 
 def _predicted_part(whole: Dataset, table: PredictionTable, request: Request) -> tuple[Dataset, PredictionTable, str]:
     """Keeps the wanted records that have rows. It also says which of the wanted records have none."""
-    wanted = {record.name for record in (catalog.with_only(whole, request.subjects) if request.subjects else whole).records}
+    wanted = {
+        record.name for record in (catalog.with_only(whole, request.subjects) if request.subjects else whole).records
+    }
     kept = [index for index in np.unique(table.records).tolist() if whole.records[index].name in wanted]
     if not kept:
         raise UserError(f"The file has no row for {short_list(request.subjects)}.")
@@ -141,7 +152,14 @@ def _labels(table: PredictionTable, dataset: Dataset, labeler: Labeler, notes: l
     return stated
 
 
-def _task(dataset: Dataset, labeler: Labeler, sizes: WindowSizes, table: PredictionTable, labels: np.ndarray, config: ConfigDict | None) -> Task:
+def _task(
+    dataset: Dataset,
+    labeler: Labeler,
+    sizes: WindowSizes,
+    table: PredictionTable,
+    labels: np.ndarray,
+    config: ConfigDict | None,
+) -> Task:
     pieces = WindowTable(table.records, np.round(table.starts * dataset.fs).astype(int), labels)
     return Task(
         dataset=dataset,

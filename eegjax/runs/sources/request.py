@@ -47,7 +47,9 @@ class Request:
         idle = idle_scoring_keys(evaluation.config, scorer, scores_events=evaluation.scores_events)
         if not evaluation.scores_events:
             used = {"detection.threshold"} if len(task.classes) == 2 else set()
-            idle |= {key: "there are no event scores" for key in self.keys.keys() - used if key.startswith("detection.")}
+            idle |= {
+                key: "there are no event scores" for key in self.keys.keys() - used if key.startswith("detection.")
+            }
         for note in unused_key_notes(self.keys, idle):
             warn(note)
         return evaluation
@@ -72,7 +74,10 @@ def headline_defaults(task: Task, config: ConfigDict | None) -> dict[str, Any]:
     if config and config.eval.metric in METRIC_NAMES:
         metric = config.eval.metric
     # No other metric is defined for data that lacks a class, such as recordings without any seizure.
-    return {"eval.level": config.eval.level if config else "window", "eval.metric": metric if task.available.all() else "accuracy"}
+    return {
+        "eval.level": config.eval.level if config else "window",
+        "eval.metric": metric if task.available.all() else "accuracy",
+    }
 
 
 def independent_group(task: Task) -> str:

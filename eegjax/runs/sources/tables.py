@@ -43,7 +43,14 @@ def read_predictions(path: Path, dataset: Dataset) -> PredictionTable:
             f"{path} needs the columns record, start, duration and p_<class>, such as p_seizure. "
             f"It has {short_list(headings)}."
         )
-    read = (*(_RUNS_OWN_COLUMNS if is_runs_own else ()), "record", "start", "duration", "fold", *(f"p_{name}" for name in names))
+    read = (
+        *(_RUNS_OWN_COLUMNS if is_runs_own else ()),
+        "record",
+        "start",
+        "duration",
+        "fold",
+        *(f"p_{name}" for name in names),
+    )
     if unread := [heading for heading in headings if heading not in read]:
         warn(f"{path}: these columns are not read: {short_list(unread)}. Labels and subjects come from the data.")
 
@@ -52,15 +59,21 @@ def read_predictions(path: Path, dataset: Dataset) -> PredictionTable:
     for line, cells in rows:
         name = cells["record"]
         # A program that read the raw files may name a record by its file.
-        index = next((index_of[each] for each in (name, name.rpartition(".")[0], PurePath(name).stem) if each in index_of), None)
+        index = next(
+            (index_of[each] for each in (name, name.rpartition(".")[0], PurePath(name).stem) if each in index_of), None
+        )
         if index is None:
             raise UserError(f"{path}, line {line}: {dataset.title} has no record '{name}'.{suggestion(name, index_of)}")
         try:
             times = parse_seconds(cells["start"]), math.nan if is_runs_own else parse_seconds(cells["duration"])
             probabilities = [parse_number(cells[f"p_{name}"]) for name in names]
         except ValueError:
-            raise UserError(f"{path}, line {line}: the start, the duration and each probability must be a number.") from None
-        parsed.append((line, index, *times, cells.get("fold", ""), probabilities, cells["label"] if is_runs_own else ""))
+            raise UserError(
+                f"{path}, line {line}: the start, the duration and each probability must be a number."
+            ) from None
+        parsed.append(
+            (line, index, *times, cells.get("fold", ""), probabilities, cells["label"] if is_runs_own else "")
+        )
     if not parsed:
         raise UserError(f"{path} has no rows.")
     table = PredictionTable(tuple(names), *map(np.array, zip(*parsed)))
@@ -74,11 +87,16 @@ def _check(table: PredictionTable, path: Path, dataset: Dataset, *, is_runs_own:
     ends = table.starts + np.nan_to_num(table.durations)
     _, first_rows = np.unique(np.column_stack([table.records, table.starts, ends]), axis=0, return_index=True)
     faults = {
-        "a probability must be from 0 to 1. Give probabilities, and not logits or percentages": ~((probabilities >= 0) & (probabilities <= 1)).all(axis=1),
-        "the probabilities must add up to 1": (probabilities.shape[1] > 1) & (np.abs(probabilities.sum(axis=1) - 1) > _ROUNDING),
-        "the start must be at least 0, and the duration above 0": ~(table.starts >= 0) | ~(is_runs_own | (table.durations > 0)),
+        "a probability must be from 0 to 1. Give probabilities, and not logits or percentages": ~(
+            (probabilities >= 0) & (probabilities <= 1)
+        ).all(axis=1),
+        "the probabilities must add up to 1": (probabilities.shape[1] > 1)
+        & (np.abs(probabilities.sum(axis=1) - 1) > _ROUNDING),
+        "the start must be at least 0, and the duration above 0": ~(table.starts >= 0)
+        | ~(is_runs_own | (table.durations > 0)),
         # A program that pads its last window may reach a little past the end.
-        "the window lies past the end of its record. Give times in seconds": (table.starts >= lengths) | (ends > 2 * lengths),
+        "the window lies past the end of its record. Give times in seconds": (table.starts >= lengths)
+        | (ends > 2 * lengths),
         "an earlier row has the same window": ~np.isin(np.arange(len(ends)), first_rows) & (not is_runs_own),
     }
     for fault, is_wrong in faults.items():
@@ -88,7 +106,10 @@ def _check(table: PredictionTable, path: Path, dataset: Dataset, *, is_runs_own:
 
 def _with_ordered_classes(table: PredictionTable) -> PredictionTable:
     """Adds the second class if only one is given, and puts the background first and the positive class last."""
-    names, probabilities = [name.lower() if name.lower() in (BACKGROUND, SEIZURE) else name for name in table.classes], table.probabilities
+    names, probabilities = (
+        [name.lower() if name.lower() in (BACKGROUND, SEIZURE) else name for name in table.classes],
+        table.probabilities,
+    )
     if len(names) == 1:
         names.append(_OTHER_CLASS.get(names[0], BACKGROUND))
         probabilities = np.column_stack([probabilities, 1 - probabilities])

@@ -10,7 +10,7 @@ from eegjax.reporting import sweep_figures
 from eegjax.reporting.canvas import Picture, drawing
 from eegjax.reporting.sweep_figures import PlotPoint
 from eegjax.reporting.table import Table
-from eegjax.sweeps.papers.items import ONE_RUN, Item, Outcome, Outcomes, Shown, headings_beside_paper, if_run
+from eegjax.sweeps.items import ONE_RUN, Item, Outcome, Outcomes, Shown, headings_beside_paper, if_run
 
 _METRICS = ("f_measure", "precision", "sensitivity")
 

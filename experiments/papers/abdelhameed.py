@@ -7,7 +7,7 @@ from eegjax.evaluation.metrics import METRICS
 from eegjax.evaluation.statistics import kruskal_wallis
 from eegjax.reporting.canvas import Picture, drawing
 from eegjax.reporting.table import Table, number
-from eegjax.sweeps.papers.items import (
+from eegjax.sweeps.items import (
     NOT_RUN,
     WITH_VALIDATION,
     Item,

@@ -13,7 +13,7 @@ from eegjax.reporting.canvas import Picture, drawing
 from eegjax.reporting.sweep_figures import PlotPoint
 from eegjax.reporting.table import MISSING, Table, number
 from eegjax.runs.config_folds import load_data
-from eegjax.sweeps.papers.items import NOT_RUN, Outcomes, Shown, headings_beside_paper
+from eegjax.sweeps.items import NOT_RUN, Outcomes, Shown, headings_beside_paper
 
 _ALL = [(kind, snr) for kind in NOISE_KINDS for snr in SNRS_DB]
 _ABOVE_0_DB = [(kind, snr) for kind, snr in _ALL if snr > 0]

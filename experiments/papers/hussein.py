@@ -4,6 +4,7 @@ import functools
 from typing import Any
 
 import numpy as np
+from eegjax.experiments.papers.hussein_noise import accuracy_by_snr, noise_examples
 from ml_collections import ConfigDict
 
 from eegjax.config.keys import NOISE_KINDS
@@ -11,8 +12,7 @@ from eegjax.evaluation.robustness import SNRS_DB
 from eegjax.reporting import sweep_figures
 from eegjax.reporting.sweep_figures import PlotPoint
 from eegjax.reporting.table import Table, number
-from eegjax.sweeps.papers.hussein_noise import accuracy_by_snr, noise_examples
-from eegjax.sweeps.papers.items import NOT_RUN, Item, Outcome, Outcomes, Shown
+from eegjax.sweeps.items import NOT_RUN, Item, Outcome, Outcomes, Shown
 
 _PROBLEMS = ("A-E", "ABCD-E", "A-C-E", "A-B-C-D-E")
 # For each table: the fractions that are held out, and the numbers of folds. The paper reports 100 throughout.

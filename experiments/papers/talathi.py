@@ -15,7 +15,7 @@ from eegjax.reporting.canvas import Picture, drawing
 from eegjax.reporting.sweep_figures import PlotPoint
 from eegjax.reporting.table import Table, number
 from eegjax.run_folder import RunFolder
-from eegjax.sweeps.papers.items import (
+from eegjax.sweeps.items import (
     NOT_RUN,
     ONE_RUN,
     WITH_VALIDATION,

@@ -12,8 +12,8 @@ from eegjax.reporting.results import runs_of_sweep
 from eegjax.reporting.run_report import RunReport
 from eegjax.reporting.table import MISSING, Table
 from eegjax.reporting.templates import render
-from eegjax.sweeps.papers.items import NOT_RUN, Item
-from eegjax.sweeps.papers.reproduction import Reproduction
+from eegjax.sweeps.items import NOT_RUN, Item
+from eegjax.sweeps.reproduction import Reproduction
 
 
 def write_page(workdir: Path, failures: Mapping[str, str] | None = None, out: Path | None = None) -> Path:

@@ -4,12 +4,12 @@ import functools
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from eegjax.experiments.papers import ullah_vote
 from ml_collections import ConfigDict
 
 from eegjax.reporting.canvas import Picture, drawing
 from eegjax.reporting.table import MISSING, Table, number
-from eegjax.sweeps.papers import ullah_vote
-from eegjax.sweeps.papers.items import NOT_RUN, ONE_RUN, Item, Outcome, Outcomes, Shown, headings_beside_paper, if_run
+from eegjax.sweeps.items import NOT_RUN, ONE_RUN, Item, Outcome, Outcomes, Shown, headings_beside_paper, if_run
 
 _MODELS = [f"M{number}" for number in range(1, 9)]
 # Table 3, in percent: M1 to M8 under scheme 1, and under scheme 2.

@@ -17,7 +17,7 @@ from eegjax.progress import SILENT
 from eegjax.reporting.table import Table, mean_sd
 from eegjax.run_folder import RunFolder
 from eegjax.runs.config_folds import load_data
-from eegjax.sweeps.papers.items import NOT_RUN, Item, Outcome, Outcomes, Shown
+from eegjax.sweeps.items import NOT_RUN, Item, Outcome, Outcomes, Shown
 
 _UNSCALED = {"features.function": None}
 _ON_VALIDATION = {"split.validation_share": 0.1, "split.score_on": "validation", "train.validate_every": 100}

@@ -16,10 +16,9 @@ from eegjax.config.validation import resolve
 from eegjax.errors import UserError, short_list
 from eegjax.files import write_json
 from eegjax.reporting.run_report import RunReport
-from eegjax.run_folder import read_stored
+from eegjax.run_folder import REPRODUCTION_MARKER, read_stored
 from eegjax.runs.config_loading import load_config
-from eegjax.sweeps.papers import MARKER
-from eegjax.sweeps.papers.items import Item, Outcome, Outcomes
+from eegjax.sweeps.items import Item, Outcome, Outcomes
 from eegjax.sweeps.points import Point, make_point
 
 _FORMAT, _VERSION = "eegjax-reproduction", 1
@@ -53,12 +52,12 @@ class Reproduction:
 
     @classmethod
     def load(cls, workdir: Path) -> "Reproduction":
-        stored = read_stored(workdir / MARKER, _FORMAT, f"{workdir} holds no reproduction.", _VERSION)
+        stored = read_stored(workdir / REPRODUCTION_MARKER, _FORMAT, f"{workdir} holds no reproduction.", _VERSION)
         return cls(stored["paper"], stored["recipe"], stored["overrides"], workdir.absolute())
 
     def save(self) -> None:
         metadata = {"paper": self.paper, "recipe": self.recipe, "overrides": self.overrides}
-        write_json(self.workdir / MARKER, {"format": _FORMAT, "version": _VERSION, **metadata})
+        write_json(self.workdir / REPRODUCTION_MARKER, {"format": _FORMAT, "version": _VERSION, **metadata})
 
     @property
     def config_name(self) -> str:
@@ -70,7 +69,7 @@ class Reproduction:
 
     @functools.cached_property
     def items(self) -> Sequence[Item]:
-        return importlib.import_module(f"eegjax.sweeps.papers.{self.paper}").items(self.config)
+        return importlib.import_module(f"eegjax.experiments.papers.{self.paper}").items(self.config)
 
     @property
     def points(self) -> list[Point]:
