@@ -27,6 +27,7 @@ SWEEPS = {
         {"split.scheme": ["kfold"], "split.folds": [3, 5, 10]},
         {"split.scheme": ["leave_one_out"]},
     ],
+    "band_pass": [{"filter.low": [None], "filter.high": [None]}, {"filter.low": [0.53], "filter.high": [40.0]}],
     "leak": {"split.group": ["window", "record"], "data.repeats": [10]},
     "segment": {"model.segment": [2**power for power in range(13)], "options.claim_by_segment": [True]},
     "noise": {

@@ -38,9 +38,15 @@ _NOT_DONE = "Not done. The command is still running, or was stopped."
 
 def main(arguments: argparse.Namespace) -> int:
     set_up_jax()
+    from eegjax.data.datasets.catalog import is_store
     from eegjax.detection.detector import DISCLAIMER
 
     models = _load_models(arguments)
+    for path in arguments.recordings:
+        if path.is_file() and is_store(path):
+            raise UserError(
+                f"{path} is a store, and `detect` reads raw files. To score a model on it, use `eegjax evaluate`."
+            )
     with _noting_warnings() as left_out:
         files = _find_files(arguments.recordings)
     only_events = _wants_only_events(arguments, list(files))

@@ -62,7 +62,7 @@ class Detector:
 
     def __init__(self, models: Sequence[TrainedModel]):
         first = models[0]
-        self._models = tuple(models)
+        self.models = tuple(models)  # This is not part of the public API.
         self._network = first.network
         self._threshold: float | None = None
         self.name = first.provenance.name
@@ -85,7 +85,7 @@ class Detector:
         A model may have other defaults for fewer channels. A threshold that you set applies to any number of channels,
         and replaces `false_alarms_per_day`.
         """
-        return self._threshold_for(len(self.channels))
+        return self.threshold_for(len(self.channels))
 
     @threshold.setter
     def threshold(self, value: float) -> None:
@@ -95,7 +95,7 @@ class Detector:
     @property
     def members(self) -> tuple["Detector", ...]:
         """A detector for each of the models that this one averages."""
-        return tuple(Detector([model]) for model in self._models)
+        return tuple(Detector([model]) for model in self.models)
 
     @property
     def module(self) -> Any:
@@ -160,7 +160,7 @@ class Detector:
         wanted = available if is_own_montage else choose_channels(self._network, "The stream", available, channel)
         settings = self._stream_settings(len(wanted))
         self._warn_unless_for_seizures()
-        monitor = StreamMonitor(self._models[0], settings, wanted, rate)
+        monitor = StreamMonitor(self.models[0], settings, wanted, rate)
         return Stream(
             self._seizure_probabilities, settings, fs=rate, available=available, wanted=wanted, monitor=monitor
         )
@@ -195,7 +195,7 @@ class Detector:
             >>> jax.grad(lambda x: detector.apply(x)[0, 1])(x).shape
             (1, 512, 2)
         """
-        weights = [model.network.weights for model in self._models]
+        weights = [model.network.weights for model in self.models]
         return _logits(self._plain_pipeline, weights, self._check_shape(jnp.asarray(x, jnp.float32)))
 
     def activations(self, x: ArrayLike) -> dict[str, Array]:
@@ -219,7 +219,7 @@ class Detector:
         """Does the work of `detect` on an open recording and chosen channels. It is not part of the public API."""
         self._warn_unless_for_seizures()
         signal = source.converted(wanted)
-        warn_if_unusual(self._models[0], signal)
+        warn_if_unusual(self.models[0], signal)
         found = dataclasses.replace(self.scan(source, wanted), label=alarm_label(self._network))
         warn_if_no_alarm_possible(source, found, seconds_for_alarm(self._stream_settings(len(wanted))))
         if self._network.any_channels and len(wanted) > 1:
@@ -245,7 +245,7 @@ class Detector:
 
     def _operating_point(self, num_channels: int) -> tuple[AlarmCurve, int]:
         """Returns the curve for this many channels, and the index of the threshold for `false_alarms_per_day`."""
-        alarm = self._models[0].alarm
+        alarm = self.models[0].alarm
         curve = curve_for(alarm.curves, num_channels)
         if self.false_alarms_per_day is None or not self.false_alarms_per_day >= 0:
             raise UserError(f"false_alarms_per_day is {self.false_alarms_per_day}, but must be at least 0.")
@@ -275,19 +275,20 @@ class Detector:
             )
         return curve, index
 
-    def _threshold_for(self, num_channels: int) -> float:
+    def threshold_for(self, num_channels: int) -> float:
+        """Returns the threshold for this many channels. It is not part of the public API."""
         if self.false_alarms_per_day is not None:
             curve, index = self._operating_point(num_channels)
             return curve.thresholds[index]
         if self._threshold is not None:
             return self._threshold
-        default_curve = curve_for(self._models[0].alarm.curves, num_channels)
+        default_curve = curve_for(self.models[0].alarm.curves, num_channels)
         if default_curve and default_curve.default_threshold is not None:
             return default_curve.default_threshold
-        return float(np.mean([model.alarm.threshold for model in self._models]))
+        return float(np.mean([model.alarm.threshold for model in self.models]))
 
     def _stream_settings(self, num_channels: int) -> StreamSettings:
-        threshold = self._threshold_for(num_channels)
+        threshold = self.threshold_for(num_channels)
         if not (0 <= threshold <= 1 and self.smoothing >= 1 and 1 <= self.hop * self.fs + 0.5 < 2**31):
             raise UserError("The threshold must be from 0 to 1, smoothing at least 1, and the hop at least a sample.")
         if not (0 <= self.hysteresis <= 1 and self.least_duration >= 0 and self.merge >= 0):
@@ -302,18 +303,18 @@ class Detector:
             ),
             output_per_channel=len(self.channels) == 1,
             any_channels=self._network.any_channels,
-            stuck_share=self._models[0].alarm.stuck_share,
+            stuck_share=self.models[0].alarm.stuck_share,
         )
 
     @functools.cached_property
     def _plain_pipeline(self) -> Pipeline:
-        # The CPU kernels have no forward-mode derivative, and their activations are transposed.
+        # The operations' forms for a CPU have no forward-mode derivative.
         return self._network.pipeline.plain_form()
 
     def _first_weights(self, attribute: str) -> Weights:
-        if len(self._models) > 1:
+        if len(self.models) > 1:
             warn(
-                f"This detector is the mean of {len(self._models)} models, and `{attribute}` is that of the first. "
+                f"This detector is the mean of {len(self.models)} models, and `{attribute}` is that of the first. "
                 "`members` has each, and a run with train.final=True has a single one."
             )
         return self._network.weights
@@ -329,7 +330,7 @@ class Detector:
         x = self._check_shape(np.asarray(windows, np.float32))
         size = len(x) if on_all_devices else self._network.pipeline.batch_size(x.shape[2])
         batches = [x[first : first + size] for first in range(0, len(x), size)]
-        by_model = [model.network.probabilities(batches, on_all_devices=on_all_devices) for model in self._models]
+        by_model = [model.network.probabilities(batches, on_all_devices=on_all_devices) for model in self.models]
         probabilities = np.mean([by_chunk.mean(axis=1) for by_chunk in by_model], axis=0)
         if not np.isfinite(probabilities).all():
             raise UserError("The model's output is not finite. Look for NaN or huge values in the signal.")

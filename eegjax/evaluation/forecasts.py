@@ -67,7 +67,8 @@ def _timeline(forecast: Forecast, members: Sequence[Alarms]) -> _Timeline:
     start_of = {record.name: start for record, start in forecast.timeline(clock)}
     times = np.concatenate([alarms.times + start_of[alarms.record.name] - start_of[clock.name] for alarms in members])
     is_on = np.concatenate([alarms.is_on for alarms in members])
-    is_scored = ~forecast.is_excluded(clock, times, length=0)
+    in_doubt = np.concatenate([forecast.is_in_doubt(alarms.record, alarms.times, length=0) for alarms in members])
+    is_scored = ~forecast.is_excluded(clock, times, length=0) & ~in_doubt
     order = np.argsort(times[is_scored])
     onsets, _ = forecast.seizures(clock)
     return _Timeline(times[is_scored][order], is_on[is_scored][order], np.sort(onsets))

@@ -41,7 +41,7 @@ def headline_row(metrics: Metrics) -> Iterator[Score]:
 
 
 def window_rows(metrics: Metrics) -> Iterator[Score]:
-    """Yields the model's scores at each level, those of each baseline, and those of always giving the commonest class."""
+    """Yields the scores of the model at each level, of each baseline, and of always giving the commonest class."""
     headline = metrics["headline"]
     sections = [(MODEL, level, scores) for level, scores in metrics["levels"].items()]
     sections += [(name, headline["level"], scores) for name, scores in metrics["baselines"].items()]

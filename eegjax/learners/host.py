@@ -1,6 +1,7 @@
 """The functions of the supervised learner that run on the host, once for each fold."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -8,8 +9,10 @@ import jax
 import numpy as np
 
 from eegjax.errors import UserError
+from eegjax.evaluation.validation import validation_scores
 from eegjax.learners.batch_stats import update_batch_stats
-from eegjax.learners.pipeline import Weights
+from eegjax.learners.pipeline import Pipeline, Weights
+from eegjax.learners.precision import true_float32
 from eegjax.learners.scaling import Scaler
 from eegjax.learners.schedules import Schedule
 from eegjax.learners.shape_checks import Shapes, check_schedule, check_spec
@@ -19,8 +22,11 @@ from eegjax.tasks.folds import Windows
 from eegjax.tasks.groups import subject_numbers
 from eegjax.training.arrays import Arrays, Data
 from eegjax.training.fitted import FittedFold
+from eegjax.training.inference import map_batches
 from eegjax.training.program import fold_key
 from eegjax.training.samplers import BatchSampler
+
+_WINDOWS_FOR_RECONSTRUCTION = 256
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -77,6 +83,21 @@ class Host:
     def schedule(self, fold: FittedFold) -> Callable[[np.ndarray], dict[str, np.ndarray]]:
         total = fold.steps
         return lambda steps: {"learning_rate": self.rates.rates(steps, total)}
+
+    def validate(self, fold: FittedFold, **options: Any) -> dict[str, float]:
+        """Returns `validation_scores`, and an autoencoder's mean squared error on some of the validation windows."""
+        scores = validation_scores(fold, **{"balance": self.balance, **options})
+        if (
+            not isinstance(fold.state, TrainState)
+            or self.check(fold.train, fold.batch_size, fold.steps).output.reconstruction is None
+        ):
+            return scores
+        spec = self.spec_for(fold.train)
+        count = min(len(fold.validation), _WINDOWS_FOR_RECONSTRUCTION)
+        windows = fold.validation.take(np.linspace(0, len(fold.validation) - 1, count).astype(int))
+        errors = functools.partial(_reconstruction_errors, spec.pipeline, spec.test_weights(fold.state))
+        batches = windows.task.batches(windows.table, spec.pipeline.batch_size())
+        return {**scores, "reconstruction": float(map_batches(errors, batches).mean())}
 
     def finish(self, fold: FittedFold) -> Any:
         """Keeps only the weights to test with. A learner that builds on this one may hold more in its state."""
@@ -171,3 +192,11 @@ class Host:
 
         key = jax.random.key_data(fold_key(fold.seed, fold.number))
         return update_batch_stats(self.spec_for(fold.train), weights, batches(), key)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _reconstruction_errors(pipeline: Pipeline, weights: Weights, windows: jax.Array) -> jax.Array:
+    x = pipeline.inputs(weights, windows)[:, : pipeline.carry]
+    with true_float32():
+        output = pipeline.apply(weights["variables"], x, pipeline.initial_state(len(x))).output
+    return ((output.reconstruction - x) ** 2).mean(axis=(1, 2))

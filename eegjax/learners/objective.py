@@ -14,7 +14,7 @@ from eegjax.training.losses import cross_entropy, focal_loss
 
 LOSSES = {"cross_entropy": cross_entropy, "focal": focal_loss}
 FIXED_TERMS = ("loss", "classification", "reconstruction")
-_NAMES_IN_LOG = (*FIXED_TERMS, "fold", "step", "total_steps", "learning_rate")
+_NAMES_IN_LOG = (*FIXED_TERMS, "accuracy", "fold", "step", "total_steps", "learning_rate")
 # A loss function gets these values if it has parameters of these names.
 OFFERED = ("output", "x", "inputs", "params", "subjects", "subject", "class_shares", "key", "step")
 
@@ -43,7 +43,7 @@ class Objective:
         return self.function.takes("subjects") or self.function.takes("subject")
 
     def terms(self, result: ModelResult, batch: Examples, params: Any, key: Array) -> dict[str, Array]:
-        """Returns the total, classification and reconstruction losses, and then the losses that the model sowed."""
+        """Returns the total, classification and reconstruction losses, those that the model sowed, and the accuracy."""
         output = result.output
 
         def loss_of(logits: Array) -> Array:
@@ -61,6 +61,8 @@ class Objective:
         if self.l2:
             total += self.l2 * _sum_of_squared_kernels(params)
         terms = {"loss": total, "classification": classification, "reconstruction": reconstruction, **sown}
+        labels = batch.labels if batch.labels.ndim == 1 else batch.labels.argmax(axis=-1)
+        terms["accuracy"] = 100 * jnp.mean(output.logits.argmax(axis=-1) == labels)
         # JAX sorts the keys of a plain dict, and the log is to keep this order.
         return collections.OrderedDict((name, jnp.asarray(term, jnp.float32)) for name, term in terms.items())
 

@@ -12,7 +12,6 @@ from jax import Array
 
 from eegjax.components import Component
 from eegjax.errors import UserError, check_choice, check_number
-from eegjax.evaluation.validation import validation_scores
 from eegjax.learners import optimizers, schedules
 from eegjax.learners.adapters import module_factory
 from eegjax.learners.host import Host
@@ -169,7 +168,7 @@ def supervised(
         prepare=host.prepare,
         sampler=host.sampler,
         schedule=host.schedule if has_schedule else None,
-        validate=functools.partial(validation_scores, balance=balance),
+        validate=host.validate,
         finish=host.finish,
     )
 

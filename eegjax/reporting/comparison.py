@@ -181,12 +181,9 @@ def _cells(run: RunReport) -> dict[str, str]:
     numbers = {"mean": headline.value, "sd": headline.sd, "95% from": headline.low, "to": headline.high}
     if headline.metric != "balanced_accuracy":
         numbers["balanced accuracy"] = run.scores["mean"]["balanced_accuracy"]
-    for heading, metric in _EVENT_COLUMNS.items():
-        numbers.update(
-            {heading: each.value for each in select(overall, level="event", metric=metric, model=MODEL, over="subject")}
-        )
-    cells.update(
-        {"paper": cell(each) for each in select(overall, model=PAPER, metric=headline.metric, level=headline.level)}
-    )
+    events = {each.metric: each.value for each in select(overall, level="event", model=MODEL, over="subject")}
+    numbers.update({heading: events.get(metric) for heading, metric in _EVENT_COLUMNS.items()})
+    for published in select(overall, model=PAPER, metric=headline.metric, level=headline.level):
+        cells["paper"] = cell(published)
     cells.update({heading: number(value) for heading, value in numbers.items()})
     return {**cells, "score": f"{run.metric_name} by {headline.level}", "left out": headline.left_out}

@@ -95,7 +95,7 @@ def score_curves(
 
 
 def errors(title: str, examples: Sequence[Mapping[str, Any]], channels: Sequence[str], fs: float) -> Picture:
-    """Draws the EEG around each error, all at one scale, above the probability. The error is red, and seizures green."""
+    """Draws the EEG around each error, all at one scale, above the probability. Errors are red, and seizures green."""
     rows, columns = math.ceil(len(examples) / 2), min(2, len(examples))
     height = 1.2 + 0.13 * min(len(channels), _MAX_CHANNELS)
     sizes = [np.nanpercentile(np.abs(each["signal"] - np.nanmean(each["signal"], 0)), 99) for each in examples]

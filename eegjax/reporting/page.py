@@ -165,8 +165,10 @@ def training_pictures(run: RunReport) -> dict[str, Picture]:
         return {}
 
     def curves(table: str, names: Sequence[str], name: str) -> dict[str, np.ndarray]:
-        columns = [0, 1 + names.index(name)]
-        return {fold: arrays[table][:, columns] for fold, (_, arrays) in by_fold.items() if len(arrays.get(table, ()))}
+        # A fold that an earlier release trained lacks the last columns.
+        column = 1 + names.index(name)
+        tables = {fold: arrays[table] for fold, (_, arrays) in by_fold.items() if len(arrays.get(table, ()))}
+        return {fold: rows[:, [0, column]] for fold, rows in tables.items() if column < rows.shape[1]}
 
     # A model of version 1 lists no names.
     names = max(
@@ -179,13 +181,15 @@ def training_pictures(run: RunReport) -> dict[str, Picture]:
     else:
         reconstructs = any(curve[:, 1].any() for curve in curves("losses", names, "reconstruction").values())
         loss_labels = {name: f"{name} loss" for name in names[1:] if name != "reconstruction" or reconstructs}
+        loss_labels |= {"accuracy": "accuracy, %"} if "accuracy" in names else {}
         shown = ["loss", run.config["eval"]["metric"], run.config["train"].get("monitor", "loss")] if scores else []
         score_labels = {name: "cross-entropy" if name == "loss" else f"{run.name_of(name)}, %" for name in shown}
+        score_labels |= {"reconstruction": "reconstruction loss"} if "reconstruction" in scores else {}
 
     pictures = {}
     if loss_labels:
         panels = {label: curves("losses", names, name) for name, label in loss_labels.items()}
-        pictures["losses"] = figures.training_curves(f"Training loss of each fold{of_data}", panels)
+        pictures["losses"] = figures.training_curves(f"Training of each fold{of_data}", panels)
     if score_labels:
         panels = {f"validation {label}": curves("validations", scores, name) for name, label in score_labels.items()}
         kept = {fold: metadata["kept_step"] for fold, (metadata, _) in by_fold.items()}

@@ -95,7 +95,7 @@ class Selection(NamedTuple):
 
 
 def _from_best_to_worst(pick: Pick) -> tuple[float, float]:
-    """Ranks by the validation score. The loss decides a tie, or where the validation groups leave the score undefined."""
+    """Ranks by the validation score. The loss decides a tie, or a fold in which that score is undefined."""
     score, loss = (pick.validation.get(name) for name in ("score", "loss"))
     return math.inf if score is None else -score, math.inf if loss is None else loss
 

@@ -36,7 +36,7 @@ class Setting(NamedTuple):
         return [seed.sample(group_of) for seed in self.seeds]
 
     def score(self) -> Score:
-        """Returns the mean over seeds. It has no value if a fold failed, since the folds that are left may be easier."""
+        """Returns the mean over seeds. It has no value if a fold failed, since those that are left may be easier."""
         first = self.run.headline_score
         means = np.array([seed.run.headline_score.value for seed in self.seeds], float)
         score = first._replace(value=means.mean(), sd=None, over="seed", units=len(means), unit="seed")

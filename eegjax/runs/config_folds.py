@@ -36,12 +36,15 @@ def load_data(config: ConfigDict, progress: Progress, *, need_seizures: bool = T
     fill_with_flat = data.missing_channels == "flat"
     if data.sources and (data.path or data.simulated):
         raise UserError("data.sources is set, and so is data.path or data.simulated. Choose one.")
+    if data.sources and data.manifest:
+        raise UserError("data.manifest is for data.path. Prepare each source with `eegjax prepare edf --manifest`.")
     if data.sources:
         datasets = catalog.load_sources(data.sources, seizure_labels=data.seizure_labels, progress=progress)
     else:
         dataset = catalog.load_dataset(
             data.dataset,
             path=data.path,
+            manifest=data.manifest,
             simulated=data.simulated,
             montage=data.montage,
             channels=() if fill_with_flat else data.channels,

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from flax import traverse_util
 
+from eegjax.detection.descriptions import training_data
 from eegjax.detection.loading import load_models
 from eegjax.detection.trained_model import Network, TrainedModel
 from eegjax.errors import UserError, short_list
@@ -55,7 +56,9 @@ class FineTuning:
         self._check_shapes(network, pipeline)
         self._check_new_variables_train(spec.optimizer.freeze)
 
-        self.notes = [f"Fine-tuned from {self._path}, which was trained on {self._model.provenance.data}."]
+        self.notes = [
+            f"Fine-tuned from {self._path}, which was trained on {training_data(list(self._first_models.values()))}."
+        ]
         if self._new_variables:
             self.notes.append(
                 f"Its classes were {' / '.join(network.classes)}, so these are new: "

@@ -13,7 +13,7 @@ from eegjax.data.datasets.catalog import source_names
 from eegjax.errors import UserError
 from eegjax.evaluation.scoring import Scorer
 from eegjax.evaluation.validation import predicts_logits, validation_scores
-from eegjax.learners.supervised import supervised
+from eegjax.learners.supervised import host_of, supervised
 from eegjax.preprocessing.augmentation import Augmentation
 from eegjax.runs.config_components import Components
 from eegjax.tasks.folds import Windows
@@ -102,7 +102,8 @@ def with_validation(learner: Learner, config: ConfigDict, scorer: Scorer | None)
     def validate(fold: FittedFold) -> dict[str, float]:
         if is_own and not is_asked_for and not predicts_logits(fold):
             return {}
-        return validation_scores(fold, level=config.eval.level, metrics=metrics, balance=train.balance and not is_own)
+        scores = validation_scores if is_own else host_of(learner).validate
+        return scores(fold, level=config.eval.level, metrics=metrics)
 
     return learner._replace(validate=validate)
 

@@ -86,7 +86,7 @@ def _named(
     # Only the sum of the losses over each point of the curve was kept, so each of its steps gets their mean.
     points = np.arange(step) * min(total_steps, _POINTS_IN_LOSS_CURVE) // total_steps
     means = loss_sums[points] / np.bincount(points, minlength=1)[points, None]
-    history = dict(zip(losses, means.T.astype(np.float32)))
+    history = dict(zip((name for name in losses if name != "accuracy"), means.T.astype(np.float32)))
     stopped_by_callback = next(leaves, None)
     if stopped_by_callback is None:
         return Checkpoint(step, state, best_state=None, history=history)

@@ -10,15 +10,21 @@ from ml_collections import ConfigDict
 
 from eegjax.detection.detector import Detector
 from eegjax.detection.loading import load_detector
-from eegjax.interop.arrays import folds
+from eegjax.evaluation.metrics import BASELINES
+from eegjax.evaluation.scores import MODEL, select
+from eegjax.progress import SILENT
+from eegjax.reporting.canvas import Picture
 from eegjax.reporting.run_report import RunReport
+from eegjax.reporting.score_tables import cell
 from eegjax.reporting.sweep_figures import PlotPoint
-from eegjax.reporting.table import MISSING, Table, mean_sd
+from eegjax.reporting.table import MISSING, Table
 from eegjax.run_folder import RunFolder
+from eegjax.runs.config_components import load_label_function
+from eegjax.runs.config_folds import folds_in, load_data
 from eegjax.tasks.folds import Fold
 
 NOT_RUN = "not run"
-Shown = Table | bytes | str  # a table, a PNG or a sentence
+Shown = Table | Picture | str
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,8 +39,16 @@ class Outcome:
         """Formats our score for a table, as mean ± sd."""
         if not self.run:
             return "failed" if (self.path / "metrics.json").exists() else NOT_RUN
-        scores = self.scores(level)
-        return mean_sd(scores["mean"][metric], scores["sd"][metric]) if scores else MISSING
+        headline = self.run.headline_score
+        place = {"model": level} if level in BASELINES else {"model": MODEL, "level": level or headline.level}
+        scores = select(self.run.rows, metric=metric, part="", **place)
+        return cell(scores[0]) + " (folds failed)" * bool(scores[0].left_out) if scores else MISSING
+
+    def by_fold(self, metric: str, level: str, count: int) -> list[str]:
+        """Formats our score in each of the first `count` folds."""
+        scores = select(self.run.rows, metric=metric, level=level, model=MODEL, part="fold") if self.run else []
+        cells = {score.fold: cell(score) for score in scores}
+        return [cells.get(str(fold), MISSING) for fold in range(count)]
 
     def paper(self, metric: str = "accuracy", level: str | None = None) -> str:
         """Formats the paper's score for a table."""
@@ -63,9 +77,15 @@ class Outcome:
         low, high = np.array(headline["interval"], float)
         return PlotPoint(str(x), line, headline["mean"], (low, high))
 
+    def folds(self) -> list[Fold]:
+        """Returns the folds that the run tested."""
+        dataset = load_data(self.config, SILENT)
+        folds, _ = folds_in(RunFolder(self.path), self.config, dataset, load_label_function(self.config))
+        return [fold for fold in folds if len(fold.test)]
+
     def tested(self) -> Iterator[tuple[Fold, Detector]]:
         """Yields each fold that has a trained model, together with that model."""
-        for fold in folds(self.config):
+        for fold in self.folds():
             if (path := RunFolder(self.path).model_path(fold.name)).exists():
                 yield fold, load_detector(path)
 

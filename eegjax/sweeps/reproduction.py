@@ -46,8 +46,8 @@ class Reproduction:
         # The overrides are parsed into values first, because the folder stores them as JSON.
         config = load_config(f"{_CONFIGS[papers.index(paper)]}:{recipe}", overrides)
         values = {key: value for key, value in flatten(config).items() if key in overrides}
-        if values.get("data.path"):
-            values["data.path"] = str(Path(values["data.path"]).expanduser().absolute())
+        for key in filter(values.get, ("data.path", "data.manifest")):
+            values[key] = str(Path(values[key]).expanduser().absolute())
         return cls(paper, recipe, values, (workdir or Path("runs", f"{paper}-{recipe}-reproduced")).absolute())
 
     @classmethod

@@ -1,12 +1,12 @@
 """Writing the page that shows all tables and figures of a reproduction."""
 
-import base64
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from eegjax.errors import DataUnavailableError, count_of
-from eegjax.files import atomic, write_text
+from eegjax.files import write_text
+from eegjax.reporting.canvas import Picture
 from eegjax.reporting.page import link_to, write_table
 from eegjax.reporting.results import runs_of_sweep
 from eegjax.reporting.run_report import RunReport
@@ -66,7 +66,7 @@ def _statements(reproduction: Reproduction, finished: Mapping[str, RunReport]) -
 
 
 def _section(reproduction: Reproduction, item: Item, out: Path) -> dict[str, Any]:
-    """Returns one item's part of the page, and writes its tables and figures as files."""
+    """Returns the HTML content for one table or figure of a paper, and saves it as files too."""
     outcomes = reproduction.outcomes(item)
     try:
         shown = list(item.show(outcomes))
@@ -84,18 +84,17 @@ def _section(reproduction: Reproduction, item: Item, out: Path) -> dict[str, Any
     tables = [
         each._replace(title=f"{each.title} ({data})") if data else each for each in shown if isinstance(each, Table)
     ]
-    pictures = [each for each in shown if isinstance(each, bytes)]
+    pictures = [each for each in shown if isinstance(each, Picture)]
     for number, table in enumerate(tables, 1):
         write_table(table, out / "tables" / f"{item.name}-{number}")
-    for number, png in enumerate(pictures, 1):
-        with atomic(out / "figures" / f"{item.name}-{number}.png") as file:
-            file.write(png)
+    for number, picture in enumerate(pictures, 1):
+        picture.write(out / "figures" / f"{item.name}-{number}")
     return {
         "name": item.name,
         "title": item.title,
         "lines": [each for each in shown if isinstance(each, str)],
         "tables": tables,
-        "pictures": [base64.b64encode(png).decode() for png in pictures],
+        "pictures": [picture.base64 for picture in pictures],
     }
 
 

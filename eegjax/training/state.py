@@ -206,6 +206,12 @@ class FoldState:
     def _joined_history(self) -> dict[str, np.ndarray]:
         for parts in self._history.values():
             parts[:] = [np.concatenate(parts)]
+        validations = len(self._history.get("validation_step", [()])[0])
+        for name, parts in self._history.items():
+            # A checkpoint of an earlier release lacks a name that is logged today.
+            missing = (validations if name.startswith("validation_") else self.step) - len(parts[0])
+            if missing > 0:
+                parts[0] = np.concatenate([np.full(missing, np.nan, np.float32), parts[0]])
         return {name: parts[0] for name, parts in self._history.items()}
 
     def _monitored(self) -> np.ndarray:

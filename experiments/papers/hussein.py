@@ -1,9 +1,10 @@
-"""Hussein et al. (2019): Tables 1 to 4, Figs. 2, 4 to 7 and A.1, and what the authors' split adds."""
+"""Hussein et al. (2019): Tables 1 to 4, Figs. 1, 2, 4 to 7 and A.1, and what the authors' split adds."""
 
 import functools
 from typing import Any
 
 import numpy as np
+from eegjax.experiments.papers import bonn_figures
 from eegjax.experiments.papers.hussein_noise import accuracy_by_snr, noise_examples
 from ml_collections import ConfigDict
 
@@ -50,6 +51,7 @@ def items(config: ConfigDict) -> list[Item]:
     return [
         *tables,
         Item("table3_one_out", "Table 3, leaving one record out", one_out, _table),
+        Item("fig1", "Fig. 1: a record of each set", {}, lambda _: bonn_figures.samples(config)),
         Item("fig2", "Fig. 2: the three noises at 0 dB", {}, lambda _: noise_examples(config)),
         *figures,
         Item("figa1", "Fig. A.1: the length of a segment", segments, _by_segment),

@@ -44,7 +44,7 @@ def accuracy_by_snr(classes: str, outcomes: Outcomes) -> list[Shown]:
     if not runs:
         return []
     if "" in outcomes:
-        how = "One model is tested at all levels, where the paper trains one for each."
+        how = "One model is tested at all levels, where the authors' script trains one for each."
         curves = runs[0].metrics["robustness"]
         snrs = curves["snr_db"]
         points = [
@@ -53,7 +53,7 @@ def accuracy_by_snr(classes: str, outcomes: Outcomes) -> list[Shown]:
             for snr, score in zip(snrs, scores)
         ]
     else:
-        how = "Each point is trained and tested in that noise, as in the paper."
+        how = "Each point is trained and tested in that noise, as in the authors' script."
         snrs = sorted({snr for _, snr in outcomes})
         points = [each.point(f"{snr:g}", kind) for (kind, snr), each in outcomes.items() if each.run]
 
@@ -106,4 +106,4 @@ def noise_examples(config: ConfigDict) -> list[Shown]:
             right.set_ylabel("dB µV²/Hz")
         left.set_xlabel("seconds")
         right.set_xlabel("Hz")
-    return [picture.png]
+    return [picture]

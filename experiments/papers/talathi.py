@@ -1,4 +1,4 @@
-"""Talathi (2017): Table 2 and Figs. 4 to 6."""
+"""Talathi (2017): Table 2, and Figs. 1, 2 and 4 to 6."""
 
 import functools
 from collections.abc import Iterator
@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from eegjax.experiments.papers import bonn_figures
 from ml_collections import ConfigDict
 
 from eegjax.detection.trained_model import TrainedModel
@@ -36,6 +37,8 @@ _CHUNK = 80
 
 def items(config: ConfigDict) -> list[Item]:
     return [
+        Item("fig1", "Fig. 1: a record of each set", {}, lambda _: bonn_figures.samples_with_spectra(config)),
+        Item("fig2", "Fig. 2: correlation lengths", {}, lambda _: bonn_figures.correlation_lengths(config)),
         Item("table2", "Table 2: confusion", ONE_RUN, _confusion),
         Item("fig4", "Fig. 4: training", WITH_VALIDATION, if_run(training_curves)),
         Item("fig5", "Fig. 5: errors and their spectrograms", ONE_RUN, if_run(_errors)),
@@ -94,7 +97,7 @@ def _errors(outcome: Outcome) -> list[Shown]:
             image = right.specgram(signal - signal.mean(), NFFT=128, Fs=fold.fs, noverlap=112, vmin=-20, vmax=40)[-1]
             right.figure.colorbar(image, label="dB µV²/Hz")
             right.set(xlabel="seconds", ylabel="Hz")
-    return [picture.png]
+    return [picture]
 
 
 def _by_chunk(outcome: Outcome) -> Iterator[tuple[Fold, np.ndarray, np.ndarray]]:

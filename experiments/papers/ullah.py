@@ -3,10 +3,13 @@
 import functools
 from collections.abc import Mapping, Sequence
 
+import jax
 import numpy as np
 from eegjax.experiments.papers import ullah_vote
+from flax import traverse_util
 from ml_collections import ConfigDict
 
+from eegjax.models import P1DCNN
 from eegjax.reporting.canvas import Picture, drawing
 from eegjax.reporting.table import MISSING, Table, number
 from eegjax.sweeps.items import NOT_RUN, ONE_RUN, Item, Outcome, Outcomes, Shown, headings_beside_paper, if_run
@@ -30,6 +33,31 @@ _TABLE_7 = {
     "A-E": (99.9, 100), "B-E": (99, 99.6), "AB-E": (98.8, 99.7),
     "C-E": (98.1, 98.5), "D-E": (97.4, 99.3), "CD-E": (98.8, 99.7),
 }  # fmt: skip
+# The single folds of both tables.
+_FOLDS = {
+    ("AB-CD", "accuracy", "window"): (99.2, 96.3, 98.8, 97.9, 98.3, 99.6, 97.3, 99.2, 96.9, 98.5),
+    ("AB-CD", "sensitivity", "window"): (100, 95, 98, 97, 98, 100, 95, 100, 96, 99),
+    ("AB-CD", "specificity", "window"): (98, 97, 100, 99, 98, 99, 99, 99, 98, 98),
+    ("AB-CD", "accuracy", "vote"): (100, 100, 99.4, 100, 100, 100, 98.8, 100, 99.4, 100),
+    ("AB-CDE", "accuracy", "window"): (95.8, 99.3, 98.5, 99.7, 96.8, 96.7, 98.7, 99.2, 97.8, 98.2),
+    ("AB-CDE", "sensitivity", "window"): (98, 99, 99, 100, 96, 99, 99, 99, 98, 97),
+    ("AB-CDE", "specificity", "window"): (92, 100, 98, 99, 98, 93, 98, 99, 98, 100),
+    ("AB-CDE", "accuracy", "vote"): (99.5, 100, 100, 100, 100, 100, 100, 100, 100, 100),
+    ("A-E", "accuracy", "window"): (99.2, 100, 100, 100, 100, 100, 100, 99.6, 100, 100),
+    ("A-E", "accuracy", "vote"): (100, 100, 100, 100, 100, 100, 100, 100, 100, 100),
+    ("B-E", "accuracy", "window"): (100, 95.4, 98.8, 100, 97.1, 98.8, 100, 100, 100, 100),
+    ("B-E", "accuracy", "vote"): (100, 97.5, 100, 100, 98.8, 100, 100, 100, 100, 100),
+    ("AB-E", "accuracy", "window"): (99.2, 96.4, 97.5, 98.9, 96.7, 100, 100, 99.7, 100, 100),
+    ("AB-E", "accuracy", "vote"): (100, 99.2, 98.3, 100, 99.2, 100, 100, 100, 100, 100),
+    ("C-E", "accuracy", "window"): (95, 99.2, 99.6, 92.9, 100, 99.2, 100, 100, 97.9, 97.1),
+    ("C-E", "accuracy", "vote"): (95, 98.8, 100, 93.8, 100, 100, 100, 100, 100, 97.5),
+    ("D-E", "accuracy", "window"): (98.8, 100, 97.5, 99.6, 93.8, 94.6, 97.9, 97.9, 98.8, 95),
+    ("D-E", "accuracy", "vote"): (100, 100, 100, 100, 98.8, 98.8, 100, 100, 100, 95),
+    ("CD-E", "accuracy", "window"): (99.4, 98.9, 100, 99.4, 97.5, 100, 99.2, 98.9, 98.1, 96.1),
+    ("CD-E", "accuracy", "vote"): (100, 100, 100, 100, 100, 100, 100, 100, 100, 96.7),
+}
+# The parameters of M1, M3, M5 and M7 with three classes. Dropout, which the next model of each adds, has none.
+_PARAMETERS = (21_387, 41_147, 8_347, 14_987)
 _GROUPINGS = ("AB-CD-E", *_TABLE_6, *_TABLE_7, "BCD-E", "BC-E", "BD-E", "AC-E", "ABCD-E", "ABC-E", "ACD-E")
 _COLUMNS = (("accuracy", "window"), ("accuracy", "vote"), ("sensitivity", "window"), ("specificity", "window"))
 
@@ -77,16 +105,26 @@ def _models(outcomes: Outcomes) -> list[Shown]:
     names = ("by window", "by vote", "sensitivity", "specificity", "G-mean", "F-measure")
     header = ["model", "scheme", *headings_beside_paper(names)]
     note = "The paper gives 96.45 as the mean by window under scheme 1, and its entries average 96.15."
-    return [Table("AB-CD-E", header, rows, note)]
+    return [Table("AB-CD-E", header, rows, note), _parameters()]
+
+
+def _parameters() -> Table:
+    rows = []
+    for index, model in enumerate(_MODELS):
+        variables = jax.eval_shape(P1DCNN(3, model).init, jax.random.key(0), np.zeros((1, 512, 1), np.float32))
+        sizes = {path: leaf.size for path, leaf in traverse_util.flatten_dict(variables["params"]).items()}
+        of_norm = sum(size for path, size in sizes.items() if "norm" in path)
+        counts = (sum(sizes.values()), sum(sizes.values()) - of_norm, _PARAMETERS[index // 2])
+        rows.append([model, *(f"{count:,}" for count in counts)])
+    note = "The paper does not count the scales and offsets of batch norm."
+    return Table("Parameters, with three classes", ["model", "ours", "without batch norm", "paper"], rows, note)
 
 
 def _folds(outcomes: Outcomes) -> list[Shown]:
     outcome = outcomes[""]
     rows = []
     for level, theirs in _TABLE_4.items():
-        each = outcome.scores(level).get("each", {}) if outcome.run else {}
-        ours = [number(each[str(fold)]["accuracy"]) if str(fold) in each else MISSING for fold in range(len(theirs))]
-        rows.append([f"ours by {level}", *ours, outcome.cell(level=level)])
+        rows.append([f"ours by {level}", *outcome.by_fold("accuracy", level, len(theirs)), outcome.cell(level=level)])
         rows.append([f"the paper's by {level}", *(f"{value:g}" for value in theirs), number(float(np.mean(theirs)))])
     note = "The paper's folds are not ours. Its votes are all whole percentages, though a fold has 200 segments."
     return [Table("Accuracy", ["fold", *map(str, range(1, 11)), "mean"], rows, note)]
@@ -118,7 +156,15 @@ def _two_classes(published: Mapping[str, tuple[float, ...]], outcomes: Outcomes)
         for (metric, level), theirs in zip(columns, published[name]):
             row += [outcome.cell(metric, level), f"{theirs:g}"]
         rows.append(row)
-    return [Table("Means over folds", header, rows)]
+    by_fold = []
+    for (name, metric, level), folds in _FOLDS.items():
+        if name in outcomes:
+            by_fold.append([f"{name}: {metric} by {level}", "ours", *outcomes[name].by_fold(metric, level, len(folds))])
+            by_fold.append(["", "paper", *(f"{value:g}" for value in folds)])
+    each_fold = Table(
+        "Single folds", ["fold", "whose", *map(str, range(1, 11))], by_fold, "The paper's folds are not ours."
+    )
+    return [Table("Means over folds", header, rows), each_fold]
 
 
 def _groupings(outcomes: Outcomes) -> list[Shown]:
@@ -141,4 +187,4 @@ def _activations(outcome: Outcome) -> list[Shown]:
         for position, (axes, name) in enumerate(zip(panels, blocks), 1):
             axes.figure.colorbar(axes.imshow(np.asarray(layers[name][0]).T, aspect="auto", interpolation="nearest"))
             axes.set(ylabel=f"filter of block {position}", xlabel="step")
-    return [picture.png]
+    return [picture]

@@ -29,7 +29,7 @@ def add_commands(command: Callable[..., Any]) -> None:
     sweep.add_argument("--select", action="store_true", help="let each fold pick a point on its validation groups")
     sweep.add_argument("--dry_run", action="store_true", help="only list the points")
 
-    reproduce = command("reproduce", "run all that a paper reports, and write one page", epilog=_OVERRIDES_HELP)
+    reproduce = command("reproduce", "make a paper's tables and figures, and write one page", epilog=_OVERRIDES_HELP)
     reproduce.add_argument("paper", help="ullah, hussein, talathi, birjandtalab or abdelhameed")
     reproduce.add_argument("--recipe", default="default", help="default, paper, author or smoke")
     reproduce.add_argument("--only", metavar="A,B", help="run only these tables and figures, such as table3")

@@ -12,6 +12,7 @@ from ml_collections import ConfigDict
 from eegjax.data.datasets import catalog
 from eegjax.data.store import Dataset
 from eegjax.detection.channel_choice import choose_channels
+from eegjax.detection.descriptions import training_data
 from eegjax.detection.detections import Detections
 from eegjax.detection.detector import Detector
 from eegjax.detection.loading import choose_models, load_models
@@ -77,7 +78,7 @@ def from_model(source: Path | Detector, request: Request) -> Tested:
         warn(leak)
 
     provenance = first.models[0].provenance
-    origin = f"The model was trained on {provenance.data}{', which is SIMULATED' * provenance.simulated}"
+    origin = f"The model was trained on {training_data(first.models)}{', which is SIMULATED' * provenance.simulated}"
     members = f", and is the mean of {count_of(len(first.models), 'model')}" * (len(first.models) > 1)
     name = first.name or ("A detector" if isinstance(source, Detector) else source.resolve().name)
     return Tested(
