@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path, PurePath
 from typing import Any
 
-from eegjax.data.text import read_text, split_rows
+from eegjax.data.text import read_lines, read_text, split_rows
 from eegjax.errors import UserError, short_list
 
 _NAME = re.compile(r"((?:[A-Za-z]+-[A-Za-z0-9+]+_)*)([A-Za-z0-9]+)((?:\.[A-Za-z0-9]+)+)")
@@ -67,7 +67,7 @@ def levels(recording: Path) -> dict[str, dict[str, str]]:
     for file in reversed(list(_applicable(recording, "events.json"))):
         try:
             merged.update(json.loads(read_text(file)))
-        except (ValueError, TypeError) as error:
+        except (ValueError, TypeError, RecursionError) as error:
             raise UserError(f"{file} is not a JSON sidecar: {error}") from error
 
     meanings = {}
@@ -87,7 +87,7 @@ def channel_verdicts(recording: Path) -> dict[str, str | None]:
     file = sidecar(recording, "channels.tsv")
     if file is None:
         return {}
-    (_, heading), *rows = split_rows(read_text(file), "\t", str(file)) or [(0, [])]
+    (_, heading), *rows = list(split_rows(read_lines(file), "\t", str(file))) or [(0, [])]
     if "name" not in heading:
         raise UserError(f"{file} has no column 'name'.")
     verdicts: dict[str, str | None] = {}

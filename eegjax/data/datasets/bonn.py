@@ -14,7 +14,7 @@ from eegjax.data.datasets import download
 from eegjax.data.formats.text_signal import BONN_FS, BONN_HOME, parse_signal, refuse_uci_table
 from eegjax.data.recording import Recording, Source
 from eegjax.data.store import Dataset
-from eegjax.data.text import decode
+from eegjax.data.text import decoded_lines
 from eegjax.errors import UserError, count_of, short_list, warn
 from eegjax.files import cache_folder
 from eegjax.progress import SILENT, Progress
@@ -128,7 +128,7 @@ def _read_sets(path: Path) -> dict[str, dict[int, np.ndarray]]:
 
 
 def _parse_record(data: bytes, name: str) -> np.ndarray:
-    signal = parse_signal(decode(data, name), name).signal
+    signal = parse_signal(lambda: decoded_lines(io.BytesIO(data), name), name).signal
     # Many copies drop the last sample, to reach a power of two.
     if signal.shape[1] != 1 or len(signal) < SAMPLES - 1:
         raise UserError(

@@ -1,7 +1,8 @@
 """Signals saved as text: one number a line, or a table with a column for each channel."""
 
+import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ import numpy as np
 from eegjax.data.electrodes import is_scalp, not_eeg
 from eegjax.data.formats.signals import SignalFile
 from eegjax.data.recording import Recording, Source
-from eegjax.data.text import SEPARATORS, parse_number, read_text, split_rows
+from eegjax.data.text import MAX_BYTES, SEPARATORS, parse_number, read_lines, split_rows
 from eegjax.data.units import microvolts_in, unit_warning
 from eegjax.errors import UserError, short_list, warn
 
@@ -21,6 +22,8 @@ _TIME = re.compile(r"(t|times?|elapsed time|timestamp|seconds?|samples?|index|un
 _WITH_UNIT = re.compile(r"(.*?)\s*(?:[(\[]\s*([^()\[\]]+?)\s*[)\]]|[_/ ](?:in )?([uµμmn]?V|s|ms|sec))")
 _STATED_UNIT = re.compile(r"\b(?:units?|dimension)\b\W*(\w+)|\bin (\w*volts?|[uµμm]V)\b", re.IGNORECASE)
 _SNIFFED_LINES = 200
+_ROWS_IN_HEAD = 1000  # The headings and the kind of each column are judged by this many rows.
+_VALUES_IN_BLOCK = 2**15
 _LEAST_ROWS_TO_JUDGE = 50
 _MOST_CODES = 10  # A column of labels or triggers has at most this many distinct values.
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
@@ -38,7 +41,7 @@ def open_text(path: Path, fs: float | None) -> SignalFile:
     """Reads a whole text file. Only a Bonn record's rate is known without `fs`."""
     with path.open("rb") as file:
         refuse_uci_table(str(path), file.read(2**16))
-    parsed = parse_signal(read_text(path), str(path))
+    parsed = parse_signal(lambda: read_lines(path, MAX_BYTES), str(path))
     if fs is None and re.fullmatch(r"[ZONFS]\d{3}", path.stem.upper()) and len(parsed.labels) == 1:
         fs = BONN_FS
     if fs is None:
@@ -49,7 +52,8 @@ def open_text(path: Path, fs: float | None) -> SignalFile:
     if parsed.fs and abs(parsed.fs / fs - 1) > 0.01:
         warn(f"{path} is read at {fs:g} Hz, but its times suggest {parsed.fs:.4g} Hz.")
     eeg = [index for index, label in enumerate(parsed.labels) if label not in parsed.unwanted]
-    if len(parsed.signal) >= _LEAST_ROWS_TO_JUDGE and (warning := unit_warning(parsed.signal[:, eeg].std(0))):
+    sample = parsed.signal[:: max(1, len(parsed.signal) // _ROWS_IN_HEAD)]
+    if len(sample) >= _LEAST_ROWS_TO_JUDGE and (warning := unit_warning(sample[:, eeg].std(0))):
         warn(f"{path}: {warning} A heading such as 'C3 (V)' gives the unit.")
     whole = Source.of(Recording(parsed.signal, fs, parsed.labels, name=path.stem))
     return SignalFile(parsed.labels, parsed.unwanted, whole.converted)
@@ -65,19 +69,19 @@ def refuse_uci_table(name: str, head: bytes) -> None:
         )
 
 
-def parse_signal(text: str, name: str) -> TextSignal:
-    """Parses text into a signal in µV. Title rows and columns of times or row numbers are left out."""
-    lines = text.strip().split("\n")
+def parse_signal(read: Callable[[], Iterator[str]], name: str) -> TextSignal:
+    """Parses the lines that `read` yields into a signal in µV. Title rows and columns of times are left out."""
     try:
-        # pandas gives a single unnamed column the heading 0.
-        numbered = lines[0] == "0" and len(lines) > 2 and all("." in line for line in lines[1:_SNIFFED_LINES])
-        return TextSignal(_finite(np.array(lines[numbered:], np.float32)[:, None], name), ("EEG",))
+        return TextSignal(_finite(_one_number_a_line(read())[:, None], name), ("EEG",))
+    except UserError:
+        raise
     except ValueError:
         pass
-    above, rows = _split_at_data(split_rows(text, _separator(text, name), name, comments=True), name)
+    all_rows = split_rows(read(), _separator(read(), name), name, comments=True)
+    above, rows = _split_at_data(list(itertools.islice(all_rows, _ROWS_IN_HEAD)), name)
     width = len(rows[0][1])
     # Columns of notes or clock times hold no number at all.
-    numeric = [i for i in range(width) if any(_is_number("".join(cells[i : i + 1])) for _, cells in rows)]
+    numeric = [i for i in range(width) if any(_is_like_number("".join(cells[i : i + 1])) for _, cells in rows)]
     labels, units = _headings(above, width, numeric)
     columns = [i for i in numeric if not _TIME.fullmatch(labels[i])]
     if not columns:
@@ -88,28 +92,47 @@ def parse_signal(text: str, name: str) -> TextSignal:
     unwanted = dict.fromkeys(not_eeg(names, unit_of), "not EEG")
     if len(unwanted) == len(names):
         unwanted = {}
-    values = _values(name, rows, columns, width, lenient=[i for i in columns if labels[i] in unwanted])
-    for label, column in zip(names, values.T):
-        if label not in unwanted and not is_scalp(label) and (reason := _why_not_signal(column)):
-            unwanted[label] = reason
     stated = _stated_unit(above)
     scales = [microvolts_in(units[i]) or (stated if not units[i] else 1.0) for i in columns]
+    lenient = [i for i in columns if labels[i] in unwanted]
+    data = itertools.chain(rows, (row for row in all_rows if not _is_comment(row[1])))
+    blocks = []
+    while block := list(itertools.islice(data, max(1, _VALUES_IN_BLOCK // width))):
+        blocks.append((_values(name, block, columns, width, lenient) * scales).astype(np.float32))
+        last_row = block[-1]
+    signal = np.concatenate(blocks)
+    del blocks
+    for label, column, scale in zip(names, signal.T, scales):
+        if label not in unwanted and not is_scalp(label) and (reason := _why_not_signal(column / scale)):
+            unwanted[label] = reason
     times = [i for i in numeric if re.match("t|elapsed|sec", labels[i], re.IGNORECASE) and i not in columns]
     return TextSignal(
-        signal=_finite((values * scales).astype(np.float32), name),
+        signal=_finite(signal, name),
         labels=tuple(names),
         unwanted=unwanted if len(unwanted) < len(names) else {},
-        fs=_implied_rate(rows, times[0], units[times[0]]) if times else None,
+        fs=_implied_rate([rows[0], last_row], len(signal), times[0], units[times[0]]) if times else None,
     )
+
+
+def _one_number_a_line(lines: Iterator[str]) -> np.ndarray:
+    """Parses the plainest layout quickly, and raises ValueError for any other."""
+    filled = filter(str.strip, lines)
+    head = list(itertools.islice(filled, _SNIFFED_LINES))
+    # pandas gives a single unnamed column the heading 0.
+    is_numbered = len(head) > 2 and head[0].strip() == "0" and all("." in line for line in head[1:])
+    values = np.fromiter(map(float, itertools.chain(head[is_numbered:], filled)), np.float32)
+    if not len(values):
+        raise ValueError("There is no number.")
+    return values
+
+
+def _is_comment(cells: list[str]) -> bool:
+    return cells[0].startswith(("#", "%")) and not _SPREADSHEET_ERROR.fullmatch(cells[0])
 
 
 def _split_at_data(rows: Rows, name: str) -> tuple[list[list[str]], Rows]:
     """Splits the rows into those above the data, such as titles and headings, and the data itself."""
-
-    def is_comment(cells: list[str]) -> bool:
-        return cells[0].startswith(("#", "%")) and not _SPREADSHEET_ERROR.fullmatch(cells[0])
-
-    first = next((index for index, (_, cells) in enumerate(rows) if _is_data(cells) and not is_comment(cells)), None)
+    first = next((index for index, (_, cells) in enumerate(rows) if _is_data(cells) and not _is_comment(cells)), None)
     if first is None:
         raise UserError(f"{name} holds no row of numbers, so it is not a signal.")
     if broken := next((row for row in rows if len(row[1]) > 1 and _SPREADSHEET_ERROR.fullmatch(row[1][0])), None):
@@ -123,7 +146,7 @@ def _split_at_data(rows: Rows, name: str) -> tuple[list[list[str]], Rows]:
     above = [
         [cells[0].lstrip("#% "), *cells[1:]] if cells[0] not in ("#", "%") else cells[1:] for _, cells in rows[:first]
     ]
-    data = [row for row in rows[first:] if not is_comment(row[1])]
+    data = [row for row in rows[first:] if not _is_comment(row[1])]
     return [[cell.strip("'") for cell in cells] for cells in above], data
 
 
@@ -137,9 +160,9 @@ def _numbers_the_columns(cells: list[str], below: Sequence[list[str]]) -> bool:
     return (named and _is_number(below[0][0])) or len(counted) > 2 or (len(below) > 2 and not whole_numbers)
 
 
-def _separator(text: str, name: str) -> str:
+def _separator(all_lines: Iterator[str], name: str) -> str:
     """Returns the character that separates the columns."""
-    lines = [line.strip(" ") for line in text[:1_000_000].split("\n")[:_SNIFFED_LINES] if line.strip()]
+    lines = [line.strip(" \n") for line in itertools.islice(all_lines, _SNIFFED_LINES) if line.strip()]
     body = [line for line in lines if re.match(r"[\s,;|\"']*[-+−\[]?[.,]?\d", line)]
     for separator in (*SEPARATORS, " "):
         if separator == "," and body and all(re.fullmatch(r"[-+−]?\d+(,\d+)?", line) for line in body):
@@ -165,10 +188,15 @@ def _is_number(cell: str) -> bool:
     return True
 
 
+def _is_like_number(cell: str) -> bool:
+    """Returns whether a cell is a number, perhaps with signs around it, as in "(1.5)". Such a cell is no heading."""
+    return _is_number(cell) or _is_number(re.sub(r"^\W+|\W+$", "", cell))
+
+
 def _is_data(cells: list[str]) -> bool:
     """Returns whether at least half of a row's filled cells are numbers."""
     filled = [cell for cell in cells if cell]
-    return 2 * sum(map(_is_number, filled)) >= len(filled)
+    return 2 * sum(map(_is_like_number, filled)) >= len(filled)
 
 
 def _headings(above: list[list[str]], width: int, numeric: list[int]) -> tuple[list[str], list[str]]:
@@ -232,13 +260,13 @@ def _why_not_signal(column: np.ndarray) -> str | None:
     return "labels or codes" if few and np.mean(steps == 0) > 0.9 else None
 
 
-def _implied_rate(rows: Rows, column: int, unit: str) -> float | None:
+def _implied_rate(first_and_last: Rows, samples: int, column: int, unit: str) -> float | None:
     """Returns the sampling rate that a column of times implies, if it implies a plausible one."""
-    ends = [cells[column] if column < len(cells) else "" for _, cells in (rows[0], rows[-1])]
-    if len(rows) < _LEAST_ROWS_TO_JUDGE or not all(map(_is_number, ends)):
+    ends = [cells[column] if column < len(cells) else "" for _, cells in first_and_last]
+    if samples < _LEAST_ROWS_TO_JUDGE or not all(map(_is_number, ends)):
         return None
     span = (parse_number(ends[1]) - parse_number(ends[0])) * (1e-3 if unit == "ms" else 1)
-    rate = (len(rows) - 1) / span if span > 0 else 0
+    rate = (samples - 1) / span if span > 0 else 0
     # Anything slower is a count, or a time in a unit that is not given.
     return rate if rate > 20 else None
 

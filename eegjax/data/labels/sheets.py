@@ -1,15 +1,16 @@
 """Finding the headings and the rows of a label table, in a text file or a workbook."""
 
+import itertools
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
 from eegjax.data.labels.headings import Column, columns_of
-from eegjax.data.labels.workbooks import WORKBOOKS, WorkbookSheet, read_workbook
-from eegjax.data.text import SEPARATORS, read_text, split_rows
+from eegjax.data.labels.workbooks import WORKBOOKS, WorkbookSheet, check_cells, read_workbook
+from eegjax.data.text import SEPARATORS, read_lines, split_rows
 from eegjax.errors import UserError, short_list
 
-_MAX_BYTES = 2**26
 _MAX_TITLE_ROWS = 50
 # These are the errors that spreadsheet programs show, and formulas. Saving as CSV keeps their text.
 _BROKEN_CELL = re.compile(r"#(REF!|N/A|VALUE!|DIV/0!|NAME\?|NUM!|NULL!|SPILL!|CALC!|ERROR!|#+)|Err:\d+|=.*", re.DOTALL)
@@ -46,22 +47,18 @@ def read_sheet(path: Path, *, with_files: bool) -> Sheet:
 
 
 def _from_text(path: Path, with_files: bool) -> Sheet | None:
-    text = read_text(path, _MAX_BYTES)
     for separator in (*SEPARATORS, " "):
-        if sheet := _below_headings(path, list(split_rows(text, separator, str(path), comments=True)), with_files):
+        rows = split_rows(read_lines(path), separator, str(path), comments=True)
+        if sheet := _below_headings(path, rows, with_files):
             return sheet
     return None
 
 
 def _from_workbook(path: Path, with_files: bool) -> Sheet | None:
-    if not path.is_file():
-        raise UserError(f"There is no file {path}.")
-    if path.stat().st_size > _MAX_BYTES:
-        raise UserError(f"{path} is larger than {_MAX_BYTES >> 20} MiB, the limit for a table.")
     found: list[tuple[WorkbookSheet, Sheet]] = []
     notes = []
     for page in read_workbook(path):
-        if sheet := _below_headings(path, list(page.rows), with_files):
+        if sheet := _below_headings(path, page.rows, with_files):
             found.append((page, sheet))
             if page.hidden_lines:
                 notes.append(
@@ -94,20 +91,25 @@ def _join_sheets(found: list[tuple[WorkbookSheet, Sheet]]) -> Sheet:
     return first._replace(rows=rows)
 
 
-def _below_headings(path: Path, rows: Rows, with_files: bool) -> Sheet | None:
+def _below_headings(path: Path, rows: Iterable[tuple[int, list[str]]], with_files: bool) -> Sheet | None:
     """Returns the table under the first row that has the needed headings, or None if no row has them."""
-    for index, (_, headings) in enumerate(rows[:_MAX_TITLE_ROWS]):
+    rows = iter(rows)
+    for _, headings in itertools.islice(rows, _MAX_TITLE_ROWS):
         # NumPy and MNE write their headings as a comment.
         columns = columns_of([headings[0].lstrip("# "), *headings[1:]])
         roles = {column.role for column in columns}
         has_times = roles & {"onset", "time"} and roles & {"offset", "duration", "kind", "description"}
         if not has_times or (with_files and "file" not in roles):
             continue
-        body = [(line, cells) for line, cells in rows[index + 1 :] if cells != headings and not _is_comment(cells)]
-        for line, cells in body:
+        body: Rows = []
+        for line, cells in rows:
+            if cells == headings or _is_comment(cells):
+                continue
             if any(cells[len(headings) :]):
                 raise UserError(f"{path}, line {line} has more cells than headings. Is a comma unquoted?")
-        return Sheet(path, columns, [(line, cells + [""] * (len(headings) - len(cells))) for line, cells in body])
+            body.append((line, cells + [""] * (len(headings) - len(cells))))
+            check_cells(path, len(body), len(headings))
+        return Sheet(path, columns, body)
     return None
 
 
