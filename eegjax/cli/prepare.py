@@ -1,6 +1,7 @@
 """The `eegjax prepare` command."""
 
 import argparse
+import shlex
 import sys
 from pathlib import Path
 
@@ -8,7 +9,10 @@ from eegjax.cli.console import say, terminal
 from eegjax.cli.inspect import describe, summary_lines
 from eegjax.data.channels import channel_names
 from eegjax.data.datasets import bonn, catalog, chbmit, physionet, siena, simulator, tusz
-from eegjax.data.datasets.folder import read_folder
+from eegjax.data.datasets.assembly import Assembly
+from eegjax.data.datasets.folder import UndecidedError, read_folder
+from eegjax.data.manifest import questions
+from eegjax.data.manifest_tables import edited_tables, write_manifest
 from eegjax.data.store import Dataset, open_store, save_store
 from eegjax.errors import UserError
 from eegjax.files import cache_folder, refuse_foreign
@@ -22,7 +26,12 @@ def main(arguments: argparse.Namespace) -> int:
     if arguments.out.is_dir() and not as_files:
         raise UserError(f"--out is the folder {arguments.out}. Name a file, such as {arguments.out / 'data.h5'}.")
     with terminal() as progress:
-        dataset = read(arguments, progress)
+        try:
+            dataset = read(arguments, progress)
+        except UndecidedError as error:
+            if error.assembly is None:
+                raise
+            raise UserError(_offer_manifest(error.assembly, arguments)) from None
         try:
             if as_files:
                 refuse_foreign(arguments.out, simulator.MARKER, "--out")
@@ -34,6 +43,21 @@ def main(arguments: argparse.Namespace) -> int:
             raise KeyboardInterrupt("Stopped. Run the same command again to go on.") from None
     say("\n".join([*summary_lines(describe(dataset)), f"Train on it with --config.data.path={arguments.out}"]))
     return 0
+
+
+def _offer_manifest(assembly: Assembly, arguments: argparse.Namespace) -> str:
+    """Writes the manifest beside the store that could not be made, and returns the message that says how to go on."""
+    folder = arguments.out.with_name(f"{arguments.out.stem}-manifest")
+    if edited_tables(folder):
+        advice = f"{folder} has a manifest that you have edited, and is left as it is. To use it, run"
+    else:
+        write_manifest(folder, assembly.described())
+        advice = f"They have a ? in the tables in {folder}. Set the use of each to yes or no, and then run"
+    source = arguments.source if arguments.kind == "edf" else assembly.raw.root
+    words = ["eegjax", "prepare", "edf", str(source), f"--manifest={folder}", f"--out={arguments.out}"]
+    words += [f"--{flag}={value}" for flag in ("channels", "fs") if (value := getattr(arguments, flag))]
+    words += [f"--{flag}" for flag in ("seizure_free", "overwrite") if getattr(arguments, flag, False)]
+    return f"{questions(assembly.manifest.undecided())}\n{advice}\n  {shlex.join(words)}"
 
 
 def _bonn(arguments: argparse.Namespace, progress: Progress) -> Dataset:
@@ -75,11 +99,12 @@ def _tusz(arguments: argparse.Namespace, progress: Progress) -> Dataset:
 def _edf(arguments: argparse.Namespace, progress: Progress) -> Dataset:
     return read_folder(
         arguments.source,
+        manifest=arguments.manifest,
         labels=arguments.labels,
         channels=arguments.channels,
         fs=arguments.fs,
         seizure_labels=arguments.seizure_labels,
-        need_seizures=not arguments.seizure_free,
+        seizure_free=arguments.seizure_free,
     )
 
 

@@ -1,11 +1,12 @@
-"""Matching channels by label, and deriving the bipolar pairs that a recording lacks."""
+"""Choosing channels, matching them by label, and deriving the bipolar pairs that a recording lacks."""
 
 import collections
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from eegjax.data.electrodes import COMMON_REFERENCES, electrodes, is_placeholder
+from eegjax.data.channel_types import INTRACRANIAL, Channel, as_channels, labels_of
+from eegjax.data.electrodes import COMMON_REFERENCES, is_placeholder, newer_name, spelled
 from eegjax.errors import UserError, short_list
 
 _BIPOLAR_18 = (
@@ -18,9 +19,12 @@ MONTAGES = {
     "chbmit21": (*_BIPOLAR_18, *_BASAL),
     "chbmit23": (*_BIPOLAR_18, "P7-T7", *_BASAL, "T8-P8"),
 }
+_LAYOUTS_TRIED = 20
 
 # A derivation gives a channel as a signed sum of a recording's channels. It lists the index and sign of each.
 Derivation = tuple[tuple[int, int], ...]
+# The types of bare labels are inferred from the labels.
+Channels = Sequence[str] | Sequence[Channel]
 
 
 class MissingChannelsError(UserError):
@@ -41,32 +45,99 @@ def channel_names(channels: str | Sequence[str]) -> tuple[str, ...]:
     return names
 
 
-def find_derivations(available: Sequence[str], wanted: Sequence[str]) -> list[Derivation | None]:
-    """Returns the derivation of each wanted channel, or None if there is none. Of equal labels, the first is used."""
-    pairs = [electrodes(label) for label in available]
-    links = collections.defaultdict(list)
-    for index, (active, reference) in enumerate(pairs):
-        if not is_placeholder(available[index]):
-            links[active].append((reference, index, 1))
-            links[reference].append((active, index, -1))
-    derivations: list[Derivation | None] = []
-    for label in wanted:
-        active, reference = electrodes(label)
-        same = [index for index, name in enumerate(available) if name == label]
-        same += [index for index, pair in enumerate(pairs) if pair == (active, reference)]
-        if reference in COMMON_REFERENCES:
-            same += [i for i, pair in enumerate(pairs) if pair[0] == active and pair[1] in COMMON_REFERENCES]
-        derivations.append(((same[0], 1),) if same else _shortest_path(links, active, reference))
-    return derivations
+def wanted_channels(channels: str | Channels) -> tuple[Channel, ...]:
+    """Returns channels as they are, and otherwise those that `channel_names` gives."""
+    if channels and all(isinstance(channel, Channel) for channel in channels):
+        return as_channels(channels)
+    return as_channels(channel_names(channels))  # type: ignore[arg-type]
 
 
-def require_derivations(owner: str, available: Sequence[str], wanted: Sequence[str]) -> list[Derivation]:
+def choose_channels(recordings: Iterable[Sequence[Channel]], *, prefer_bipolar: bool = False) -> tuple[Channel, ...]:
+    """Returns the channels to read if none are asked for, given all channels of each recording.
+
+    They are the most good EEG channels that every recording can give, either as recorded or as bipolar pairs. The
+    result is empty if the recordings have none in common.
+    """
+    layouts = collections.Counter(good_channels(channels) for channels in recordings)
+
+    def given_by_all(wanted: Sequence[Channel]) -> tuple[Channel, ...]:
+        derivations = [find_derivations(layout, wanted) for layout in layouts]
+        return tuple(channel for channel, *ways in zip(wanted, *derivations) if all(ways))
+
+    shared = max((given_by_all(layout) for layout, _ in layouts.most_common(_LAYOUTS_TRIED)), key=len)
+    on_scalp = [[channel for channel in layout if channel.type not in INTRACRANIAL] for layout in layouts]
+    bipolar = as_channels(_BIPOLAR_18)
+    derivations = [find_derivations(layout, bipolar) for layout in on_scalp]
+    pairs = tuple(pair for pair, *ways in zip(bipolar, *derivations) if all(ways))
+    return pairs if len(pairs) > (0 if prefer_bipolar else len(shared)) else shared
+
+
+def good_channels(channels: Sequence[Channel]) -> tuple[Channel, ...]:
+    """Returns a recording's good EEG channels, with the first of equal labels. Without any, it returns the others."""
+    chosen = [channel for channel in channels if channel.is_good]
+    chosen = chosen or [channel for channel in channels if not channel.bad] or list(channels)
+    first_of_label: dict[str, Channel] = {}
+    for channel in chosen:
+        first_of_label.setdefault(channel.label, channel)
+    return tuple(first_of_label.values())
+
+
+def eeg_channels(channels: Channels) -> tuple[str, ...]:
+    """Returns the labels of `good_channels`."""
+    return labels_of(good_channels(as_channels(channels)))
+
+
+def find_derivations(available: Channels, wanted: Channels) -> list[Derivation | None]:
+    """Returns the derivation of each wanted channel, or None if there is none.
+
+    Of equal labels, the first is used. An exact name beats an alias such as T3 for T7, and only scalp electrodes have
+    aliases.
+    """
+    channels = as_channels(available)
+    by_label = {channel.label: ((index, 1),) for index, channel in reversed(list(enumerate(channels)))}
+    exact, by_alias = _Montage(channels, aliases=False), _Montage(channels, aliases=True)
+    return [
+        by_label.get(channel.label) or exact.derive(channel) or by_alias.derive(channel)
+        for channel in as_channels(wanted)
+    ]
+
+
+def require_derivations(owner: str, available: Channels, wanted: Channels) -> list[Derivation]:
     """Returns the derivation of each wanted channel, or raises an error that names the missing ones."""
     derivations = find_derivations(available, wanted)
-    missing = [label for label, derivation in zip(wanted, derivations) if not derivation]
+    missing = [channel.label for channel, derivation in zip(as_channels(wanted), derivations) if not derivation]
     if missing:
-        raise MissingChannelsError(owner, missing, available)
+        raise MissingChannelsError(owner, missing, labels_of(as_channels(available)))
     return [derivation for derivation in derivations if derivation]
+
+
+class _Montage:
+    """A recording's channels as links between electrodes. With `aliases`, it has only the scalp, by its newer names."""
+
+    def __init__(self, channels: Sequence[Channel], *, aliases: bool):
+        self._aliases = aliases
+        self._links: dict[str, list[tuple[str, int, int]]] = collections.defaultdict(list)
+        for index, channel in enumerate(channels):
+            if pair := self._electrodes(channel):
+                active, reference = pair
+                self._links[active].append((reference, index, 1))
+                self._links[reference].append((active, index, -1))
+
+    def derive(self, wanted: Channel) -> Derivation | None:
+        if not (pair := self._electrodes(wanted._replace(reference=""))):
+            return None
+        active, reference = pair
+        recorded = [(other, index) for other, index, sign in self._links.get(active, []) if sign == 1]
+        same = [index for other, index in recorded if other == reference]
+        if reference in COMMON_REFERENCES:
+            same += [index for other, index in recorded if other in COMMON_REFERENCES]
+        return ((same[0], 1),) if same else _shortest_path(self._links, active, reference)
+
+    def _electrodes(self, channel: Channel) -> tuple[str, str] | None:
+        if is_placeholder(channel.label) or (self._aliases and channel.type in INTRACRANIAL):
+            return None
+        active, reference = spelled(channel.label)[0], channel.referred_to
+        return (newer_name(active), newer_name(reference)) if self._aliases else (active, reference)
 
 
 def combine(signal: np.ndarray, derivations: Sequence[Derivation]) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Interpreting a channel's label: its electrode and its reference, and whether it is EEG at all."""
 
 import collections
+import functools
 import re
 from collections.abc import Mapping, Sequence
 
@@ -19,10 +20,22 @@ _NOT_EEG = re.compile(
 )
 _NOT_VOLTAGES = ("%", "bpm", "g", "mg", "au", "a.u.", "mmhg", "cmh2o", "degc", "°c", "l/min", "hz", "s", "ms", "ohm")
 _LEAST_IN_SERIES = 3
+_NUMBERED_CHANNELS = ("", "EEG", "EXG", "E", "CH", "CHAN", "CHANNEL")  # These series say nothing about where they are.
 
 
 def electrodes(label: str) -> tuple[str, str]:
-    """Returns a label's (electrode, reference) in standard spelling. The reference is "" if none is given."""
+    """Returns a scalp channel's (electrode, reference) by their newer names, so that T3 is T7."""
+    active, reference = spelled(label)
+    return newer_name(active), newer_name(reference)
+
+
+def newer_name(electrode: str) -> str:
+    return _ALIASES.get(electrode, electrode)
+
+
+@functools.lru_cache(maxsize=2**14)
+def spelled(label: str) -> tuple[str, str]:
+    """Returns a label's (electrode, reference) in upper case and without a prefix. The reference may be ""."""
     text = re.sub(r"^(EEG|POL)[\s_:(-]+(?=\S)", "", label.strip().upper())
     text = re.sub(rf"^EEG(?={_SITE})", "", text if "(" in text else text.removesuffix(")"))
     # MNE numbers repeated labels: T8-P8-0, T8-P8-1.
@@ -30,7 +43,7 @@ def electrodes(label: str) -> tuple[str, str]:
     if "-" not in text and not re.fullmatch(_SITE, text) and (pair := _PAIR.fullmatch(text)):
         text = "-".join(pair.groups())
     active, _, reference = (part.strip(" .") for part in text.partition("-"))
-    return _ALIASES.get(active, active), _ALIASES.get(reference, reference)
+    return active, reference
 
 
 def is_placeholder(label: str) -> bool:
@@ -56,17 +69,40 @@ def not_eeg(labels: Sequence[str], units: Mapping[str, str] | None = None) -> li
     if sum(map(is_scalp, rest)) < 2:
         return certain
     # Depth and grid electrodes are kept. They come in series, such as LA1, LA2, LA3.
-    stems = collections.Counter(map(_stem, rest))
+    stems = collections.Counter(_stem(electrodes(label)[0]) for label in rest)
     unknown = [label for label in rest if not is_scalp(label) and not re.search("EEG|EXG", label.upper())]
-    return certain + [label for label in unknown if not _stem(label) or stems[_stem(label)] < _LEAST_IN_SERIES]
+    del stems[""]
+    return certain + [label for label in unknown if stems[_stem(electrodes(label)[0])] < _LEAST_IN_SERIES]
 
 
-def eeg_channels(labels: Sequence[str]) -> tuple[str, ...]:
-    """Returns the distinct EEG channels among `labels`, or all of them if none looks like EEG."""
-    others = not_eeg(labels)
-    return tuple(dict.fromkeys([label for label in labels if label not in others] or labels))
+def depth_contacts(labels: Sequence[str]) -> set[str]:
+    """Returns the electrodes among `labels` that are contacts of a depth electrode or a grid, judged by name.
+
+    These come in numbered series that no scalp has, such as LA1 to LA8, or T1 to T8 with both T3 and its alias T7.
+    """
+    names = {name for label in labels for name in spelled(label)}
+    series = collections.defaultdict(set)
+    for name in names:
+        series[_stem(name).strip()].add(name)
+    has_midline = any(re.fullmatch(rf"(?:{_ROWS})Z", name) for name in names)
+
+    def counts_up_to(stem: str, last: int) -> bool:
+        return series[stem] >= {f"{stem}{number}" for number in range(1, last + 1)}
+
+    def is_off_the_scalp(stem: str) -> bool:
+        has_both_names = any(_ALIASES.get(name) in series[stem] for name in series[stem])
+        if has_midline and re.fullmatch(_ROWS, stem):
+            return has_both_names and counts_up_to(stem, 8)
+        return has_both_names or not all(re.fullmatch(_SITE, name) for name in series[stem])
+
+    candidates = [stem for stem in series if len(series[stem]) >= _LEAST_IN_SERIES and stem not in _NUMBERED_CHANNELS]
+    stems = [stem for stem in candidates if is_off_the_scalp(stem)]
+    if stems and not has_midline:
+        # Beside such a series, P1 to P8 are contacts too.
+        stems += [stem for stem in candidates if counts_up_to(stem, _LEAST_IN_SERIES)]
+    return {name for stem in stems for name in series[stem]}
 
 
-def _stem(label: str) -> str:
-    match = re.fullmatch(r"(\D+)\d+", electrodes(label)[0])
+def _stem(electrode: str) -> str:
+    match = re.fullmatch(r"(\D+)\d+", electrode)
     return match[1] if match else ""

@@ -1,6 +1,7 @@
 """A seizure in a recording."""
 
 import collections
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -75,8 +76,8 @@ class Event(_Times):
 
 def checked_events(name: str, events: Iterable[Event], duration: float) -> tuple[Event, ...]:
     """Checks that events lie in a recording of `duration` seconds, sorts them, and merges those that overlap."""
-    groups: list[list[Event]] = []
-    for event in sorted(Event(float(event.onset), float(event.duration), event.label) for event in events):
+    events = sorted(Event(float(event.onset), float(event.duration), event.label) for event in events)
+    for event in events:
         if not event.duration > 0:
             raise UserError(f"{name}: the seizure at {event.onset:g} s does not end after it starts.")
         if not (0 <= event.onset < duration and event.offset <= duration + END_SLACK):
@@ -84,23 +85,50 @@ def checked_events(name: str, events: Iterable[Event], duration: float) -> tuple
                 f"{name}: the seizure from {event.onset:g} to {event.offset:g} s lies outside the "
                 f"recording, which lasts {duration:g} s. Times count in seconds from the start of the file."
             )
-        if groups and event.onset <= max(other.offset for other in groups[-1]):
-            groups[-1].append(event)
-        else:
-            groups.append([event])
-    return tuple(_merge(group, duration) for group in groups)
+    return tuple(event._replace(duration=min(event.duration, duration - event.onset)) for event in merged(events))
 
 
-def main_label(events: Sequence[Event]) -> str | None:
-    """Returns the label that lasts longest in all, among events that make up one seizure."""
-    seconds: dict[str, float] = collections.defaultdict(float)
+def merged(events: Iterable[Event]) -> list[Event]:
+    """Sorts events, and joins those that overlap or touch. Each gets the label that lasts longest in it."""
+    return [_joined(group) for group in _overlapping(events)]
+
+
+def mixed_type_notes(name: str, events: Iterable[Event]) -> list[str]:
+    """Names the seizures that have several types, of which `merged` keeps one."""
+    notes = []
+    for group in _overlapping(events):
+        labels = dict.fromkeys(event.label for event in group if event.label)
+        if len(labels) > 1:
+            notes.append(
+                f"{name}: the seizure at {group[0].onset:g} s has the types {', '.join(labels)}. "
+                f"All of it is given {_joined(group).label}, which lasts longest."
+            )
+    return notes
+
+
+def _overlapping(events: Iterable[Event]) -> list[list[Event]]:
+    groups: list[list[Event]] = []
+    end = -math.inf
+    for event in sorted(events):
+        if event.onset > end:
+            groups.append([])
+        groups[-1].append(event)
+        end = max(end, event.offset)
+    return groups
+
+
+def _joined(events: Sequence[Event]) -> Event:
+    if len(events) == 1:
+        return events[0]
+    # Rows for several channels may repeat a stretch, which must count once.
+    seconds: dict[str | None, float] = collections.defaultdict(float)
+    counted_until: dict[str, float] = {}
     for event in events:
         if event.label:
-            seconds[event.label] += event.duration
-    return max(seconds, key=seconds.__getitem__, default=None)
-
-
-def _merge(events: Sequence[Event], recording_duration: float) -> Event:
+            first = max(event.onset, counted_until.get(event.label, -math.inf))
+            counted_until[event.label] = max(first, event.offset)
+            seconds[event.label] += counted_until[event.label] - first
     onset = events[0].onset
-    duration = events[0].duration if len(events) == 1 else max(event.offset for event in events) - onset
-    return Event(onset, min(duration, recording_duration - onset), main_label(events))
+    return Event(
+        onset, max(event.offset for event in events) - onset, max(seconds, key=seconds.__getitem__, default=None)
+    )

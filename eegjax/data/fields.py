@@ -59,6 +59,12 @@ def channel_labels(owner: str, value: Any) -> tuple[str, ...]:
     )
 
 
+def channel_types(owner: str, value: Any) -> dict[str, str]:
+    if not (isinstance(value, Mapping) and all(isinstance(kind, str) for kind in value.values())):
+        raise UserError(f"{owner}: channel_types must map labels to types, as {{'T3': 'seeg'}} does, not {value!r}.")
+    return {str(label): kind.strip().lower() for label, kind in value.items()}
+
+
 def signal(owner: str, value: Any, channels: int) -> np.ndarray:
     """Converts samples to a float32 array `(time, channel)`. Masked values become NaN."""
     try:

@@ -5,29 +5,28 @@ import re
 from typing import Any
 
 from eegjax.data import fields
-from eegjax.data.electrodes import not_eeg
+from eegjax.data.channel_types import EEG_TYPES, Channel, labels_of, typed
+from eegjax.data.channels import good_channels
 from eegjax.errors import UserError, short_list, warn
 
 
-def unwanted(instance: Any) -> dict[str, str]:
-    """Returns the channels that are not good EEG by their type or status, each with the reason."""
-    kinds = dict(zip(instance.ch_names, instance.get_channel_types()))
-    others = {label: f"of type {kind}" for label, kind in kinds.items() if kind not in ("eeg", "seeg", "ecog", "dbs")}
-    return {**others, **dict.fromkeys(instance.info["bads"], "marked bad")}
+def channels_of(instance: Any) -> tuple[Channel, ...]:
+    """Returns the channels with their stated types. The type "eeg" states nothing, since it is MNE's default."""
+    return tuple(
+        Channel(label, "" if kind == "eeg" else kind, bad=label in instance.info["bads"])
+        for label, kind in zip(instance.ch_names, instance.get_channel_types())
+    )
 
 
 def good_eeg_channels(instance: Any, name: str) -> list[str]:
     """Returns the channels that are EEG by both type and label, and are not marked bad."""
-    others = unwanted(instance)
-    channels = [label for label in instance.ch_names if label not in others]
+    channels = [channel for channel in channels_of(instance) if channel.type in ("", *EEG_TYPES) and not channel.bad]
     if not channels:
         raise UserError(f"{name}: there is no good EEG channel. See MNE's set_channel_types().")
-    # Most of MNE's readers call every channel EEG.
-    mistyped = not_eeg(channels)
-    if not mistyped or len(mistyped) == len(channels):
-        return channels
-    warn(f"{name}: left out, as not EEG by their labels: {short_list(mistyped)}.")
-    return [label for label in channels if label not in mistyped]
+    chosen = labels_of(good_channels(typed(channels)))
+    if mistyped := [channel.label for channel in channels if channel.label not in chosen]:
+        warn(f"{name}: left out, as not EEG by their labels: {short_list(mistyped)}.")
+    return list(chosen)
 
 
 def annotations_of(raw: Any) -> list[tuple[float, float, str]]:
@@ -51,6 +50,15 @@ def gaps_of(raw: Any) -> fields.Pairs:
 
 
 def start_of(raw: Any) -> str | None:
-    """Returns the date and time of the first sample, if the Raw has one."""
-    date = raw.info["meas_date"]
-    return str(date.replace(tzinfo=None) + datetime.timedelta(seconds=raw.first_time)) if date else None
+    """Returns the date and time of the first sample, if the Raw has one.
+
+    MNE calls every date UTC, although most formats hold the local time. So the result has an offset only if the Raw
+    states one.
+    """
+    if not raw.info["meas_date"]:
+        return None
+    start = raw.info["meas_date"] + datetime.timedelta(seconds=raw.first_time)
+    try:
+        return str(start.astimezone(datetime.datetime.strptime(raw.info.get("utc_offset") or "", "%z").tzinfo))
+    except ValueError:
+        return str(start.replace(tzinfo=None))

@@ -4,8 +4,9 @@ import math
 import re
 from collections.abc import Sequence
 
-from eegjax.data.channels import find_derivations
-from eegjax.data.electrodes import eeg_channels, electrodes
+from eegjax.data.channel_types import INTRACRANIAL, as_channels, labels_of
+from eegjax.data.channels import Channels, eeg_channels, find_derivations, good_channels
+from eegjax.data.electrodes import electrodes, spelled
 
 # The position of each row of the 10-10 system from back to front, in steps of 10% of the head's arc.
 _ROWS = {
@@ -29,14 +30,16 @@ _PAIRS_PER_ELECTRODE = 2
 _MIN_CHANNELS_TO_PAIR = 3
 
 
-def covering_pairs(available: Sequence[str], montage: Sequence[str]) -> list[str]:
+def covering_pairs(available: Channels, montage: Sequence[str]) -> list[str]:
     """Returns the pairs of `montage` that the `available` channels can give, and pairs for any electrodes left over.
 
     Each electrode that is left over is paired with its two nearest neighbours. A channel that cannot be paired is used
     as it was recorded. So are one or two channels on their own, since their difference would cancel a seizure that they
-    share.
+    share. Intracranial channels are in no pair, and are used only if there are no others.
     """
-    channels = eeg_channels(available)
+    channels = scalp_channels(available)
+    if not channels:
+        return list(eeg_channels(available))
     pairs = [pair for pair, derivation in zip(montage, find_derivations(channels, montage)) if derivation]
     if len(channels) < _MIN_CHANNELS_TO_PAIR and len(pairs) < len(channels):
         return list(channels)
@@ -53,13 +56,22 @@ def covering_pairs(available: Sequence[str], montage: Sequence[str]) -> list[str
     return [*pairs, *unpaired] or list(channels)
 
 
-def unused_electrodes(available: Sequence[str], used: Sequence[str]) -> list[str]:
+def scalp_channels(available: Channels) -> tuple[str, ...]:
+    """Returns the labels of the good EEG channels that are not intracranial."""
+    return labels_of(channel for channel in good_channels(as_channels(available)) if channel.type not in INTRACRANIAL)
+
+
+def unused_electrodes(available: Channels, used: Sequence[str]) -> list[str]:
     """Returns the `available` EEG channels with a scalp electrode, or another signal, that no channel in `used` has."""
     channels = eeg_channels(available)
     covered = _sites_in(used)
-    sites = _recorded_sites(channels)
+    on_scalp = scalp_channels(available)
+    sites = _recorded_sites(on_scalp)
+    spelled_in_used = {name for channel in used for name in spelled(channel)}
 
     def is_unused(channel: str) -> bool:
+        if channel not in on_scalp:
+            return spelled(channel)[0] not in spelled_in_used
         active, reference = electrodes(channel)
         return (active not in covered and active not in _EARS) or (reference in sites and reference not in covered)
 

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from eegjax.data import fields, mne_objects
-from eegjax.data.channels import channel_names, combine, require_derivations
-from eegjax.data.events import Event, checked_events
+from eegjax.data import clocks, fields, mne_objects
+from eegjax.data.channel_types import Channel, as_channels, labels_of, typed
+from eegjax.data.channels import Channels, Derivation, combine, require_derivations, wanted_channels
+from eegjax.data.events import Event, checked_events, mixed_type_notes
 from eegjax.data.labels.marks import Labels, annotated, seizures_of
 from eegjax.data.labels.vocabulary import Vocabulary
 from eegjax.data.resampling import Reader, rate_ratio, read_stretches, resampled_length
@@ -21,7 +22,7 @@ MAX_FS = 100_000.0
 MAX_SECONDS = 90 * 86_400
 _MAX_BYTES_IN_MEMORY = 16 * 2**30
 _VALUES_IN_CHUNK = 2**20
-_READERS_REVISION = 2  # Raise this when a file would be read differently, so that cached stores are prepared again.
+_READERS_REVISION = 3  # Raise this when a file would be read differently, so that cached stores are prepared again.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -38,6 +39,8 @@ class Recording:
         label: The class of the whole recording, for data such as Bonn's that has no events.
         gaps: Pairs `(start, stop)` in seconds, between which nothing was recorded. No window spans a gap.
         start_time: The date and time of the first sample, such as "2020-01-31 08:00:00".
+        channel_types: MNE's type of each channel by its label, such as `{"T3": "seeg"}`. An intracranial contact is
+            never taken for a scalp electrode. The types that are not given are inferred from the labels.
 
     Raises:
         UserError: If the signal does not fit the channels, or an event or gap lies outside the recording.
@@ -57,6 +60,7 @@ class Recording:
     label: str | None = None
     gaps: Sequence[tuple[float, float]] = ()
     start_time: str | None = None
+    channel_types: Mapping[str, str] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         def set_field(field: str, value: Any) -> None:
@@ -71,6 +75,7 @@ class Recording:
         set_field("start_time", fields.start_time(name, self.start_time))
         set_field("fs", fields.number(name, "fs", self.fs))
         set_field("channels", fields.channel_labels(name, self.channels))
+        set_field("channel_types", fields.channel_types(name, self.channel_types))
         set_field("signal", fields.signal(name, self.signal, len(self.channels)))
         check_size(name, len(self.channels), self.fs, len(self.signal))
         set_field("events", checked_events(name, fields.events(name, self.events), self.duration))
@@ -103,15 +108,23 @@ class Recording:
             The recording, with a seizure for each annotation that names one.
 
         Raises:
-            UserError: If there is no good EEG channel, or the starts and ends of seizures do not pair up.
+            UserError: If there is no good EEG channel, or an annotation leaves a seizure in doubt.
         """
         channels, fs = mne_objects.good_eeg_channels(raw, name), raw.info["sfreq"]
         marks = annotated(mne_objects.annotations_of(raw), Vocabulary.of(seizure_labels))
         labels = seizures_of(name, marks, raw.n_times / fs, "its annotations")
         if labels.passed_over:
             warn(f"{name}: not taken for seizures: {short_list(map(repr, labels.passed_over))}. See seizure_labels=.")
-        signal = raw.get_data(picks=channels).T * 1e6
-        return cls(signal, fs, channels, labels.events, name=name, subject=subject, gaps=mne_objects.gaps_of(raw))
+        return cls(
+            signal=raw.get_data(picks=channels).T * 1e6,
+            fs=fs,
+            channels=channels,
+            events=labels.events,
+            name=name,
+            subject=subject,
+            gaps=mne_objects.gaps_of(raw),
+            channel_types={each.label: each.type for each in typed(mne_objects.channels_of(raw))},
+        )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -139,6 +152,10 @@ class Source:
     passed_over: Mapping[str, int] = dataclasses.field(default_factory=dict)
     part: str | None = None  # "train", "dev" or "eval", if the data comes with a split
     source: str = ""  # the name of its data set, if several are joined
+    channel_types: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    clock: str = clocks.LOCAL  # the name of the clock that `start_time` is on, or `clocks.UNKNOWN`
+    # These are the subject's seizures that no record holds in full, in seconds from this record's start.
+    outside_events: tuple[Event, ...] = ()
 
     @classmethod
     def of(cls, recording: Recording) -> "Source":
@@ -154,24 +171,47 @@ class Source:
             label=recording.label,
             gaps=tuple(recording.gaps),
             start_time=recording.start_time,
+            channel_types=recording.channel_types,
+            clock=clocks.clock_of(recording.start_time),
         )
 
     @property
     def duration(self) -> float:
         return self.samples / self.fs
 
-    def converted(self, channels: str | Sequence[str] | None = None, fs: float | None = None) -> "Source":
+    @property
+    def start(self) -> float | None:
+        """The start in seconds on the record's clock, or None if it is unknown."""
+        return clocks.seconds_on_clock(self.start_time) if self.start_time and self.clock else None
+
+    @property
+    def typed_channels(self) -> tuple[Channel, ...]:
+        return as_channels(self.channels, self.channel_types)
+
+    def sample_at(self, seconds: Any) -> Any:
+        """Returns the sample that is nearest to a time, or to each of an array of times."""
+        return np.round(np.asarray(seconds) * self.fs).astype(int)
+
+    def derived(self, channels: Sequence[Channel], derivations: Sequence[Derivation]) -> "Source":
+        """Returns the same recording with other channels. Each has the type of the first that it is made of."""
+        own = self.typed_channels
+        types = {channel.label: own[derivation[0][0]].type for channel, derivation in zip(channels, derivations)}
+        return dataclasses.replace(
+            self,
+            channels=labels_of(channels),
+            channel_types=types,
+            read=lambda start, stop: combine(self.read(start, stop), derivations),
+        )
+
+    def converted(self, channels: str | Channels | None = None, fs: float | None = None) -> "Source":
         """Returns the same recording with other channels, at another rate, or both.
 
         Samples are converted as they are read.
         """
         source = self
         if channels is not None:
-            names = channel_names(channels)
-            derivations = require_derivations(self.name, self.channels, names)
-            source = dataclasses.replace(
-                self, channels=names, read=lambda start, stop: combine(self.read(start, stop), derivations)
-            )
+            wanted = wanted_channels(channels)
+            source = self.derived(wanted, require_derivations(self.name, self.typed_channels, wanted))
         if fs is not None and fs != self.fs:
             check_size(self.name, len(source.channels), fs, self.duration * fs)
             up, down = rate_ratio(self.fs, fs)
@@ -183,11 +223,13 @@ class Source:
 
     def with_labels(self, labels: Labels) -> "Source":
         events = checked_events(self.name, labels.events, self.duration)
+        for note in mixed_type_notes(self.name, labels.events):
+            warn(note)
         return dataclasses.replace(self, events=events, origin=labels.origin, passed_over=labels.passed_over)
 
     def stretches(self) -> list[tuple[int, int]]:
         """Returns the (start, stop) samples of each stretch between the gaps."""
-        edges = [0, *(round(time * self.fs) for gap in self.gaps for time in gap), self.samples]
+        edges = [0, *self.sample_at(self.gaps).ravel().tolist(), self.samples]
         return list(zip(edges[::2], edges[1::2]))
 
     def chunks(self, start: int = 0, stop: int | None = None) -> Iterator[np.ndarray]:
@@ -219,7 +261,8 @@ class Source:
         for chunk in self.chunks():
             signal[filled : filled + len(chunk)] = chunk
             filled += len(chunk)
-        metadata = {name: getattr(self, name) for name in ("name", "subject", "label", "gaps", "start_time")}
+        names = ("name", "subject", "label", "gaps", "start_time", "channel_types")
+        metadata = {name: getattr(self, name) for name in names}
         return Recording(signal, self.fs, self.channels, self.events, **metadata)
 
 

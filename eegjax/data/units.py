@@ -12,6 +12,7 @@ _MICROVOLTS = {
 }
 # EEG has an sd of 2 to 500 µV. The limits lie well below that, so that a z-scored signal gives no warning.
 _MAX_SD_IN_VOLTS, _MAX_SD_IN_MILLIVOLTS = 1e-3, 0.2
+_MAX_SD = 3000.0  # Even an intracranial seizure stays below this.
 
 
 def unit_warning(sds: np.ndarray) -> str | None:
@@ -20,6 +21,8 @@ def unit_warning(sds: np.ndarray) -> str | None:
     if not len(not_flat):
         return "the signal is flat."
     typical = float(np.median(not_flat))
+    if typical > _MAX_SD:
+        return f"an sd of {typical:,.0f} looks too large for EEG in µV. If it is in nV, multiply the signal by 0.001."
     if typical >= _MAX_SD_IN_MILLIVOLTS:
         return None
     unit, factor = ("volts", "1e6") if typical < _MAX_SD_IN_VOLTS else ("millivolts", "1000")

@@ -1,13 +1,10 @@
 """The order in which a subject's records were made."""
 
-import datetime
 import re
 from collections.abc import Sequence
 
-from eegjax.data.recording import Source
+from eegjax.data.clocks import LOCAL, UTC
 from eegjax.data.store import Dataset
-
-_HIDDEN_DATE = "1985-01-01"  # Anonymised EDF files have this date, sometimes with their true time of day.
 
 
 def earliest_first(dataset: Dataset, indices: Sequence[int], *, by_session: bool = True) -> list[int]:
@@ -16,9 +13,7 @@ def earliest_first(dataset: Dataset, indices: Sequence[int], *, by_session: bool
     Anonymising can leave any date. So numbered sessions are sorted by their numbers, and so are the runs of one task.
     """
     records = dataset.records
-    dated = all((records[index].start_time or _HIDDEN_DATE)[:10] != _HIDDEN_DATE for index in indices)
-    # Siena's files all have their year's first day.
-    dated = dated and dataset.kind != "siena"
+    dated = all(records[index].start is not None for index in indices)
     sessions = {index: _session(records[index].name) if by_session else "" for index in indices}
     numbered = all(re.search(r"\d", session) for session in sessions.values())
     if numbered and len({re.sub(r"\d+", "", session) for session in sessions.values()}) > 1:
@@ -29,22 +24,18 @@ def earliest_first(dataset: Dataset, indices: Sequence[int], *, by_session: bool
     def start(index: int) -> str:
         return (records[index].start_time or "") if dated else ""
 
+    session_starts: dict[str, str] = {}
+    for index in sorted(indices, key=start):
+        session_starts.setdefault(sessions[index], start(index))
+
     def moment(index: int) -> tuple:
         name, session = records[index].name, sessions[index]
-        # Each CHB-MIT case has made-up dates of its own, which put chb21 before the earlier chb01.
-        case = name[:5] if dataset.kind == "chbmit" else ""
-        opened = "" if numbered else min(start(other) for other in indices if sessions[other] == session)
-        return case, opened, _natural(session), "" if runs_of_one_task else start(index), _natural(name)
+        # Dates on two made-up clocks give no order, so those clocks are sorted by their names.
+        clock = "" if not dated or records[index].clock in (LOCAL, UTC) else records[index].clock
+        opened = "" if numbered else session_starts[session]
+        return clock, opened, _natural(session), "" if runs_of_one_task else start(index), _natural(name)
 
     return sorted(indices, key=moment)
-
-
-def start_in_seconds(record: Source) -> float | None:
-    """Returns a record's start in seconds since 1970, or None if it has no true date."""
-    if record.start_time is None or record.start_time.startswith(_HIDDEN_DATE):
-        return None
-    start = datetime.datetime.fromisoformat(record.start_time)
-    return start.replace(tzinfo=start.tzinfo or datetime.UTC).timestamp()
 
 
 def _session(name: str) -> str:

@@ -146,7 +146,8 @@ def make_labeler(
     if function is None:
         return labeling.NO_LABELS, []
     if function.target is not labeling.seizure:
-        return labeling.function_labeler(function, dataset, sizes.piece, ictal_share=ictal_share, margin=margin), []
+        labeler = labeling.function_labeler(function, dataset, sizes.piece, ictal_share=ictal_share, margin=margin)
+        return labeler, labeling.clock_notes(labeler, dataset, sizes.piece)
     if dataset.continuous:
         return labeling.seizure_labeler(ictal_share, margin), []
 

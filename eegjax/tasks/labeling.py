@@ -10,7 +10,7 @@ from eegjax.components import Component
 from eegjax.data.labels.vocabulary import names_seizure
 from eegjax.data.recording import Source
 from eegjax.data.store import Dataset
-from eegjax.errors import UserError, short_list, warn
+from eegjax.errors import UserError, count_of, short_list, warn
 from eegjax.tasks.forecasting import Forecast, preictal
 from eegjax.tasks.intervals import largest_overlap, total_overlap, touches
 
@@ -48,7 +48,7 @@ def seizure(
     record: Source, starts: np.ndarray, length: float, ictal_share: float = 1.0, margin: float = 0.0
 ) -> np.ndarray:
     """Labels windows as "seizure" or "background". Data with one label for each record keeps those labels."""
-    labels = label_seizures(record, _in_samples(starts, record), round(length * record.fs), ictal_share, margin)
+    labels = label_seizures(record, record.sample_at(starts), round(length * record.fs), ictal_share, margin)
     return np.array([BACKGROUND, SEIZURE, None])[labels]
 
 
@@ -60,7 +60,7 @@ def event_types(
     ictal = np.flatnonzero(names == SEIZURE)
     if len(ictal):
         types = np.array([event.label or record.label or SEIZURE for event in record.events], object)
-        names[ictal] = types[main_seizure(record, _in_samples(starts[ictal], record), round(length * record.fs))]
+        names[ictal] = types[main_seizure(record, record.sample_at(starts[ictal]), round(length * record.fs))]
     return names
 
 
@@ -90,8 +90,8 @@ def main_seizure(record: Source, starts: np.ndarray, length: int) -> np.ndarray:
 
 def seizures_in_samples(record: Source) -> tuple[np.ndarray, np.ndarray]:
     """Returns the onsets and the offsets of a record's seizures, in samples."""
-    onsets = _in_samples(np.array([event.onset for event in record.events]), record)
-    offsets = _in_samples(np.array([event.offset for event in record.events]), record)
+    onsets = record.sample_at([event.onset for event in record.events])
+    offsets = record.sample_at([event.offset for event in record.events])
     return onsets, offsets
 
 
@@ -128,8 +128,7 @@ def function_labeler(
 
     The classes are the names that it gives to pieces of `length`.
     """
-    # Siena's files all have the date of their year's first day, so they cannot be placed on one clock.
-    records = () if dataset.kind == "siena" else dataset.records
+    records = dataset.records
     names_of = functools.partial(_call, function, ictal_share=ictal_share, margin=margin, records=records)
 
     found: set[str | None] = set()
@@ -139,7 +138,7 @@ def function_labeler(
     if function.target is event_types:
         # A short seizure may lie across the edges of the pieces, and still needs its class.
         for record in dataset.records:
-            onsets = _in_samples(np.array([event.onset for event in record.events]), record)
+            onsets = record.sample_at([event.onset for event in record.events])
             found.update(names_of(record, onsets[onsets + length <= record.samples], length))
     classes = order_classes([name for name in found if name is not None])
     if len({name.casefold() for name in classes}) < len(classes):
@@ -160,6 +159,25 @@ def function_labeler(
     return Labeler(
         classes=classes, positive=len(classes) - 1, label=label, marks_seizures=marks_seizures, forecast=forecast
     )
+
+
+def clock_notes(labeler: Labeler, dataset: Dataset, length: int) -> list[str]:
+    """Counts the windows of `length` samples that a forecast leaves out because a subject's clock is in doubt."""
+    if labeler.forecast is None:
+        return []
+    counts = {}
+    for record in dataset.records:
+        starts = window_starts(record, length, stride=length) / record.fs
+        if count := int(labeler.forecast.is_in_doubt(record, starts, length / record.fs).sum()):
+            counts[record.name] = count
+    if not counts:
+        return []
+    note = (
+        f"Left out, since recordings overlap and their labels depend on which start is wrong: "
+        f"{count_of(sum(counts.values()), 'window')} of {short_list(counts)}."
+    )
+    warn(note)
+    return [note]
 
 
 def order_classes(names: Sequence[str]) -> tuple[str, ...]:
@@ -198,7 +216,3 @@ def _call(function: Component, record: Source, starts: np.ndarray, length: int, 
         if not isinstance(name, str | int | np.integer | np.bool_ | None) or name == "":
             raise UserError(f"{function.label} must {contract}, but it gave {name!r:.60} to a window of {record.name}.")
     return [None if name is None else str(name) for name in names]
-
-
-def _in_samples(seconds: np.ndarray, record: Source) -> np.ndarray:
-    return np.round(np.asarray(seconds) * record.fs).astype(int)

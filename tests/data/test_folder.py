@@ -60,7 +60,7 @@ def test_text_recordings(tmp_path):
     ("rows", "message"),
     [
         ("nihgt.edf,A,1,2", "line 2: 'nihgt.edf' is not in .* Did you mean night"),
-        ("night.edf,A,15,30", "night: the seizure from 15 to 30 s lies outside"),
+        ("night.edf,A,15,30", "night.edf, .* line 2: the seizure from 15 to 30 s lies outside"),
         ("night.edf,A,1,2\nnight.edf,B,4,5", "more than one subject"),
         ("", "No seizure is marked"),
     ],

@@ -15,6 +15,9 @@ def add_commands(command: Callable[..., Any]) -> None:
     inspect.add_argument("--fs", type=positive, help="sampling rate of text files, in Hz")
     inspect.add_argument("--labels", type=path, metavar="TABLE", help="as for `prepare edf`")
     add_seizure_labels(inspect)
+    inspect.add_argument("--channels", help="as for `prepare edf`")
+    summary = "write what would be read into three tables in DIR; tables that you have edited are read instead"
+    inspect.add_argument("--manifest", type=path, metavar="DIR", help=summary)
     inspect.add_argument("--json", action="store_true", help="print JSON")
 
 
@@ -51,6 +54,7 @@ def _add_prepare(parser: argparse.ArgumentParser) -> None:
     edf.add_argument("source", type=path)
     edf.add_argument("--labels", type=path, metavar="TABLE", help="file, subject, onset, and offset or duration")
     add_seizure_labels(edf)
+    edf.add_argument("--manifest", type=path, metavar="DIR", help="obey the tables that `inspect --manifest` wrote")
     edf.add_argument("--seizure_free", action="store_true", help="accept a folder in which no seizure is marked")
     for subparser in (siena, tusz, edf):
         subparser.add_argument("--channels", help="labels or a montage (default: the EEG channels that all files have)")

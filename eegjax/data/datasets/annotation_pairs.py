@@ -11,6 +11,7 @@ from eegjax.data.datasets.catalog import is_store
 from eegjax.data.datasets.listing import find_table, visible_files
 from eegjax.data.datasets.subjects import find_subjects
 from eegjax.data.events import Event, checked_events
+from eegjax.data.folders import Folders
 from eegjax.data.formats.signal_files import check_link
 from eegjax.data.labels.row_paths import match_rows
 from eegjax.data.labels.tables import LabelTable, Row, labels_from, read_table
@@ -56,7 +57,9 @@ def read_pairs(reference: Path, hypothesis: Path, seizure_labels: Sequence[str] 
         raise UserError(f"{reference} holds no file that ends in {_ENDING}, and no seizures.csv.")
     table = _reference_table(path, files, vocabulary)
     if any(row.file for row in table.rows):
-        marked = match_rows(table, list(found), f"has no events file in {hypothesis}.")
+        marked, unmatched = match_rows(table, list(found), f"has no events file in {hypothesis}.")
+        for row, why in unmatched:
+            raise UserError(f"{table.path}, line {row.line}: {why}" if row.line else f"{table.path}: {why}")
     elif len(found) > 1:
         raise UserError(f"{reference} is for one recording, and {hypothesis} holds {len(found)}.")
     else:
@@ -66,7 +69,7 @@ def read_pairs(reference: Path, hypothesis: Path, seizure_labels: Sequence[str] 
             raise UserError(f"{reference} has no marks for {short_list(unmarked)}. Add them, or remove those results.")
         warn(f"Not in {path.name}, so taken as seizure-free: {short_list(unmarked)}.")
     named = {name: row.subject for name, rows in marked.items() for row in rows if row.subject}
-    subjects, _ = find_subjects(list(found), named)
+    subjects = find_subjects(list(found), named).of
     pairs = []
     for name, file in found.items():
         rows = marked.get(name, [])
@@ -81,9 +84,9 @@ def _events_files(path: Path) -> dict[str, Path]:
         raise UserError(f"There is no file or folder {path}.")
     if path.is_file():
         return {path.name.removesuffix(_ENDING): path}
-    files = [
-        file for file in visible_files(path) if file.name.lower().endswith(_ENDING) and not bids.why_not_raw(file, path)
-    ]
+    folders = Folders()
+    files = [file for file in visible_files(path) if file.name.lower().endswith(_ENDING)]
+    files = [file for file in files if not bids.why_not_raw(file, path, folders)]
     found: dict[str, tuple[str, Path]] = {}
     for file in sorted(files, key=lambda file: -len(file.parts)):
         check_link(file)
@@ -101,14 +104,18 @@ def _reference_table(path: Path, files: dict[str, Path], vocabulary: Vocabulary)
     """Reads the marks from a folder of events files, a store or a table, as one table."""
     rows = []
     if path.is_dir():
+        folders = Folders()
         for name, file in files.items():
-            table = read_table(file, vocabulary, with_files=False, levels=bids.levels(file))
+            levels = bids.levels(file, folders)
+            table = read_table(file, vocabulary, with_files=False, levels=levels, is_bids=bool(bids.subject_of(file)))
             rows += [row._replace(file=name) for row in table.rows or [Row(0)]]
     elif is_store(path):
         for record in open_store(path).records:
             row = Row(line=0, file=record.name, subject=record.subject, recording_duration=record.duration)
             seizure = row._replace(meaning=Meaning.SEIZURE)
-            rows += [seizure._replace(onset=Time("", e.onset), duration=e.duration) for e in record.events] or [row]
+            rows += [
+                seizure._replace(onset=Time("", e.onset), duration=Time("", e.duration)) for e in record.events
+            ] or [row]
     else:
         return read_table(path, vocabulary, with_files=False)
     return LabelTable(path, rows, ())

@@ -68,10 +68,16 @@ def load_dataset(
     montage: str = "bipolar18",
     channels: Sequence[str] = (),
     seizure_labels: Sequence[str] = (),
+    manifest: str | None = None,
     need_seizures: bool = True,
     progress: Progress = SILENT,
 ) -> Dataset:
-    """Opens a path, or a public data set by its name, as a store with only the wanted channels."""
+    """Opens a path, or a public data set by its name, as a store with only the wanted channels.
+
+    `manifest` is the folder of a manifest that says how to read the raw folder `path`.
+    """
+    if manifest and (not path or is_store(Path(path).expanduser())):
+        raise UserError("data.manifest says how to read a folder of raw files, so data.path must name that folder.")
     wanted = channel_names(channels or montage)
     if simulated and path:
         raise UserError("data.simulated and data.path are both set. Choose one.")
@@ -84,6 +90,13 @@ def load_dataset(
         if seizure_labels:
             raise UserError("data.seizure_labels is for raw folders. Give --seizure_labels to `eegjax prepare`.")
         dataset = open_store(source)
+    elif manifest:
+        folder = Path(manifest).expanduser()
+        raw = read_folder(
+            source, manifest=folder, channels=channels, seizure_labels=seizure_labels, need_seizures=need_seizures
+        )
+        # The stamp covers all that the manifest says, so an edit gives another store.
+        dataset = _cached("folder", plan_stamp(raw), lambda: raw, progress)
     elif (kind := raw_kind(source)) == "bonn":
         # Reading Bonn means parsing all of it, so the files' sizes and times stand in for their content.
         files = sorted(source.rglob("*")) if source.is_dir() else [source]
@@ -94,7 +107,7 @@ def load_dataset(
             source, kind, montage=wanted, channels=channels, seizure_labels=seizure_labels, need_seizures=need_seizures
         )
         dataset = _cached(kind, plan_stamp(raw), lambda: raw, progress)
-    if channels or (dataset.kind == "chbmit" and all(find_derivations(dataset.channels, wanted))):
+    if channels or (dataset.kind == "chbmit" and all(find_derivations(dataset.typed_channels, wanted))):
         dataset = dataclasses.replace(dataset, records=[record.converted(wanted) for record in dataset.records])
     return dataset
 

@@ -6,19 +6,20 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from eegjax.data.channels import MissingChannelsError
-from eegjax.data.datasets.folder import left_out
+from eegjax.data.datasets.assembly import left_out_note
 from eegjax.data.datasets.listing import binary_recordings
-from eegjax.data.formats.signal_files import open_recording
+from eegjax.data.datasets.subjects import SAME_PERSON
+from eegjax.data.events import checked_events
+from eegjax.data.formats.signal_files import OpenedFile
 from eegjax.data.labels.chbmit_summaries import parse_summary
-from eegjax.data.labels.marks import Labels
 from eegjax.data.recording import Source
 from eegjax.data.store import Dataset
+from eegjax.data.timeline import with_seizures
 from eegjax.errors import UserError, count_of, short_list
 
 FS = 256.0
 CASES = tuple(f"chb{number:02d}" for number in range(1, 25))
 _RECORDS = 686
-_SAME_PERSON = {"chb21": "chb01"}  # chb21 is chb01, recorded again a year and a half later.
 _LEAST_MEDIAN_SECONDS = 900  # The real records last an hour or more, with few exceptions.
 
 
@@ -32,7 +33,7 @@ def read_chbmit(folder: Path, channels: Sequence[str], cases: Sequence[str] = ()
     } - summaries.keys()
     if missing := sorted({*cases} - summaries.keys() if cases else unsummarised):
         raise UserError(f"{folder} has no summary for {short_list(missing)}, so the seizures there are unknown.")
-    records, notes, num_files = [], [], 0
+    records, left_out, events, notes, num_files = [], [], {}, [], 0
     for case in cases or summaries:
         seizures = parse_summary(summaries[case])
         files = {
@@ -46,20 +47,26 @@ def read_chbmit(folder: Path, channels: Sequence[str], cases: Sequence[str] = ()
             lacking = f"{count_of(len(absent), 'record')} with {count_of(num_seizures, 'seizure')}"
             notes.append(f"{case}: {lacking} not on disk ({short_list(absent, 3)}).")
         for name, file in files.items():
+            opened = OpenedFile(file)
+            events[file.stem] = checked_events(file.stem, seizures.get(name, []), opened.whole.duration)
             try:
-                source = open_recording(file, channels, FS).with_labels(
-                    Labels(tuple(seizures.get(name, [])), summaries[case].name)
-                )
+                records.append(_of_case(opened.source(channels, FS), case, summaries[case]))
             except MissingChannelsError as error:
-                notes.append(left_out(file.stem, error, seizures.get(name, [])))
-            else:
-                records.append(dataclasses.replace(source, subject=_SAME_PERSON.get(case, case)))
+                notes.append(left_out_note(file.stem, f"it lacks {short_list(error.missing)}", events[file.stem]))
+                left_out.append(_of_case(opened.whole, case, summaries[case]))
+    records = with_seizures(records, left_out, events)
     if not records:
         raise UserError(f"{folder} has no usable record. {' '.join(notes[:2])}")
     simulated = any(record.simulated for record in records)
     return Dataset(
         "chbmit", "SIMULATED CHB-MIT" if simulated else _title(records, num_files), records, simulated, notes
     )
+
+
+def _of_case(source: Source, case: str, summary: Path) -> Source:
+    # Each case has made-up dates of its own, which put chb21 before the earlier chb01.
+    clock = source.clock and case
+    return dataclasses.replace(source, subject=SAME_PERSON.get(case, case), clock=clock, origin=summary.name)
 
 
 def _title(records: Sequence[Source], num_files: int) -> str:

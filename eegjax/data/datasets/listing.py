@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from eegjax.data import bids
+from eegjax.data.folders import Folders
 from eegjax.data.formats.signal_files import check_link, is_binary_recording, is_text, without_suffix
 from eegjax.data.labels import tuh
 from eegjax.data.labels.workbooks import WORKBOOKS
@@ -14,7 +15,8 @@ from eegjax.errors import UserError, short_list
 
 _TABLES = [f"{stem}{suffix}" for stem in ("seizures", "labels") for suffix in (".csv", ".tsv", *WORKBOOKS)]
 _NO_SIGNAL = re.compile(
-    r"(readme|licen[cs]e|changes|sha256sums|participants|records)\b.*|.*_(events|channels|scans|sessions|electrodes|probabilities)\.\w+",
+    r"(readme|licen[cs]e|changes|sha256sums|participants|records)\b.*|(recordings|channels)\.tsv|"
+    r".*_(events|channels|scans|sessions|electrodes|probabilities)\.\w+",
     re.IGNORECASE,
 )
 # These are recordings in formats that eegjax cannot read.
@@ -62,9 +64,10 @@ def find_recordings(path: Path, table: Path | None = None) -> Found:
     everything = visible_files(path)
     candidates = [file for file in everything if is_binary_recording(file)] or text_recordings(everything, table)
     left_out = collections.defaultdict(list)
+    folders = Folders()
     files: dict[str, Path] = {}
     for file in [*candidates, *(file for file in everything if file.suffix.lower() in _OTHER_FORMATS)]:
-        reason = bids.why_not_eeg(file, path)
+        reason = bids.why_not_eeg(file, path, folders)
         if file.suffix.lower() in _OTHER_FORMATS:
             reason = reason or "in a format that eegjax does not read"
         if reason:

@@ -5,8 +5,11 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from eegjax.data.datasets.folder import assemble
+from eegjax.data.datasets.assembly import Assembly
+from eegjax.data.datasets.folder import decided
 from eegjax.data.datasets.listing import binary_recordings, visible_files
+from eegjax.data.datasets.proposal import propose
+from eegjax.data.datasets.raw_folder import RawFolder
 from eegjax.data.labels import siena_lists
 from eegjax.data.labels.vocabulary import Vocabulary
 from eegjax.data.store import Dataset
@@ -45,5 +48,6 @@ def read_siena(
                 f"({short_list(dict.fromkeys(absent))})."
             )
     title = "Siena" if len(recordings) == _RECORDS else f"part of Siena ({len(recordings)} of {_RECORDS} records)"
-    dataset = assemble(title, {file.stem: file for file in recordings}, Vocabulary(), channels=channels, fs=fs)
-    return dataclasses.replace(dataset, kind="siena", notes=[*notes, *dataset.notes])
+    raw = RawFolder(title, folder, {file.stem: file for file in recordings}, notes=notes)
+    manifest = propose(raw, Vocabulary(), channels_given=bool(channels))
+    return dataclasses.replace(decided(Assembly(raw, manifest, channels=channels)).dataset(fs), kind="siena")

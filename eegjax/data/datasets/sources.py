@@ -63,7 +63,7 @@ def join_datasets(
             "Some of data.sources have seizure events, and others one label a record. They cannot be mixed."
         )
     if all_electrodes:
-        supplied = {name: covering_pairs(dataset.channels, montage) for name, dataset in datasets.items()}
+        supplied = {name: covering_pairs(dataset.typed_channels, montage) for name, dataset in datasets.items()}
     else:
         supplied = _derivable(datasets, montage)
         if not require_montage and not all(supplied.values()):
@@ -85,7 +85,7 @@ def join_datasets(
         notes += [f"{name}: {note}" if name else note for note in dataset.notes]
         if len(own) < len(channels):
             notes.append(f"{name} has {len(own)} of the {len(channels)} channels. The others are flat there.")
-        if not require_montage and (unused := unused_electrodes(dataset.channels, own)):
+        if not require_montage and (unused := unused_electrodes(dataset.typed_channels, own)):
             notes.append(f"These channels of {name or dataset.title} are not used: {short_list(unused, 24)}.")
         for record in dataset.records:
             unique_name = record.name if name_counts[record.name] == 1 else f"{name}::{record.name}"
@@ -110,7 +110,7 @@ def join_datasets(
 def _derivable(datasets: Mapping[str, Dataset], montage: Sequence[str]) -> dict[str, list[str]]:
     """Returns the channels of `montage` that each data set has, or can derive."""
     return {
-        name: [label for label, derivation in zip(montage, find_derivations(dataset.channels, montage)) if derivation]
+        name: [label for label, way in zip(montage, find_derivations(dataset.typed_channels, montage)) if way]
         for name, dataset in datasets.items()
     }
 

@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 from pathlib import PurePosixPath
+from typing import NamedTuple
 
 from eegjax.data import bids
 from eegjax.errors import short_list
@@ -21,33 +22,48 @@ _NO_PERSON = re.compile(
 )
 # The file names of TUH and of Siena begin with the subject.
 _CORPUS_NAMES = (re.compile(r"([A-Za-z0-9]+)_s\d{3}_t\d{3}"), re.compile(r"(PN\d\d)-[\d.]+"))
+SAME_PERSON = {"chb21": "chb01"}  # In CHB-MIT, chb21 is chb01, recorded again a year and a half later.
+
+
+class Subjects(NamedTuple):
+    of: dict[str, str | None]  # the subject of each path
+    origins: dict[str, str]  # where each came from
+    notes: list[str]
 
 
 def part_of(name: str) -> str | None:
     return next((PARTS[folder] for folder in name.lower().split("/")[:-1] if folder in PARTS), None)
 
 
-def find_subjects(names: Sequence[str], by_table: Mapping[str, str]) -> tuple[dict[str, str | None], list[str]]:
-    """Returns the subject of each path, from the table, the file's name or its folder, and notes for the user."""
-    neighbours = collections.defaultdict(set)
+def find_subjects(names: Sequence[str], by_table: Mapping[str, str]) -> Subjects:
+    """Finds each path's subject from the table, the file's name, the table's rows for its folder, or that folder."""
+    named_in: dict[object, set[str]] = collections.defaultdict(set)
     for name, subject in by_table.items():
-        neighbours[PurePosixPath(name).parent].add(subject)
-    subjects: dict[str, str | None] = {}
-    from_folders = set()
-    for name in names:
         path = PurePosixPath(name)
-        subjects[name] = by_table.get(name) or _from_name(path)
-        if subjects[name] is None and len(path.parts) > 1:
-            if by_table:
-                subjects[name] = next(iter(neighbours[path.parent])) if len(neighbours[path.parent]) == 1 else None
-            elif folder := _from_folder(path):
-                subjects[name] = folder
-                from_folders.add(folder)
-    notes = (
-        [f"Taken as subjects, from the names of folders: {short_list(sorted(from_folders))}."] if from_folders else []
+        named_in[path.parent].add(subject)
+        named_in[_from_folder(path)].add(subject)
+
+    def find(name: str) -> tuple[str | None, str]:
+        path = PurePosixPath(name)
+        if name in by_table:
+            return by_table[name], "the label table"
+        if subject := _from_name(path):
+            return subject, "its name"
+        folder = _from_folder(path)
+        named = (len(path.parts) > 1 and named_in[path.parent]) or (folder and named_in[folder])
+        if named:
+            return (next(iter(named)), "the label table's rows for its folder") if len(named) == 1 else (None, "")
+        return folder, "its folder" if folder else ""
+
+    found = {name: find(name) for name in names}
+    from_folders = sorted({subject or "" for subject, origin in found.values() if origin == "its folder"})
+    notes = [f"Taken as subjects, from the names of folders: {short_list(from_folders)}."] if from_folders else []
+    spelling, spelling_notes = _one_spelling([subject for subject, _ in found.values() if subject])
+    return Subjects(
+        of={name: subject and spelling[subject] for name, (subject, _) in found.items()},
+        origins={name: origin for name, (_, origin) in found.items()},
+        notes=notes + spelling_notes,
     )
-    spelling, spelling_notes = _one_spelling([subject for subject in subjects.values() if subject])
-    return {name: subject and spelling[subject] for name, subject in subjects.items()}, notes + spelling_notes
 
 
 def _from_name(path: PurePosixPath) -> str | None:
@@ -73,9 +89,4 @@ def _one_spelling(subjects: Sequence[str]) -> tuple[dict[str, str], list[str]]:
         for name, kept in spelling.items()
         if name != kept
     ]
-    alike: dict[str, str] = {}
-    for subject in first.values():
-        other = alike.setdefault(re.sub(r"^sub|(?<!\d)0+(?=\d)", "", re.sub(r"[\W_]", "", subject.casefold())), subject)
-        if other != subject:
-            notes.append(f"The subjects '{other}' and '{subject}' are taken as two. If they are one, spell them alike.")
     return spelling, notes

@@ -5,8 +5,11 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from eegjax.data.datasets.folder import assemble
+from eegjax.data.datasets.assembly import Assembly
+from eegjax.data.datasets.folder import decided
 from eegjax.data.datasets.listing import binary_recordings
+from eegjax.data.datasets.proposal import propose
+from eegjax.data.datasets.raw_folder import RawFolder
 from eegjax.data.labels import tuh
 from eegjax.data.labels.vocabulary import Vocabulary
 from eegjax.data.store import Dataset
@@ -36,9 +39,10 @@ def read_tusz(folder: Path, *, channels: str | Sequence[str] | None = None, fs: 
     files = {
         f"{folder.resolve().name}/{file.relative_to(folder).with_suffix('').as_posix()}": file for file in labelled
     }
-    title = f"TUSZ ({count_of(len(files), 'record')})"
-    dataset = assemble(title, files, Vocabulary(), channels=channels, fs=fs, prefer_bipolar=True)
-    return dataclasses.replace(dataset, kind="tusz", notes=[*notes, *dataset.notes])
+    raw = RawFolder(f"TUSZ ({count_of(len(files), 'record')})", folder, files, notes=notes)
+    manifest = propose(raw, Vocabulary(), channels_given=bool(channels))
+    assembly = Assembly(raw, manifest, channels=channels, prefer_bipolar=True)
+    return dataclasses.replace(decided(assembly).dataset(fs), kind="tusz")
 
 
 def _has_labels(recording: Path) -> bool:

@@ -5,17 +5,16 @@ import functools
 import itertools
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from eegjax.data.channels import require_derivations
-from eegjax.data.electrodes import is_placeholder, not_eeg
+from eegjax.data.channel_types import Channel
 from eegjax.data.formats.edf_header import EdfHeader, SignalHeader, decode_field, read_header
 from eegjax.data.formats.signals import Annotation, SignalFile
-from eegjax.data.recording import Source, check_size, file_stamp
+from eegjax.data.recording import Source, check_size
 from eegjax.data.resampling import rate_ratio, read_resampled, resampled_length
 from eegjax.data.units import microvolts_in
 from eegjax.errors import UserError, count_of, short_list, warn
@@ -38,29 +37,29 @@ class _Stretch(NamedTuple):
 def open_edf(path: Path) -> SignalFile:
     """Reads the header of an EDF or BDF file."""
     header = read_header(path)
-    units = {signal.label: signal.unit for signal in header.signals}
-    labels = tuple(signal.label for signal in header.signals if signal.calibrated)
-    by_unit = [label for label in labels if not_eeg([label], units) and not is_placeholder(label)]
+    annotations = functools.cache(functools.partial(_read_annotations, header))
     return SignalFile(
-        labels=labels,
-        unwanted=dict.fromkeys(by_unit, "not EEG"),
-        source=functools.partial(_source, header),
-        annotations=lambda: _read_annotations(header)[1],
+        channels=tuple(Channel(signal.label, unit=signal.unit, bad=not signal.calibrated) for signal in header.signals),
+        source=functools.partial(_source, header, lambda: annotations()[0]),
+        annotations=lambda: annotations()[1],
+        start=header.start_time,
+        person=header.patient_id,
     )
 
 
-def _source(header: EdfHeader, wanted: Sequence[str] | None, fs: float | None) -> Source:
-    """Opens the wanted channels at the rate `fs`, which is by default that of the fastest channel used."""
+def _source(header: EdfHeader, record_onsets: Callable[[], list[float]], used: Sequence[int]) -> Source:
+    """Opens the signals at the given positions, at the rate of the fastest."""
     path = header.path
-    used = _choose(header, wanted)
     signals = [header.signals[index] for index in used]
+    if broken := [signal.label for signal in signals if not signal.calibrated]:
+        raise UserError(f"{path}: the header gives no usable physical and digital range for {short_list(broken)}.")
     fastest = max(signal.samples_per_record for signal in signals)
     native_fs = fastest / header.record_seconds
     check_size(str(path), len(used), native_fs, header.records * fastest)
     slower = [signal.label for signal in signals if signal.samples_per_record != fastest]
-    if slower and fs is None:
+    if slower:
         warn(f"{path} mixes rates. Resampled to {native_fs:g} Hz: {short_list(slower)}.")
-    onsets = _read_annotations(header)[0] if header.discontinuous else []
+    onsets = record_onsets() if header.discontinuous else []
     stretches = _gapless_stretches(header, onsets, fastest)
     samples = stretches[-1].first_sample + stretches[-1].num_records * fastest
     check_size(str(path), len(used), native_fs, samples)
@@ -72,35 +71,15 @@ def _source(header: EdfHeader, wanted: Sequence[str] | None, fs: float | None) -
         where = f"{count_of(len(gaps), 'gap')}, the first at {gaps[0][0]:g} s"
         warn(f"{path} has {where}. Times are kept; gaps are not analysed.")
     read = functools.partial(_read, header, used, _scales(path, signals), stretches)
-    source = Source(
+    return Source(
         name=path.stem,
         fs=native_fs,
         channels=tuple(signal.label for signal in signals),
         samples=samples,
         read=read,
         gaps=gaps,
-        start_time=header.start_time,
         simulated=SIMULATOR_CODE in header.recording_id,
-        stamp=file_stamp(path),
     )
-    return source.converted(wanted, fs)
-
-
-def _choose(header: EdfHeader, wanted: Sequence[str] | None) -> list[int]:
-    """Returns the indices of the signals that the wanted channels are derived from."""
-    real = [i for i, signal in enumerate(header.signals) if not is_placeholder(signal.label)]
-    real = real or list(range(len(header.signals)))
-    usable = [i for i in real if header.signals[i].calibrated]
-    if wanted:
-        derivations = require_derivations(str(header.path), [header.signals[i].label for i in real], wanted)
-        real = sorted({real[index] for derivation in derivations for index, _ in derivation})
-    broken = [header.signals[i].label for i in real if i not in usable]
-    if broken:
-        problem = f"{header.path}: the header gives no usable physical and digital range for {short_list(broken)}."
-        if wanted or not usable:
-            raise UserError(problem)
-        warn(f"{problem} Left out.")
-    return [i for i in real if i in usable]
 
 
 def _scales(path: Path, signals: Sequence[SignalHeader]) -> list[float]:
@@ -133,7 +112,15 @@ def _read_annotations(header: EdfHeader) -> tuple[list[float], list[Annotation]]
                         onsets.append(float(match[1]))
                     annotations += _texts(match)
     first = onsets[0] if onsets else 0.0
-    return [onset - first for onset in onsets], [(at - first, span, text) for at, span, text in annotations]
+    labels = {signal.label for signal in header.signals}
+    distinct = dict.fromkeys((at - first, span, _without_channel(text, labels)) for at, span, text in annotations)
+    return [onset - first for onset in onsets], list(distinct)
+
+
+def _without_channel(text: str, labels: set[str]) -> str:
+    """Removes the channel from an annotation. One that is about single channels is repeated as `text@@channel`."""
+    own_text, separator, channel = text.rpartition("@@")
+    return own_text if separator and channel in labels else text
 
 
 def _texts(stamped: re.Match[bytes]) -> list[Annotation]:
@@ -173,7 +160,7 @@ def _gapless_stretches(header: EdfHeader, onsets: Sequence[float], per_record: i
 
 def _read(
     header: EdfHeader,
-    used: list[int],
+    used: Sequence[int],
     scales: list[float],
     stretches: list[_Stretch],
     start: int,
@@ -189,7 +176,7 @@ def _read(
             continue
         for rate in np.unique(rates).tolist():
             columns = np.flatnonzero(rates == rate)
-            read = functools.partial(_read_native, header, [used[i] for i in columns], first_record)
+            read = functools.partial(_read_native, header, [used[i] for i in columns.tolist()], first_record)
             up, down = rate_ratio(rate, fastest)
             high = min(high, first_sample + resampled_length(records * rate, up, down))
             block = read_resampled(read, records * rate, up, down, low - first_sample, high - first_sample)

@@ -43,6 +43,7 @@ class EdfHeader:
     annotations: tuple[SignalHeader, ...]
     discontinuous: bool
     start_time: str | None
+    patient_id: str
     recording_id: str
 
     def for_records(self, count: int) -> bytes:
@@ -100,6 +101,7 @@ def read_header(path: Path) -> EdfHeader:
         annotations=tuple(signal for signal in signals if signal.label in _ANNOTATION_LABELS),
         discontinuous=main[192:197] in (b"EDF+D", b"BDF+D"),
         start_time=_start_time(main[168:184]),
+        patient_id=decode_field(main[8:88]),
         recording_id=decode_field(main[88:168]),
     )
 

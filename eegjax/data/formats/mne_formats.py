@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 
 from eegjax.data import mne_objects
-from eegjax.data.channels import require_derivations
+from eegjax.data.clocks import Pause
 from eegjax.data.electrodes import is_scalp
+from eegjax.data.formats import pauses
 from eegjax.data.formats.signals import SignalFile
-from eegjax.data.recording import Source, check_size, file_stamp
+from eegjax.data.recording import Source, check_size
 from eegjax.errors import UserError, warn
 
 # Each suffix has the format's name, MNE's reader, and the suffixes of the recording's other files.
@@ -74,25 +75,38 @@ def open_mne(path: Path) -> SignalFile:
         raw = getattr(mne.io, reader)(path, **({"ch_type": "eeg"} if name == "Nicolet" else {}), verbose="warning")
     check_size(str(path), len(raw.ch_names), raw.info["sfreq"], raw.n_times)
 
-    def source(wanted: Sequence[str] | None, fs: float | None) -> Source:
-        derivations = require_derivations(str(path), raw.ch_names, wanted or raw.ch_names)
-        used = sorted({index for derivation in derivations for index, _ in derivation})
+    def source(used: Sequence[int]) -> Source:
         return Source(
             name=path.name[: -len(suffix_of(path))],
             fs=float(raw.info["sfreq"]),
             channels=tuple(raw.ch_names[index] for index in used),
             samples=int(raw.n_times),
-            read=functools.partial(_read, path, name, raw, used),
+            read=functools.partial(_read, path, name, raw, list(used)),
             gaps=mne_objects.gaps_of(raw),
-            start_time=mne_objects.start_of(raw),
-            stamp=" ".join(map(file_stamp, files)),
-        ).converted(wanted, fs)
+        )
 
-    unwanted = mne_objects.unwanted(raw)
+    channels = mne_objects.channels_of(raw)
     if name == "Nihon Kohden":
         # MNE marks every label with a Z as not EEG, which includes FZ, CZ and PZ.
-        unwanted = {label: reason for label, reason in unwanted.items() if not is_scalp(label) or "$" in label}
-    return SignalFile(tuple(raw.ch_names), unwanted, source, lambda: mne_objects.annotations_of(raw))
+        channels = tuple(each._replace(type="") if is_scalp(each.label) else each for each in channels)
+    person = raw.info["subject_info"] or {}
+    return SignalFile(
+        channels=channels,
+        source=source,
+        annotations=lambda: mne_objects.annotations_of(raw),
+        start=mne_objects.start_of(raw),
+        pauses=_pauses(path, name, raw),
+        person=" ".join(str(person[key]) for key in ("his_id", "first_name", "last_name") if person.get(key)),
+        other_files=tuple(dict.fromkeys([*files[1:], *(Path(file) for file in raw.filenames if file)])),
+    )
+
+
+def _pauses(path: Path, name: str, raw: Any) -> tuple[Pause, ...]:
+    if name == "Persyst":
+        return pauses.persyst_pauses(path, raw.info["sfreq"], raw.n_times)
+    if name == "BrainVision" and (markers := _beside(path, ".vmrk")):
+        return pauses.brainvision_pauses(markers, raw.info["sfreq"], raw.n_times)
+    return ()
 
 
 def _read(path: Path, name: str, raw: Any, used: list[int], start: int, stop: int) -> np.ndarray:

@@ -1,77 +1,165 @@
 """Opening a recording in any supported format, with either the channels that are asked for or all its EEG channels."""
 
+import copy
 import dataclasses
-from collections.abc import Callable, Sequence
+import functools
+import warnings
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+from typing import Any, TypeVar
 
-from eegjax.data import bids
-from eegjax.data.channels import channel_names, find_derivations
-from eegjax.data.electrodes import is_placeholder, not_eeg
-from eegjax.data.formats import edf, mne_formats, text_signal
-from eegjax.data.formats.signals import SignalFile
-from eegjax.data.recording import Source
+import numpy as np
+
+from eegjax.data import bids, clocks, fields
+from eegjax.data.channel_types import Channel, labels_of, typed
+from eegjax.data.channels import Channels, find_derivations, good_channels, require_derivations, wanted_channels
+from eegjax.data.electrodes import is_placeholder
+from eegjax.data.folders import Folders
+from eegjax.data.formats import edf, mne_formats, pauses, text_signal
+from eegjax.data.formats.signals import Annotation, SignalFile
+from eegjax.data.recording import Source, file_stamp
 from eegjax.errors import UserError, short_list, warn
 
-# Channel labels, or a function that picks them from a file's EEG channels.
-Channels = str | Sequence[str] | Callable[[tuple[str, ...]], Sequence[str]] | None
+_Result = TypeVar("_Result")
 
 
 class OpenedFile:
-    """A file whose header has been read.
+    """A file whose header and sidecars have been read. Reading from it fails if it has changed since.
 
     Attributes:
-        eeg: The labels of its good EEG channels.
-        left_out: The labels of its other channels, each with the reason.
+        channels: All its channels, each with its type.
+        pauses: The pauses that the file closes up, and that its sources have as gaps.
+        person: What its header says about who was recorded.
     """
 
-    def __init__(self, path: Path, text_fs: float | None = None):
+    def __init__(self, path: Path, text_fs: float | None = None, folders: Folders | None = None):
         self.path = path = mne_formats.header_of(path) or path
+        self.folders = folders or Folders()
+        self._states = {path: _state(path)}
         self._file = _open(path, text_fs)
-        labels = [label for label in self._file.labels if not is_placeholder(label)]
-        verdicts = bids.channel_verdicts(path)
-        reasons = {**dict.fromkeys(not_eeg(labels), "not EEG"), **self._file.unwanted}
-        for label in labels:
-            # A BIDS sidecar can clear a label that merely looks strange. It cannot clear one such as "ECG", because
-            # converters often call every channel EEG.
-            if verdicts.get(label):
-                reasons[label] = verdicts[label] or ""
-            elif label in verdicts and label not in self._file.unwanted and not not_eeg([label]):
-                reasons.pop(label, None)
-        self.has_eeg = any(label not in reasons for label in self._file.labels)
-        self.left_out = reasons if self.has_eeg else {}
-        self.eeg = tuple(dict.fromkeys(label for label in labels or self._file.labels if label not in self.left_out))
+        self._states |= {file: _state(file) for file in self._file.other_files if file != path}
+        self._stamp = self._unchanged(lambda: " ".join(map(file_stamp, self._states)))
+        self._scale = 1.0
+        self.pauses = self._file.pauses
+        self.person = self._file.person
 
-    def source(self, channels: Channels = None, fs: float | None = None) -> Source:
-        """Opens `channels` at the rate `fs`.
+        stated = self._file.channels
+        self._positions = [index for index, channel in enumerate(stated) if not is_placeholder(channel.label)]
+        self._positions = self._positions or list(range(len(stated)))
+        self.channels = typed(bids.with_sidecar(path, [stated[index] for index in self._positions], self.folders))
 
-        The default is all channels of an EDF file, and the EEG channels of any other file.
-        """
-        if callable(channels):
-            channels = channels(self.eeg)
-        if channels is None and self.path.suffix.lower() not in edf.SUFFIXES and self.left_out:
-            warn(f"{self.path}: left out: {self.left_out_text()}.")
-            channels = self.eeg
-        wanted = None if channels is None else channel_names(channels)
-        if wanted is None or not self.left_out:
-            return self._file.source(wanted, fs)
-        derivations = find_derivations(self.eeg, wanted)
-        if all(derivations):
-            # The wanted channels are derived from good ones, even where a bad one would give a shorter way.
-            used = sorted({index for derivation in derivations for index, _ in derivation or ()})
-            return self._file.source([self.eeg[index] for index in used], fs).converted(wanted)
-        source = self._file.source(wanted, fs)
-        if bad := [label for label, reason in self.left_out.items() if reason == "marked bad"]:
-            warn(f"{self.path}: the channels asked for may need one that is marked bad ({short_list(bad)}).")
-        return source
+    @property
+    def good(self) -> tuple[Channel, ...]:
+        """The channels that are read unless others are asked for."""
+        return good_channels(self.channels)
 
-    def annotations(self) -> list[tuple[float, float, str]]:
-        return self._file.annotations()
+    @property
+    def eeg(self) -> tuple[str, ...]:
+        """The labels of the good channels."""
+        return labels_of(self.good)
 
-    def left_out_text(self) -> str:
-        return short_list(f"{label} ({reason})" for label, reason in self.left_out.items())
+    @property
+    def has_eeg(self) -> bool:
+        return any(channel.is_good for channel in self.channels)
+
+    @property
+    def left_out(self) -> dict[str, str]:
+        """The labels of the other channels, each with the reason."""
+        eeg = set(self.eeg)
+        return {channel.label: channel.why_left_out for channel in self.channels if channel.label not in eeg}
+
+    @functools.cached_property
+    def start(self) -> str | None:
+        """The date and time of the first sample, from a BIDS scans file or else the header. It may have an offset."""
+        return bids.acquisition_time(self.path, self.folders) or self._file.start
+
+    @property
+    def header_start(self) -> str | None:
+        return self._file.start
+
+    @property
+    def start_on_the_wall(self) -> str | None:
+        """The start that times of day count from. A true date in the header is preferred, because it is local."""
+        return self._file.start if clocks.clock_of(self._file.start) else self.start
+
+    @functools.cached_property
+    def whole(self) -> Source:
+        """All good channels at the file's own rate. It gives no warnings, since `source` does."""
+        with warnings.catch_warnings(action="ignore"):
+            return self.source(self.good)
+
+    def corrected(self, channels: Sequence[Channel], *, scale: float, start: str | None) -> "OpenedFile":
+        """Returns the file with other facts: a channel in place of each of its own, a factor and a start."""
+        other = copy.copy(self)
+        vars(other).pop("whole", None)
+        vars(other).update(channels=tuple(channels), _scale=scale, start=start)
+        return other
+
+    def source(self, channels: str | Channels | None = None, fs: float | None = None) -> Source:
+        """Opens `channels` at the rate `fs`. The default is the good EEG channels, with any that repeat a label."""
+        if channels is None:
+            if left_out := self.left_out:
+                warn(f"{self.path}: left out: {short_list(f'{label} ({why})' for label, why in left_out.items())}.")
+            good = set(self.good)
+            return self._open_at(index for index, each in enumerate(self.channels) if each in good).converted(fs=fs)
+        wanted = wanted_channels(channels)
+        # The wanted channels are derived from good ones, even where a bad one would give a shorter way.
+        available = self.good if all(find_derivations(self.good, wanted)) else self.channels
+        derivations = require_derivations(str(self.path), available, wanted)
+        used = sorted({index for derivation in derivations for index, _ in derivation})
+        source = self._open_at(self.channels.index(available[index]) for index in used)
+        if bad := [available[index].label for index in used if available[index].bad]:
+            warn(f"{self.path}: the channels asked for need {short_list(bad)}, although that is marked bad.")
+        derivations = [tuple((used.index(index), sign) for index, sign in derivation) for derivation in derivations]
+        return source.derived(wanted, derivations).converted(fs=fs)
+
+    def annotations(self) -> list[Annotation]:
+        return [
+            (*clocks.span_with_pauses(onset, duration, self.pauses), text)
+            for onset, duration, text in self._unchanged(self._file.annotations)
+        ]
+
+    def _open_at(self, indices: Iterable[int]) -> Source:
+        indices = list(indices)
+        channels = [self.channels[index] for index in indices]
+        stated = self._unchanged(self._file.source, [self._positions[index] for index in indices])
+
+        def read(start: int, stop: int) -> np.ndarray:
+            signal = self._unchanged(stated.read, start, stop)
+            return signal if self._scale == 1 else signal * np.float32(self._scale)
+
+        source = dataclasses.replace(
+            stated,
+            channels=labels_of(channels),
+            channel_types={channel.label: channel.type for channel in channels},
+            read=read,
+            start_time=fields.start_time(stated.name, self.start),
+            clock=clocks.clock_of(self.start),
+            stamp=f"{self._stamp} {self._scale} {list(zip(indices, channels))}",
+        )
+        return pauses.with_gaps(source, self.pauses)
+
+    def _unchanged(self, read: Callable[..., _Result], *arguments: Any) -> _Result:
+        """Returns `read(*arguments)`. A change to a file is the error that is raised, whatever else it led to."""
+        try:
+            return read(*arguments)
+        finally:
+            for file, state in self._states.items():
+                if (now := _state(file)) != state:
+                    what = "changed" if now else "vanished"
+                    raise UserError(f"{file} {what} while it was being read. Try again when nothing writes to it.")
 
 
-def open_recording(path: Path, channels: Channels = None, fs: float | None = None) -> Source:
+def _state(path: Path) -> tuple[int, int, int] | None:
+    """Returns numbers that change when a file is written to or replaced, or None if there is no such file."""
+    try:
+        status = path.stat()
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    return status.st_ino, status.st_size, status.st_mtime_ns
+
+
+def open_recording(path: Path, channels: str | Channels | None = None, fs: float | None = None) -> Source:
     """Opens a recording without its labels, and resamples it to `fs`. For a text file, `fs` states its rate."""
     return dataclasses.replace(OpenedFile(path, fs).source(channels, fs), subject=bids.subject_of(path))
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from eegjax.data.channel_types import Channel
 from eegjax.data.electrodes import is_scalp, not_eeg
 from eegjax.data.formats.signals import SignalFile
 from eegjax.data.recording import Recording, Source
@@ -33,7 +34,7 @@ Rows = list[tuple[int, list[str]]]
 class TextSignal(NamedTuple):
     signal: np.ndarray  # (time, channel) in µV
     labels: tuple[str, ...]
-    unwanted: dict[str, str] = {}  # noqa: RUF012 (never changed)
+    unwanted: frozenset[str] = frozenset()  # the labels of the columns that are no EEG
     fs: float | None = None  # the rate that a column of times implies
 
 
@@ -56,7 +57,10 @@ def open_text(path: Path, fs: float | None) -> SignalFile:
     if len(sample) >= _LEAST_ROWS_TO_JUDGE and (warning := unit_warning(sample[:, eeg].std(0))):
         warn(f"{path}: {warning} A heading such as 'C3 (V)' gives the unit.")
     whole = Source.of(Recording(parsed.signal, fs, parsed.labels, name=path.stem))
-    return SignalFile(parsed.labels, parsed.unwanted, whole.converted)
+    channels = tuple(Channel(label, "misc" if label in parsed.unwanted else "") for label in whole.channels)
+    return SignalFile(
+        channels, lambda used: whole.derived([channels[index] for index in used], [((index, 1),) for index in used])
+    )
 
 
 def refuse_uci_table(name: str, head: bytes) -> None:
@@ -89,9 +93,9 @@ def parse_signal(read: Callable[[], Iterator[str]], name: str) -> TextSignal:
     if ignored := [label for i, label in enumerate(labels) if i not in numeric and not _TIME.fullmatch(label)]:
         warn(f"{name}: left out, for lack of numbers: {short_list(ignored)}.")
     names, unit_of = [labels[i] for i in columns], {labels[i]: units[i] for i in columns}
-    unwanted = dict.fromkeys(not_eeg(names, unit_of), "not EEG")
+    unwanted = set(not_eeg(names, unit_of))
     if len(unwanted) == len(names):
-        unwanted = {}
+        unwanted = set()
     stated = _stated_unit(above)
     scales = [microvolts_in(units[i]) or (stated if not units[i] else 1.0) for i in columns]
     lenient = [i for i in columns if labels[i] in unwanted]
@@ -103,13 +107,13 @@ def parse_signal(read: Callable[[], Iterator[str]], name: str) -> TextSignal:
     signal = np.concatenate(blocks)
     del blocks
     for label, column, scale in zip(names, signal.T, scales):
-        if label not in unwanted and not is_scalp(label) and (reason := _why_not_signal(column / scale)):
-            unwanted[label] = reason
+        if label not in unwanted and not is_scalp(label) and _holds_counts_or_codes(column / scale):
+            unwanted.add(label)
     times = [i for i in numeric if re.match("t|elapsed|sec", labels[i], re.IGNORECASE) and i not in columns]
     return TextSignal(
         signal=_finite(signal, name),
         labels=tuple(names),
-        unwanted=unwanted if len(unwanted) < len(names) else {},
+        unwanted=frozenset(unwanted if len(unwanted) < len(names) else ()),
         fs=_implied_rate([rows[0], last_row], len(signal), times[0], units[times[0]]) if times else None,
     )
 
@@ -247,17 +251,17 @@ def _values(name: str, rows: Rows, columns: list[int], width: int, lenient: list
     return values
 
 
-def _why_not_signal(column: np.ndarray) -> str | None:
-    """Returns what a column is if its values show that it is no signal, and otherwise None."""
+def _holds_counts_or_codes(column: np.ndarray) -> bool:
+    """Returns whether a column's values show that it is a counter, a time or a list of labels."""
     if len(column) < _LEAST_ROWS_TO_JUDGE or not np.isfinite(column).all():
-        return None
+        return False
     steps = np.diff(column)
     # A counter may wrap round, and a time stamp may stand still for a packet.
     counts = (steps >= 0).all() or np.mean(steps == 1) > 0.9
     if counts and len(np.unique(column)) > _MOST_CODES:
-        return "a counter or a time"
+        return True
     few = 1 < len(np.unique(column)) <= _MOST_CODES and np.array_equal(column, column.round())
-    return "labels or codes" if few and np.mean(steps == 0) > 0.9 else None
+    return bool(few and np.mean(steps == 0) > 0.9)
 
 
 def _implied_rate(first_and_last: Rows, samples: int, column: int, unit: str) -> float | None:

@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 from eegjax.data.events import Event
+from eegjax.data.folders import Folders
 from eegjax.data.labels.marks import Labels
 from eegjax.data.text import parse_seconds, read_text
 from eegjax.errors import UserError, short_list
@@ -42,8 +43,8 @@ def parse_summary(path: Path) -> dict[str, list[Event]]:
     return {name: [Event(a, b - a) for a, b in zip(block["start"], block["end"])] for name, block in blocks.items()}
 
 
-def labels_beside(recording: Path) -> Labels | None:
+def labels_beside(recording: Path, folders: Folders) -> Labels | None:
     summary = recording.with_name(f"{recording.name[:5]}-summary.txt")
     if not summary.is_file():
         return None
-    return Labels(tuple(parse_summary(summary).get(recording.name.lower(), [])), summary.name)
+    return Labels.of(folders.once(parse_summary, summary).get(recording.name.lower(), []), summary.name)

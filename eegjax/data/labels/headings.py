@@ -35,8 +35,10 @@ _NAMES = {
     "seizure type": "seizuretype sztype seizureclass semiology",
     "remark": "note notes comment comments remark remarks",
     "date": "datetime",
-    "aside": "channel channels confidence side hemisphere lateralization localization vigilance sample reviewer "
-    "annotator rater age sex gender date id stimfile hed",
+    "rater": "rater raterid annotator annotatorid reviewer expert scorer reader labeler labeller markedby",
+    "verdict": "confirmed verified validated valid accepted use include included keep",
+    "aside": "channel channels confidence side hemisphere lateralization localization vigilance sample "
+    "age sex gender date id stimfile hed",
 }
 _ROLE_OF = {name: role for role, names in _NAMES.items() for name in names.split()}
 

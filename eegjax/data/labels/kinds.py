@@ -3,14 +3,22 @@
 A table either lists nothing but seizures, or has a column that says what kind of event each row is.
 """
 
-import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
 from eegjax.data.labels.headings import Column
 from eegjax.data.labels.sheets import Sheet
-from eegjax.data.labels.vocabulary import Meaning, Vocabulary, denies_seizure, is_doubtful, normalize, tokens
-from eegjax.errors import UserError, short_list
+from eegjax.data.labels.szcore import UNREVIEWED
+from eegjax.data.labels.vocabulary import (
+    Meaning,
+    Vocabulary,
+    denies_seizure,
+    doubts_seizure,
+    names_other_event,
+    normalize,
+    tokens,
+)
+from eegjax.errors import short_list
 
 EMPTY = ("", "n/a", "na", "nan", "-")
 _YES = ("1", "1.0", "true", "yes", "y")
@@ -26,6 +34,10 @@ class Kind(NamedTuple):
 
     text: str
     meaning: Meaning
+    doubt: str = ""  # what there is to decide, if the meaning is doubtful for a reason beyond the text
+
+    def doubted(self, why: str) -> "Kind":
+        return Kind(self.text, Meaning.DOUBTFUL, why)
 
 
 class Kinds(NamedTuple):
@@ -39,10 +51,13 @@ class Kinds(NamedTuple):
 _Columns = Mapping[Column, list[Kind]]
 
 
-def kinds_of(sheet: Sheet, vocabulary: Vocabulary, levels: Levels) -> Kinds:
-    """Finds the columns that say what each row is, and interprets the rows by them."""
+def kinds_of(sheet: Sheet, vocabulary: Vocabulary, levels: Levels, *, is_bids: bool) -> Kinds:
+    """Finds the columns that say what each row is, and interprets the rows by them.
+
+    `is_bids` says that the table is a BIDS events file, which may list events of any kind without saying so.
+    """
     columns = {
-        column: [_kind(cell, vocabulary, levels.get(column.heading, {})) for cell in sheet.cells(column)]
+        column: _column_kinds(sheet.cells(column), vocabulary, levels.get(column.heading, {}))
         for column in sheet.having(*_KIND_ROLES, "seizure type", "remark", "unknown")
     }
     is_seizure_list = "seizure" in normalize(sheet.path.stem) or any(
@@ -62,19 +77,55 @@ def kinds_of(sheet: Sheet, vocabulary: Vocabulary, levels: Levels) -> Kinds:
             for column, kinds in columns.items()
             if column.role in roles and any(kind.text for kind in kinds)
         }
-    if not deciding:
-        return _all_seizures(sheet, columns, is_seizure_list)
+    notes: list[str] = []
+    if deciding:
+        of_rows = [_combine(dict(zip(deciding, kinds))) for kinds in zip(*deciding.values())]
+        of_rows = _with_unknown_kinds_doubted(of_rows, vocabulary, is_seizure_list)
+    elif is_bids and not is_seizure_list and not sheet.having("seizure type"):
+        of_rows = [Kind("", Meaning.DOUBTFUL, "nothing in its BIDS events file says what kind of event it is.")] * len(
+            sheet.rows
+        )
+    else:
+        of_rows, notes = _all_seizures(sheet, columns, is_seizure_list)
+    for column in sheet.having("verdict"):
+        for index, cell in enumerate(sheet.cells(column)):
+            if of_rows[index].meaning.is_seizure and normalize(cell) in (*_NO, "?"):
+                of_rows[index] = of_rows[index].doubted(f"its column '{column.heading}' says '{cell}'.")
+    return Kinds(of_rows, has_kind_column=bool(deciding), notes=tuple(notes))
 
-    by_row = zip(*deciding.values())
-    of_rows = [_combine(sheet, line, dict(zip(deciding, kinds))) for (line, _), kinds in zip(sheet.rows, by_row)]
-    has_free_text = not any(column.role in ("kind", "flag") for column in deciding)
-    notes = _passed_over_remarks(sheet, of_rows, vocabulary) if has_free_text else ()
-    return Kinds(of_rows, has_kind_column=True, notes=notes)
+
+def _with_unknown_kinds_doubted(kinds: list[Kind], vocabulary: Vocabulary, is_seizure_list: bool) -> list[Kind]:
+    """Doubts the rows of an unknown kind, unless the table calls its seizures just that, so that the rest are none."""
+    seizures = {kind.text for kind in kinds if kind.meaning.is_seizure}
+    by_other_words = [text for text in seizures if not _names_seizure_plainly(text, vocabulary)]
+    if is_seizure_list or by_other_words:
+        why = "it stands among seizures, and may be a type of one that eegjax does not know."
+        is_known = vocabulary.is_event_name
+    elif seizures or vocabulary.named or vocabulary.seizure_free:
+        return kinds
+    else:
+        why = "nothing in its table names a seizure. If this text does, --seizure_labels says so."
+        is_known = names_other_event
+    return [kind.doubted(why) if kind.meaning == Meaning.OTHER and not is_known(kind.text) else kind for kind in kinds]
+
+
+def _names_seizure_plainly(text: str, vocabulary: Vocabulary) -> bool:
+    is_flag = text in _YES or text.isdigit()
+    return is_flag or (vocabulary.meaning(text).is_seizure and not vocabulary.is_free_text(text))
+
+
+def _column_kinds(cells: list[str], vocabulary: Vocabulary, levels: Mapping[str, str]) -> list[Kind]:
+    kinds = {cell: _kind(cell, vocabulary, levels) for cell in set(cells)}
+    return [kinds[cell] for cell in cells]
 
 
 def _kind(cell: str, vocabulary: Vocabulary, levels: Mapping[str, str]) -> Kind:
     if normalize(cell) in EMPTY:
         return Kind("", Meaning.OTHER)
+    if normalize(cell) == UNREVIEWED:
+        return Kind(
+            cell, Meaning.DOUBTFUL, "this stretch was not reviewed. Finish the review, or say no if it has no seizure."
+        )
     meaning = vocabulary.meaning(cell, in_table=True)
     if meaning == Meaning.OTHER and cell in levels:
         return Kind(f"{cell} ({levels[cell]})", vocabulary.meaning(levels[cell], in_table=True))
@@ -87,7 +138,7 @@ def _holds_kinds(column: Column, kinds: list[Kind], vocabulary: Vocabulary, is_s
     if column.role == "seizure type":
         return False
     if column.role in ("kind", "flag") or (column.role == "description" and not is_seizure_list):
-        return bool(seizures) or any(kind.meaning == Meaning.BACKGROUND for kind in kinds)
+        return bool(seizures) or any(kind.meaning == Meaning.BACKGROUND or kind.doubt for kind in kinds)
     if is_seizure_list:
         # A remark that mentions a seizure must not turn the other rows into something else.
         names = [kind for kind in kinds if vocabulary.is_event_name(kind.text)]
@@ -121,8 +172,8 @@ def _as_flags(column: Column, kinds: list[Kind], *, is_only_candidate: bool) -> 
     ]
 
 
-def _combine(sheet: Sheet, line: int | str, kinds: Mapping[Column, Kind]) -> Kind:
-    """Returns the kind of one row from all deciding columns. It is an error if they contradict each other."""
+def _combine(kinds: Mapping[Column, Kind]) -> Kind:
+    """Returns the kind of one row from all deciding columns. It is doubtful if they contradict each other."""
     # A remark such as "spikes before the seizure" does not overrule a column that is there to give the kind.
     for roles in (("kind", "flag"), ("description",)):
         if filled := {column: kind for column, kind in kinds.items() if column.role in roles and kind.text}:
@@ -133,62 +184,38 @@ def _combine(sheet: Sheet, line: int | str, kinds: Mapping[Column, Kind]) -> Kin
     yes = [column for column, kind in kinds.items() if kind.meaning.is_seizure]
     no = [column for column, kind in kinds.items() if kind.meaning == Meaning.BACKGROUND]
     if yes and no:
-        raise UserError(
-            f"{sheet.path}, line {line}: '{yes[0].heading}' says that this is a seizure, and '{no[0].heading}' that "
-            "it is none. Mend the row, or remove one column."
-        )
+        why = f"'{yes[0].heading}' says that this is a seizure, and '{no[0].heading}' that it is none."
+        return kinds[yes[0]].doubted(why)
+    doubtful = [column for column, kind in kinds.items() if kind.meaning == Meaning.DOUBTFUL]
     edges = [column for column in yes if kinds[column].meaning != Meaning.SEIZURE]
     with_text = [column for column, kind in kinds.items() if kind.text]
-    return kinds[(edges or yes or no or with_text or list(kinds))[0]]
+    return kinds[(doubtful or edges or yes or no or with_text or list(kinds))[0]]
 
 
-def _all_seizures(sheet: Sheet, columns: _Columns, is_seizure_list: bool) -> Kinds:
-    """Takes every row for a seizure, unless a remark denies that outright."""
+def _all_seizures(sheet: Sheet, columns: _Columns, is_seizure_list: bool) -> tuple[list[Kind], list[str]]:
+    """Takes every row for a seizure, unless a remark denies or doubts that. Also returns notes for the user."""
     of_rows = []
     notes = []
-    for index, (line, _) in enumerate(sheet.rows):
+    for index, (line, cells) in enumerate(sheet.rows):
         remarks = {column: kinds[index].text for column, kinds in columns.items() if kinds[index].text}
-        denial = next((text for column, text in remarks.items() if _denies(column, text)), None)
-        doubt = next((text for text in remarks.values() if is_doubtful(text) and Vocabulary().comes_close(text)), None)
-        of_rows.append(Kind(denial, Meaning.BACKGROUND) if denial else Kind("", Meaning.SEIZURE))
-        if denial and any(
-            cell for column in sheet.having("onset", "time") for cell in sheet.cells(column)[index : index + 1]
-        ):
-            notes.append(f"{sheet.path.name}, line {line} is not taken for a seizure, because it says '{denial}'.")
-        elif doubt and not denial:
-            notes.append(f"{sheet.path.name}, line {line} is taken for a seizure, although it says '{doubt}'.")
-    if not is_seizure_list:
-        notes += _unread_columns(sheet, columns)
-    return Kinds(of_rows, has_kind_column=False, notes=tuple(notes))
-
-
-def _denies(column: Column, text: str) -> bool:
-    names_other_event = normalize(text) in ("artifact", "artefact", "bckg", "background", "interictal", "nesz")
-    return denies_seizure(text) or (names_other_event and column.role != "remark")
-
-
-def _passed_over_remarks(sheet: Sheet, kinds: list[Kind], vocabulary: Vocabulary) -> tuple[str, ...]:
-    """Names the rows that a column of free text did not call seizures, although it does not call them anything else."""
-    rows = [
-        f"line {line} ('{kind.text}')"
-        for (line, _), kind in zip(sheet.rows, kinds)
-        if not kind.meaning.is_seizure and not vocabulary.is_event_name(kind.text) and not denies_seizure(kind.text)
-    ]
-    if not rows:
-        return ()
-    return (
-        f"{sheet.path.name}: not taken for seizures: {short_list(rows)}. If every row is one, "
-        f"name the table seizures{sheet.path.suffix}, or add a column `type`.",
-    )
-
-
-def _unread_columns(sheet: Sheet, columns: _Columns) -> list[str]:
-    notes = []
+        if denial := next((text for column, text in remarks.items() if _denies(column, text)), None):
+            of_rows.append(Kind(denial, Meaning.BACKGROUND))
+            if any(cells[column.position] for column in sheet.having("onset", "time")):
+                notes.append(f"{sheet.path.name}, line {line} is not taken for a seizure, because it says '{denial}'.")
+        elif doubt := next((text for text in remarks.values() if doubts_seizure(text)), None):
+            of_rows.append(Kind(doubt, Meaning.DOUBTFUL))
+        else:
+            of_rows.append(Kind("", Meaning.SEIZURE))
     for column, kinds in columns.items():
-        texts = sorted({kind.text for kind in kinds if re.search(r"[^\W\d_]", kind.text)})
-        if texts and column.role in ("unknown", "remark"):
+        texts = sorted({kind.text for kind in kinds if tokens(kind.text)})
+        if texts and column.role in ("unknown", "remark") and not is_seizure_list:
             notes.append(
                 f"{sheet.path.name}: every row is taken as a seizure. If '{column.heading}' ({short_list(texts, 4)}) "
                 "says which rows are, name those texts with --seizure_labels."
             )
-    return notes
+    return of_rows, notes
+
+
+def _denies(column: Column, text: str) -> bool:
+    is_other_event = normalize(text) in ("artifact", "artefact", "bckg", "background", "interictal", "nesz")
+    return denies_seizure(text) or (is_other_event and column.role != "remark")

@@ -14,7 +14,7 @@ from eegjax.errors import UserError, short_list
 _MAX_TITLE_ROWS = 50
 # These are the errors that spreadsheet programs show, and formulas. Saving as CSV keeps their text.
 _BROKEN_CELL = re.compile(r"#(REF!|N/A|VALUE!|DIV/0!|NAME\?|NUM!|NULL!|SPILL!|CALC!|ERROR!|#+)|Err:\d+|=.*", re.DOTALL)
-_UNREAD_ROLES = ("aside", "remark", "unknown", "recording end")
+_UNREAD_ROLES = ("aside", "remark", "unknown", "recording end", "rater")
 
 # Each row has its line, as messages name it, and its cells.
 Rows = list[tuple[int | str, list[str]]]

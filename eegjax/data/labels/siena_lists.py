@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from eegjax.data.events import END_SLACK, Event
+from eegjax.data.folders import Folders
 from eegjax.data.labels.marks import Labels
 from eegjax.data.labels.times import DAY
 from eegjax.data.text import read_text
@@ -26,11 +27,10 @@ class Entry(NamedTuple):
     notes: list[str]
 
 
-def list_beside(recording: Path) -> Path | None:
+def list_beside(recording: Path, folders: Folders) -> Path | None:
     if not re.match(r"PN\d\d", recording.name, re.IGNORECASE):
         return None
-    wanted = f"seizures-list-{recording.name[:4].lower()}.txt"
-    return next((file for file in recording.parent.iterdir() if file.name.lower() == wanted), None)
+    return folders.find(recording.parent, f"Seizures-list-{recording.name[:4]}.txt")
 
 
 def parse_list(path: Path, stems: Sequence[str]) -> list[Entry]:
@@ -93,7 +93,7 @@ def read_labels(path: Path, recording: Path, duration: float, start_time: str | 
         if onset < duration:
             events.append(Event(onset, min(offset, duration) - onset))
     lines = ", ".join(str(entry.line) for entry in entries)
-    return Labels(tuple(events), f"{path.name}, line {lines}, read as the time of day", {}, tuple(notes))
+    return Labels.of(events, f"{path.name}, line {lines}, read as the time of day", notes)
 
 
 def _intended_name(typed: str, stems: Sequence[str]) -> str:

@@ -9,6 +9,7 @@ from pathlib import Path
 from eegjax.data.events import Event
 
 EVENTS_COLUMNS = ("onset", "duration", "eventType", "confidence", "channels", "dateTime", "recordingDuration")
+UNREVIEWED = "unreviewed"  # A row of this type says that nobody has reviewed its stretch.
 # SzCORE's reader stops at a row without a date, so an unknown date is written as that of an anonymised EDF file.
 _UNKNOWN_DATE = "1985-01-01 00:00:00"
 

@@ -5,16 +5,18 @@ import datetime
 import math
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
+from eegjax.data.clocks import Pause, seconds_on_clock, with_pauses
 from eegjax.data.events import END_SLACK
 from eegjax.data.labels.headings import Column
 from eegjax.data.text import parse_seconds
-from eegjax.errors import UserError, warn
+from eegjax.errors import UserError
 
 DAY = 86_400
 _PARTS = re.compile(r"(\d+)[:.]([0-5]?\d)[:.]([0-5]?\d(?:[.,]\d+)?)\s*([ap]m)?", re.IGNORECASE)
+_DECIMAL_OR_THOUSANDS = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")
 _READINGS = {
     "elapsed": "the time since the recording's start",
     "clock": "the time of day",
@@ -27,13 +29,22 @@ class Time(NamedTuple):
     text: str
     seconds: float
     readings: tuple[str, ...] = ("elapsed",)  # the ways in which it could be read: keys of `_READINGS`, or "date"
+    as_thousands: float | None = None  # its other value, if its comma or point may also mark thousands
 
 
-def parse_time(where: str, name: str, text: str, column: Column) -> Time:
-    """Parses one cell. `where` and `name` say which cell it is, for error messages."""
+def decimal_marks(cells: Iterable[str]) -> set[str]:
+    """Returns the decimal marks that a table's numbers show beyond doubt."""
+    numbers = (cell for cell in cells if not _DECIMAL_OR_THOUSANDS.fullmatch(cell) and not _PARTS.fullmatch(cell))
+    matches = (re.fullmatch(r"-?(?:\d+|\d{1,3}(?:([., '])\d{3})+(?!\1))([.,])\d+", cell) for cell in numbers)
+    return {match[2] for match in matches if match}
+
+
+def parse_time(name: str, text: str, column: Column, marks: Collection[str]) -> Time:
+    """Parses one cell of a table with these decimal `marks`. `name` says which time it is, for error messages."""
     text = unicodedata.normalize("NFKC", text)
-    if re.fullmatch(r"[1-9]\d{0,2},\d{3}", text):
-        warn(f"{where}: the {name} '{text}' is read with a decimal comma. If it marks thousands, remove it.")
+    if (number := _DECIMAL_OR_THOUSANDS.fullmatch(text)) and set(marks or ".") != {number[1]}:
+        thousands = float(text.replace(number[1], "")) * (column.scale or 1)
+        return Time(text, thousands) if len(marks) == 1 else Time(text, thousands / 1000, as_thousands=thousands)
     with contextlib.suppress(ValueError):
         if re.match(r"\d{4}-\d\d-\d\d", text):
             return Time(text, _since_year_one(text), ("date",))
@@ -46,67 +57,85 @@ def parse_time(where: str, name: str, text: str, column: Column) -> Time:
             if re.fullmatch(r"\d+:\d\d", text) and column.form != "elapsed" and "mm:ss" not in column.heading.lower():
                 return Time(text, seconds, ("clock hours",) if column.form else ("elapsed", "hours", "clock hours"))
             return Time(text, seconds if ":" in text else seconds * (column.scale or 1))
-    raise UserError(f"{where}: the {name} '{text}' is not a time. Write seconds, or h:mm:ss from the file's start.")
+    raise UserError(f"the {name} '{text}' is not a time. Write seconds, or h:mm:ss from the file's start.")
 
 
-def in_seconds(
-    where: str, times: Sequence[Time], duration: float, header_start: str | None, table_start: Time | None
-) -> tuple[list[float], str | None]:
-    """Converts one recording's times to seconds from its start. Also says how they were read, unless as seconds.
+class RecordingTimes:
+    """Converts the times in one recording's rows to seconds from its start.
 
-    Of the possible readings, it takes the one that puts all times inside the recording. If two do, it raises an error.
+    Of the ways to read them, it takes the one that puts `seizure_times` inside the recording. If two ways do, `doubt`
+    says so.
     """
-    ambiguous = [time for time in times if len(time.readings) > 1]
-    readings = (
-        [option for option in _READINGS if all(option in time.readings for time in ambiguous)] if ambiguous else [""]
-    )
-    if table_start and "clock" in table_start.readings and table_start.seconds % DAY:
-        # A table that gives the recording's start as a time of day gives its other times that way too.
-        readings = [option for option in readings if "clock" in option] or readings
-    start = _start(header_start, table_start)
-    found = {
-        option: [_seconds_from_start(where, time, option, start, duration) for time in times] for option in readings
-    }
-    fitting = {
-        option: at for option, at in found.items() if all(0 <= position <= duration + END_SLACK for position in at)
-    }
-    if len({tuple(at) for at in fitting.values()}) > 1:
-        (first, one), (second, other), *_ = fitting.items()
-        position = times.index(ambiguous[0])
-        raise UserError(
-            f"{where}: '{ambiguous[0].text}' could be {_READINGS[first]} ({one[position]:g} s) or {_READINGS[second]} "
-            f"({other[position]:g} s). Write seconds, or add (elapsed) or (clock) to the heading."
-        )
-    reading, seconds_list = next(iter((fitting or found).items()))
-    if any(map(math.isnan, seconds_list)):
-        raise UserError(f"{where}: the times are by the clock, and the recording's start is unknown. Write seconds.")
-    by_clock = "clock" in reading or any("elapsed" not in time.readings for time in times)
-    return seconds_list, "the time of day" if by_clock else _READINGS[reading] if reading == "hours" else None
+
+    def __init__(
+        self,
+        seizure_times: Sequence[Time],
+        duration: float,
+        start: str | None,
+        table_start: Time | None,
+        pauses: Sequence[Pause],
+    ):
+        self._duration = duration
+        self._start = start
+        self._table_start = table_start
+        self._pauses = pauses
+        self.doubt = ""
+        ambiguous = [time for time in seizure_times if len(time.readings) > 1]
+        readings = [option for option in _READINGS if all(option in time.readings for time in ambiguous)] or ["elapsed"]
+        if table_start and "clock" in table_start.readings and table_start.seconds % DAY:
+            # A table that gives the recording's start as a time of day gives its other times that way too.
+            readings = [option for option in readings if "clock" in option] or readings
+        found = {option: [self._position(time, option) for time in ambiguous] for option in readings}
+        inside = {option: [0 <= position <= duration + END_SLACK for position in at] for option, at in found.items()}
+        # A seizure may run on into the next file, so a reading that fits some of the times is better than none.
+        fitting = [option for option in found if all(inside[option])] or [each for each in found if any(inside[each])]
+        self._reading = (fitting or readings)[0]
+        if others := [option for option in fitting if found[option] != found[self._reading]]:
+            first, second = (f"{_READINGS[option]} ({found[option][0]:g} s)" for option in (self._reading, others[0]))
+            self.doubt = f"'{ambiguous[0].text}' could be {first} or {second}. Add (elapsed) or (clock) to the heading."
+
+    def reading_of(self, time: Time) -> str | None:
+        """Says how a time is read, unless that is as seconds from the start."""
+        reading = self._reading if self._reading in time.readings else time.readings[0]
+        return None if reading == "elapsed" else _READINGS["hours" if reading == "hours" else "clock"]
+
+    def seconds(self, time: Time, *, is_end: bool = False) -> float:
+        """Converts one time, or raises an error that says why it cannot be placed."""
+        position = self._position(time, self._reading, is_end=is_end)
+        if math.isnan(position):
+            raise UserError(f"'{time.text}' is by the clock, and the recording's start is unknown.")
+        is_time_of_day = time.readings in (("clock",), ("clock hours",)) and self._seconds_in(time) < DAY
+        if is_time_of_day and position + DAY <= self._duration:
+            raise UserError(f"'{time.text}' could be {position:g} s or {position + DAY:g} s, since it has no date.")
+        return position
+
+    def _seconds_in(self, time: Time, reading: str = "") -> float:
+        return time.seconds * 60 if "hours" in (reading or time.readings[0]) else time.seconds
+
+    def _position(self, time: Time, reading: str, *, is_end: bool = False) -> float:
+        """Converts one time under one reading. The result is NaN if that needs a start that is unknown."""
+        reading = reading if reading in time.readings else time.readings[0]
+        seconds = self._seconds_in(time, reading)
+        if reading in ("elapsed", "hours"):
+            return with_pauses(seconds, self._pauses, is_end=is_end)
+        start_text = self._table_start.text if self._table_start else self._start
+        if start_text is None:
+            return math.nan
+        if reading == "date" and _has_offset(time.text) and _has_offset(start_text):
+            return round(seconds_on_clock(time.text) - seconds_on_clock(start_text), 4)
+        if self._table_start:
+            start = self._table_start.seconds * (60 if "clock hours" in self._table_start.readings else 1)
+        else:
+            start = _since_year_one(start_text)
+        if reading == "date" and start >= DAY:
+            return round(seconds - start, 4)
+        if reading != "date" and seconds >= DAY and start >= DAY:
+            return round(seconds - start % DAY, 4)  # The clock counts on past midnight, so that 24:10 is 00:10.
+        return round((seconds - start) % DAY, 4)
 
 
-def _start(header_start: str | None, table_start: Time | None) -> float:
-    """Returns the recording's start in seconds since the year 1, or since midnight if there is no date."""
-    if table_start:
-        return table_start.seconds * (60 if "clock hours" in table_start.readings else 1)
-    return _since_year_one(header_start) if header_start else math.nan
-
-
-def _seconds_from_start(where: str, time: Time, reading: str, start: float, duration: float) -> float:
-    """Converts one time under one reading. The result is NaN if that needs a start that is unknown."""
-    reading = reading if len(time.readings) > 1 else time.readings[0]
-    seconds = time.seconds * 60 if "hours" in reading else time.seconds
-    if reading == "date" and start >= DAY:
-        return round(seconds - start, 4)
-    if reading in ("elapsed", "hours"):
-        return seconds
-    if reading != "date" and seconds >= DAY and not start < DAY:
-        return math.nan
-    position = round((seconds - start) % DAY, 4)
-    if position + DAY <= duration and len(time.readings) == 1:
-        raise UserError(
-            f"{where}: '{time.text}' could be {position:g} s or {position + DAY:g} s. Add its date, or write seconds."
-        )
-    return position
+def _has_offset(text: str) -> bool:
+    return bool(re.fullmatch(r"\d{4}-.*:.*(Z|[+-]\d\d(:?\d\d)?)", text))
 
 
 def _since_year_one(text: str) -> float:

@@ -1,12 +1,14 @@
 """The label files of the TUH corpora: `.csv_bi` and `.csv` from version 2, `.tse_bi` and `.tse` before it."""
 
+import dataclasses
 import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from eegjax.data.events import Event, main_label
+from eegjax.data.events import Event, merged
 from eegjax.data.labels.marks import Labels, annotated, seizures_of
 from eegjax.data.labels.vocabulary import Vocabulary
+from eegjax.data.manifest import YES, SeizureRow
 from eegjax.data.text import parse_number, read_text
 from eegjax.errors import UserError
 
@@ -26,28 +28,38 @@ def is_label_file(path: Path) -> bool:
 
 def read_labels(path: Path, vocabulary: Vocabulary, duration: float) -> Labels:
     """Reads a label file. If it gives no types of seizure, they are taken from the file with types beside it."""
-    marks = annotated(_rows(path), vocabulary)
-    seizures = [mark for mark in marks if mark.meaning.is_seizure]
-    others = seizures_of(str(path), [mark for mark in marks if not mark.meaning.is_seizure], duration, path.name)
-    notes = [
-        f"{path.name}: the seizure at {mark.onset:g} s has no length, and is passed over."
-        for mark in seizures
-        if not mark.duration
-    ]
-    events = [Event(mark.onset, mark.duration, mark.seizure_type) for mark in seizures if mark.duration]
+    marks = annotated(dict.fromkeys(_rows(path)), vocabulary)
+    empty = [mark for mark in marks if mark.meaning.is_seizure and not mark.duration]
+    notes = [f"{path.name}: the seizure at {mark.onset:g} s has no length, and is passed over." for mark in empty]
+    labels = seizures_of(str(path), [mark for mark in marks if mark not in empty], duration, path.name, are_whole=True)
 
     with_types = path.with_suffix(path.suffix.removesuffix("_bi"))
-    if events and with_types != path and with_types.is_file() and is_label_file(with_types):
+    if labels.rows and with_types != path and with_types.is_file() and is_label_file(with_types):
         try:
             typed = read_labels(with_types, vocabulary, duration).events
-            events = [Event(event.onset, event.duration, _type_during(event, typed)) for event in events]
+            labels = labels._replace(rows=tuple(part for row in labels.rows for part in _with_types(row, typed)))
         except UserError as error:
             notes.append(f"The types of the seizures in {path.name} are unknown: {error}")
-    return others._replace(events=tuple(events), notes=tuple(notes))
+    return labels._replace(notes=tuple(notes))
 
 
-def _type_during(event: Event, typed: Sequence[Event]) -> str | None:
-    return main_label([other for other in typed if other.onset < event.offset and event.onset < other.offset])
+def _with_types(row: SeizureRow, typed: Sequence[Event]) -> list[SeizureRow]:
+    """Gives a seizure its type. If it has several, each gets a row of its own within the seizure's."""
+    if row.use != YES:
+        return [row]
+    whole = row.event
+    parts = [
+        Event(max(part.onset, whole.onset), min(part.offset, whole.offset) - max(part.onset, whole.onset), label)
+        for label in dict.fromkeys(event.label for event in typed if event.label)
+        for part in merged(event for event in typed if event.label == label)
+        if part.onset < whole.offset and whole.onset < part.offset
+    ]
+    if len({part.label for part in parts}) < 2:
+        return [dataclasses.replace(row, type=parts[0].label if parts else None)]
+    return [
+        row,
+        *(dataclasses.replace(row, onset=part.onset, duration=part.duration, type=part.label) for part in parts),
+    ]
 
 
 def _rows(path: Path) -> list[tuple[float, float, str]]:

@@ -1,4 +1,4 @@
-"""The one place that decides whether a text marks a seizure. A text that is negated, doubted or unknown does not."""
+"""The one place that decides whether a text marks a seizure. It may also say that it cannot tell."""
 
 import dataclasses
 import enum
@@ -19,6 +19,7 @@ class Meaning(enum.Enum):
     BARE_START = enum.auto()  # a word such as "onset", which does not say what begins
     BARE_END = enum.auto()
     BACKGROUND = enum.auto()  # a text that says that there is no seizure
+    DOUBTFUL = enum.auto()  # a text that may mark a seizure, which the user must decide
     OTHER = enum.auto()
 
     @property
@@ -29,6 +30,7 @@ class Meaning(enum.Enum):
 _CLAUSE_BREAK = re.compile(r"[,;:/()|]|\s[-–]\s|\b(?:but|then|followed by)\b")
 # In "Seizure no. 1" and "Sz No 2", "no" stands for "number".
 _NUMBERING = re.compile(r"(?i)\bno\.\s*(?=\d)|(?<![a-z])no[\s_#:]*(?=\d+(?!\d|\s*(?:hz|st|nd|rd|th)\b))")
+_DETAILS = re.compile(r"\b(?:with|from|during|while|in|on|over|at)\b", re.IGNORECASE)
 _CODE = re.compile(r"sz[_-]\w+")
 
 
@@ -37,13 +39,14 @@ class Vocabulary:
     """Interprets texts. `named` are further texts that the user calls seizures, in which * is a wildcard."""
 
     named: tuple[str, ...] = ()
+    seizure_free: bool = False  # whether the user has said that there may be no seizure at all
 
     @classmethod
-    def of(cls, labels: str | Iterable[object] | None) -> "Vocabulary":
+    def of(cls, labels: str | Iterable[object] | None, *, seizure_free: bool = False) -> "Vocabulary":
         """Makes a vocabulary from the user's labels. A text with commas counts both as a whole and as a list."""
         texts = [labels] if isinstance(labels, str) else [str(label) for label in labels or ()]
         named = (normalize(part) for text in texts for part in (text, *text.split(",")))
-        return cls(tuple(dict.fromkeys(filter(None, named))))
+        return cls(tuple(dict.fromkeys(filter(None, named))), seizure_free)
 
     def meaning(self, text: str, *, in_table: bool = False) -> Meaning:
         """Interprets a text. With `in_table`, a type of seizure on its own, such as "focal aware", is a seizure too."""
@@ -53,15 +56,17 @@ class Vocabulary:
             return _edge(words)
         mentions = [clause for clause in clauses if known.SEIZURE & set(clause)]
         if not mentions:
-            return _without_seizure_word(words, in_table)
+            return _without_seizure_word(words, is_type_enough=in_table and not is_doubtful(text))
 
         last_mention = max(index for index, word in enumerate(words) if word in known.SEIZURE)
         is_answered_with_no = words[last_mention + 1 :] in (["no"], ["none"], ["false"], ["negative"])
         affirmed = [clause for clause in mentions if _affirms(clause)]
         if not affirmed or is_answered_with_no or known.NOT_EPILEPTIC.search(" ".join(words)):
             return Meaning.BACKGROUND
-        if is_doubtful(text) or known.OTHER_TOPICS & set(affirmed[0]):
+        if known.OTHER_TOPICS & set(affirmed[0]):
             return Meaning.OTHER
+        if is_doubtful(text):
+            return Meaning.DOUBTFUL
         # In "Seizure: end", the word for the edge is in a clause of its own.
         edge_clauses = [word for clause in clauses if _is_only_an_edge(clause) for word in clause]
         return _edge([*_words_around_seizure(affirmed[0]), *edge_clauses])
@@ -81,8 +86,11 @@ class Vocabulary:
         """Returns whether a text mentions a seizure among words that eegjax does not know, as a remark would."""
         if self.is_named(text) or _CODE.fullmatch(normalize(text)):
             return False
-        mentions = [clause for clause in _clauses(text) if known.SEIZURE & set(clause)]
-        return bool(mentions) and not any(set(clause) <= known.SEIZURE_DESCRIPTION for clause in mentions)
+        # In "seizure with head turning", the other words only describe it.
+        mentions = [clause for clause in _clauses(_DETAILS.sub(",", text)) if known.SEIZURE & set(clause)]
+        # A single letter, as in "seizure B", only counts them.
+        unknown = [{word for word in clause if len(word) > 1} - known.SEIZURE_DESCRIPTION for clause in mentions]
+        return bool(mentions) and all(unknown)
 
     def seizure_type(self, text: str) -> str | None:
         """Returns the type of seizure that a text gives, or None if it says only that there is a seizure."""
@@ -106,6 +114,15 @@ def names_seizure(text: str) -> bool:
     return Vocabulary().meaning(text).is_seizure
 
 
+def names_other_event(text: str) -> bool:
+    """Returns whether a text is about something that is known to be no seizure, as "eyes closed" is."""
+    return bool(known.OTHER_EVENTS & set(tokens(text)))
+
+
+def has_end_word(text: str) -> bool:
+    return bool((known.ENDS | known.LAST_WORD_ENDS | known.FOREIGN_ENDS) & set(tokens(text)))
+
+
 def denies_seizure(text: str) -> bool:
     """Returns whether a remark says outright that its row is no seizure, as "not a seizure" and "PNES" do."""
     words = tokens(text)
@@ -114,6 +131,12 @@ def denies_seizure(text: str) -> bool:
     clauses = [clause for clause in _clauses(text) if known.SEIZURE & set(clause)]
     is_plain_denial = bool(clauses) and all(set(clause) <= known.DENIAL_WORDS for clause in clauses)
     return is_plain_denial and Vocabulary().meaning(text) == Meaning.BACKGROUND
+
+
+def doubts_seizure(text: str) -> bool:
+    """Returns whether a remark doubts that its row is a seizure, as "possible seizure" and a bare "uncertain" do."""
+    words = set(tokens(text))
+    return is_doubtful(text) and bool(known.SEIZURE & words or words <= known.DOUBTS | known.OTHER_EVENTS)
 
 
 def is_doubtful(text: str) -> bool:
@@ -192,12 +215,17 @@ def _is_only_an_edge(words: list[str]) -> bool:
     return bool(rest) and (rest <= known.STARTS or rest <= known.ENDS | known.LAST_WORD_ENDS)
 
 
-def _without_seizure_word(words: list[str], in_table: bool) -> Meaning:
-    if in_table and known.TYPES & set(words) and set(words) <= known.TYPES | known.TYPE_DETAILS:
-        return Meaning.SEIZURE
+def _without_seizure_word(words: list[str], *, is_type_enough: bool) -> Meaning:
+    described = set(words) - known.DOUBTS - known.STARTS - known.ENDS
+    if known.TYPES & described and described <= known.TYPES | known.TYPE_DETAILS:
+        return (
+            Meaning.SEIZURE if is_type_enough and set(words) <= known.TYPES | known.TYPE_DETAILS else Meaning.DOUBTFUL
+        )
     is_background = bool(words) and set(words) <= known.BACKGROUND
     if is_background or known.OTHER_STATES & set(words) or known.NOT_EPILEPTIC.search(" ".join(words)):
         return Meaning.BACKGROUND
+    if known.LIKE_SEIZURE & set(words) and not (known.NEGATIONS | known.OTHER_TOPICS) & set(words):
+        return Meaning.DOUBTFUL
     rest = set(words) - known.FILLERS
     if rest and rest <= known.STARTS:
         return Meaning.BARE_START

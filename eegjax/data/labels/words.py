@@ -11,6 +11,8 @@ def _words(text: str) -> frozenset[str]:
 TYPE_CODES = _words("fnsz gnsz spsz cpsz absz tnsz cnsz tcsz atsz mysz")
 SEIZURE = TYPE_CODES | _words("sz szs szr szrs seiz seizure seizures seizing ictal")
 TYPES = _words("focal generalized generalised tonic clonic myoclonic atonic absence partial gtc gtcs fbtc fbtcs fias")
+# These often mean a seizure, but not always.
+LIKE_SEIZURE = _words("convulsion convulsions convulsing convulsive epilepticus")
 TYPE_QUALIFIERS = _words("aware impaired awareness bilateral complex simple typical atypical secondary secondarily")
 TYPE_DETAILS = TYPE_QUALIFIERS | _words(
     "to onset motor non left right temporal frontal occipital parietal unknown subclinical electrographic"
@@ -32,7 +34,8 @@ BACKGROUND = _words("bckg background normal none baseline nesz")
 OTHER_STATES = _words("interictal preictal postictal nonictal nonseizure nonseiz noseizure nosz")
 OTHER_EVENTS = _words(
     "artifact artifacts artefact artefacts artf spike spikes sleep awake wake eyes blink movement photic "
-    "hyperventilation chewing muscle impedance impd calibration stimulus noise bad"
+    "hyperventilation chewing muscle impedance impd calibration stimulus response trigger "
+    "segment boundary noise bad rest resting"
 )
 
 # These negate a seizure if they stand directly before it, anywhere before it, or directly after it.
@@ -59,7 +62,9 @@ NOT_EPILEPTIC = re.compile(
 )
 
 # All words of a text that only names a kind of event, that only describes a seizure, or that only denies one.
-EVENT_WORDS = SEIZURE | STARTS | ENDS | FILLERS | BACKGROUND | OTHER_STATES | PREFIXES | OTHER_EVENTS
+EVENT_WORDS = (
+    SEIZURE | STARTS | ENDS | FILLERS | BACKGROUND | OTHER_STATES | PREFIXES | OTHER_EVENTS | {"open", "closed"}
+)
 SEIZURE_DESCRIPTION = (
     SEIZURE
     | TYPES
