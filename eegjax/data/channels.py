@@ -1,6 +1,7 @@
 """Choosing channels, matching them by label, and deriving the bipolar pairs that a recording lacks."""
 
 import collections
+import functools
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -93,13 +94,14 @@ def find_derivations(available: Channels, wanted: Channels) -> list[Derivation |
     Of equal labels, the first is used. An exact name beats an alias such as T3 for T7, and only scalp electrodes have
     aliases.
     """
-    channels = as_channels(available)
+    return list(_derivations(as_channels(available), as_channels(wanted)))
+
+
+@functools.lru_cache(maxsize=256)  # The files of a folder mostly have the same channels.
+def _derivations(channels: tuple[Channel, ...], wanted: tuple[Channel, ...]) -> list[Derivation | None]:
     by_label = {channel.label: ((index, 1),) for index, channel in reversed(list(enumerate(channels)))}
     exact, by_alias = _Montage(channels, aliases=False), _Montage(channels, aliases=True)
-    return [
-        by_label.get(channel.label) or exact.derive(channel) or by_alias.derive(channel)
-        for channel in as_channels(wanted)
-    ]
+    return [by_label.get(channel.label) or exact.derive(channel) or by_alias.derive(channel) for channel in wanted]
 
 
 def require_derivations(owner: str, available: Channels, wanted: Channels) -> list[Derivation]:

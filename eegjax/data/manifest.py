@@ -104,4 +104,6 @@ def questions(rows: Iterable[AnyRow]) -> str:
         for row in rows
     ]
     more = [f"  There are {len(lines) - _QUESTIONS_SHOWN} more."] if len(lines) > _QUESTIONS_SHOWN else []
-    return "\n".join([f"eegjax cannot decide {count_of(len(lines), 'row')}:", *lines[:_QUESTIONS_SHOWN], *more])
+    return "\n".join(
+        [f"There is something to decide in {count_of(len(lines), 'row')}:", *lines[:_QUESTIONS_SHOWN], *more]
+    )

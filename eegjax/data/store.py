@@ -32,6 +32,7 @@ _DESCRIPTION = "manifest"  # This item of the file holds JSON that describes the
 _RECORD_FIELDS = ("name", "subject", "label", "samples", "events", "gaps", "start_time")
 _PROVENANCE_FIELDS = ("origin", "passed_over", "part", "source")
 _BYTES_IN_CHECK = 2**22
+_BYTES_BETWEEN_CHECKSUMS = 2**25
 
 
 @dataclasses.dataclass(frozen=True)
@@ -379,17 +380,32 @@ def _fill(path: Path, records: Sequence[Source], progress: Progress) -> None:
         finished = layout["sha256"][()].any(axis=1)
         digests_at, signal_at = layout["sha256"].id.get_offset(), layout["signal"].id.get_offset()
     ends = np.cumsum([record.samples for record in records]).tolist()
+    row_bytes = 4 * len(records[0].channels)
+    unsaved: dict[int, bytes] = {}  # the checksums of the records whose samples may not be on disk yet
+
+    def save_checksums(file: IO[bytes]) -> None:
+        file.flush()
+        os.fsync(file.fileno())
+        for index, digest in unsaved.items():
+            file.seek(digests_at + 32 * index)
+            file.write(digest)
+        file.flush()
+        unsaved.clear()
+
     with path.open("r+b") as file:
-        for index, (record, end) in enumerate(zip(records, ends)):
-            if not finished[index]:
-                file.seek(signal_at + 4 * len(record.channels) * (end - record.samples))
-                digest = _digest(record, file.write)
-                file.flush()
-                os.fsync(file.fileno())
-                file.seek(digests_at + 32 * index)
-                file.write(digest)
-                file.flush()
-            progress.update("Preparing", end, ends[-1])
+        saved_rows = 0
+        try:
+            for index, (record, end) in enumerate(zip(records, ends)):
+                if not finished[index]:
+                    file.seek(signal_at + row_bytes * (end - record.samples))
+                    unsaved[index] = _digest(record, file.write)
+                # Waiting for the disk after each of many short records would take longer than writing them.
+                if unsaved and row_bytes * (end - saved_rows) >= _BYTES_BETWEEN_CHECKSUMS:
+                    save_checksums(file)
+                    saved_rows = end
+                progress.update("Preparing", end, ends[-1])
+        finally:
+            save_checksums(file)
         os.fsync(file.fileno())
 
 

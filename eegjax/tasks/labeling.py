@@ -173,7 +173,7 @@ def clock_notes(labeler: Labeler, dataset: Dataset, length: int) -> list[str]:
     if not counts:
         return []
     note = (
-        f"Left out, since recordings overlap and their labels depend on which start is wrong: "
+        "Left out, since recordings overlap and their labels depend on which start is wrong: "
         f"{count_of(sum(counts.values()), 'window')} of {short_list(counts)}."
     )
     warn(note)

@@ -68,17 +68,27 @@ class Assembly:
         return {file: findings.measure(opened.whole) for file, opened in self.files.items()}
 
     @functools.cached_property
-    def lacking(self) -> dict[str, list[str]]:
-        """The good channels of other files that each file lacks."""
+    def unshared(self) -> dict[str, list[str]]:
+        """The files that lack each good channel that is lost, because not all files have it."""
         layouts = dict.fromkeys(opened.good for opened in self.files.values())
         every = list({channel.label: channel for layout in layouts for channel in layout}.values())
         # A channel that the store has under another name, or can derive, is no loss.
         lost = [channel for channel, way in zip(every, find_derivations(self.channels, every)) if not way]
-        lacks = {
-            layout: [channel.label for channel, way in zip(lost, find_derivations(layout, lost)) if not way]
-            for layout in layouts
-        }
-        return {file: lacks[opened.good] for file, opened in self.files.items()}
+        lacked_by = collections.defaultdict(list)
+        for file, opened in self.files.items():
+            for channel, way in zip(lost, find_derivations(opened.good, lost)):
+                if not way:
+                    lacked_by[channel.label].append(file)
+        return dict(lacked_by)
+
+    @functools.cached_property
+    def lacking(self) -> dict[str, list[str]]:
+        """The lost channels that each file lacks, and that at least half of the files have."""
+        lacking: dict[str, list[str]] = {file: [] for file in self.files}
+        for label, files in self.unshared.items():
+            for file in files if 2 * len(files) <= len(self.files) else ():
+                lacking[file].append(label)
+        return lacking
 
     def dataset(self, fs: float | None = None) -> Dataset:
         """Returns the data set at the rate `fs`, or else at the commonest. Its notes name all that is left out."""
@@ -135,7 +145,6 @@ class Assembly:
         for opened in filter(None, map(self._readable, self.rows)):
             for label, channel in {channel.label: channel for channel in reversed(opened.channels)}.items():
                 stated[label].append(channel)
-        lacked_by = self._files_by_lacking_channel()
         channels = []
         for row in self.manifest.channels:
             own = stated[row.channel]
@@ -143,9 +152,7 @@ class Assembly:
                 "files": len(own),
                 "unit": ", ".join(sorted({channel.unit for channel in own} - {""})),
                 "reference": ", ".join(sorted({channel.referred_to for channel in own} - {""})),
-                "note": f"not stored, for lack of it in {short_list(lacked_by[row.name])}"
-                if row.name in lacked_by
-                else "",
+                "note": f"not stored, as {self._why_unshared(row.name)}" if row.name in self.unshared else "",
             }
             channels.append(dataclasses.replace(row, info=info))
         return channels
@@ -248,12 +255,12 @@ class Assembly:
                 )
         return notes
 
-    def _files_by_lacking_channel(self) -> dict[str, list[str]]:
-        lacked_by = collections.defaultdict(list)
-        for file, labels in self.lacking.items():
-            for label in labels:
-                lacked_by[label].append(file)
-        return lacked_by
+    def _why_unshared(self, label: str) -> str:
+        """Names the files that lack a channel, or those that have it if they are fewer."""
+        lacking = set(self.unshared[label])
+        if 2 * len(lacking) <= len(self.files):
+            return f"missing from {short_list(self.unshared[label])}"
+        return f"only in {short_list(file for file in self.files if file not in lacking)}"
 
     def _channel_notes(self) -> list[str]:
         if self._are_channels_given:
@@ -276,14 +283,10 @@ class Assembly:
         notes = [f"Channels left out, as {why}: {short_list(labels, 40)}." for why, labels in labels_by_reason.items()]
         if not any(set(labels_of(self.channels)) <= set(opened.eeg) for opened in self.files.values()):
             return [*notes, "The channels are the bipolar pairs that all files can supply."]
-        labels_by_files = collections.defaultdict(list)
-        for label, files in self._files_by_lacking_channel().items():
-            labels_by_files[short_list(files)].append(label)
-        notes += [
-            f"Channels left out, for lack of them in {files}: {short_list(labels, 40)}."
-            for files, labels in labels_by_files.items()
-        ]
-        return notes
+        unshared = collections.defaultdict(list)
+        for label in self.unshared:
+            unshared[self._why_unshared(label)].append(label)
+        return notes + [f"Channels left out, as {why}: {short_list(labels, 40)}." for why, labels in unshared.items()]
 
     def _notes_on_unlisted(self) -> list[str]:
         """Names what the folder has and the manifest lacks, and edits that can have no effect."""

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import datetime
+import functools
 import io
 import re
 from pathlib import Path
@@ -158,6 +159,7 @@ def _record_count(path: Path, claimed: int, record_bytes: int, data_bytes: int) 
     return min(claimed, present)
 
 
+@functools.lru_cache(maxsize=1024)
 def _respelt(field: bytes) -> bytes:
     """Removes NUL padding, a decimal comma, and the ".0" after a whole number. The field keeps its width."""
     return re.sub(rb"(?<=\d)\.0*$", b"", field.strip(b" \0").replace(b",", b".")).ljust(len(field))

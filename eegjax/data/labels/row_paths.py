@@ -36,7 +36,7 @@ def match_rows(
             namesakes = matcher.namesakes(row.file)
             hint = f" {short_list(namesakes)} has that name, but another folder or subject." if namesakes else ""
             if not hint and len(unmatched) < _MOST_SUGGESTIONS:
-                hint = suggestion(_path_parts(row.file)[-1], names)
+                hint = suggestion(_path_parts(row.file)[-1], (name.rpartition("/")[2] for name in names))
             unmatched.append((row, f"'{row.file}' {if_unknown}{hint}"))
         elif _conflict(first, row, len(_path_parts(found[0]))):
             unmatched.append((row, f"'{row.file}' and '{first.file}' would both be {found[0]}. Mend the paths."))
