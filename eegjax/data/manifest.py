@@ -90,8 +90,8 @@ class Manifest:
     folder: Path | None = None  # where its tables were read from, unless it was proposed
 
     def undecided(self) -> list[AnyRow]:
-        """Returns the rows that the user must decide. Leaving a recording out settles its seizures too."""
-        left_out = {row.file for row in self.recordings if row.use == NO}
+        """Returns the rows that the user must decide. The seizures of a recording count only once it is used."""
+        left_out = {row.file for row in self.recordings if row.use != YES}
         seizures = [row for row in self.seizures if row.file not in left_out]
         rows: list[AnyRow] = [*self.recordings, *self.channels, *seizures]
         return [row for row in rows if row.use == UNDECIDED]

@@ -132,9 +132,9 @@ def _table_bytes(name: str, rows: Sequence[Mapping[str, Any]]) -> bytes:
     out = io.StringIO()
     writer = csv.writer(out, delimiter="\t", lineterminator="\n")
     writer.writerows([headings, *([_cell_text(row.get(heading)) for heading in headings] for row in rows)])
-    text = out.getvalue()
-    # Without a byte-order mark, Excel reads UTF-8 in the local code page.
-    return text.encode("ascii" if text.isascii() else "utf-8-sig", errors="replace")
+    # Without a byte-order mark, Excel reads UTF-8 in the local code page, which would garble the cells that are read.
+    needs_mark = not all(str(row[heading]).isascii() for row in rows for heading in _COLUMNS[name])
+    return out.getvalue().encode("utf-8-sig" if needs_mark else "utf-8", errors="replace")
 
 
 def _cell_text(value: Any) -> str:

@@ -218,13 +218,13 @@ def _read_description(path: Path) -> tuple[dict[str, Any], np.ndarray]:
             if file.attrs.get("format") != FORMAT:
                 raise UserError(f"{path} is an HDF5 file, but not a store. Make one with `eegjax prepare`.")
             check_version(path, int(file.attrs["version"]), VERSION)
-            description = file[_DESCRIPTION][()]
+            description = json.loads(file[_DESCRIPTION][()])
             digests = file["sha256"][()]
-    except (OSError, KeyError) as error:
+    except (OSError, KeyError, json.JSONDecodeError, UnicodeError) as error:
         raise UserError(f"{path} is not a store, or is damaged ({error}). Prepare it again.") from error
     if not digests.any(axis=1).all():
         raise UserError(f"{path} is unfinished. Run the `eegjax prepare` command that began it again.")
-    return json.loads(description), digests
+    return description, digests
 
 
 def save_store(path: Path, dataset: Dataset, overwrite: bool = False, progress: Progress = SILENT) -> None:

@@ -15,11 +15,13 @@ from eegjax.data.datasets.raw_folder import RawFolder
 from eegjax.data.datasets.subjects import part_of
 from eegjax.data.events import Event, mixed_type_notes
 from eegjax.data.formats.signal_files import OpenedFile
-from eegjax.data.manifest import NO, YES, ChannelRow, Manifest, RecordingRow, SeizureRow
+from eegjax.data.manifest import NO, UNDECIDED, YES, ChannelRow, Manifest, RecordingRow, SeizureRow
 from eegjax.data.recording import Source
 from eegjax.data.store import Dataset
 from eegjax.data.timeline import Placed, lies_within, neighbours, part_in, timelines, with_seizures
 from eegjax.errors import UserError, count_of, short_list, suggestion, warn
+
+_MOST_NOTES_OF_A_KIND = 10
 
 
 class Assembly:
@@ -45,7 +47,7 @@ class Assembly:
     ):
         self.raw = raw
         self.manifest = manifest
-        self._spellings = {unicodedata.normalize("NFC", file): file for file in raw.names}
+        self._spellings = {unicodedata.normalize("NFKC", file): file for file in raw.names}
         self._channel_rows = {row.channel: row for row in manifest.channels}
         self.rows = {file: row for row in manifest.recordings if (file := self._find(row))}
         self.files = {
@@ -107,7 +109,10 @@ class Assembly:
             raise UserError(f"{raw.title} has no usable recording. {' '.join(notes[-2:])}".strip())
         events = {raw.record_name(file): [row.event for row in rows] for file, rows in seizures.items()}
         notes += self._check_seizures(seizures, [*stored.values(), *left_out])
-        notes += [note for name, own in events.items() for note in mixed_type_notes(name, own)]
+        mixed = [note for name, own in events.items() for note in mixed_type_notes(name, own)]
+        notes += mixed[:_MOST_NOTES_OF_A_KIND]
+        if len(mixed) > _MOST_NOTES_OF_A_KIND:
+            notes.append(f"{len(mixed) - _MOST_NOTES_OF_A_KIND} more seizures have several types, and are given one.")
         records = with_seizures(list(stored.values()), left_out, events)
         notes += findings.about_recordings(
             records, [self.measures[file] for file in stored], [self.files[file].person for file in stored]
@@ -159,7 +164,7 @@ class Assembly:
 
     def _find(self, row: RecordingRow | SeizureRow) -> str | None:
         """Returns a row's file as the folder spells it. Only an unused row may name a file that is not there."""
-        file = row.file if row.file in self.raw.names else self._spellings.get(unicodedata.normalize("NFC", row.file))
+        file = row.file if row.file in self.raw.names else self._spellings.get(unicodedata.normalize("NFKC", row.file))
         if file is None and row.use == YES:
             raise UserError(
                 f"{row.origin}: {self.raw.root} has no recording '{row.file}'.{suggestion(row.file, self.raw.names)} "
@@ -305,7 +310,9 @@ class Assembly:
                 if row.name != row.channel and (row.use != YES or row.channel not in labels)
             ],
             "Undecided seizures in recordings that are left out are taken as none": [
-                row.title for row in self.manifest.seizures if row.use not in (YES, NO) and row.file in left_out
+                row.title
+                for row in self.manifest.seizures
+                if row.use == UNDECIDED and row.onset is not None and row.file in left_out
             ],
         }
         notes = [f"{text}: {short_list(names, 20)}." for text, names in lists.items() if names]

@@ -57,6 +57,8 @@ def propose(
         if file in unreadable:
             is_absent = isinstance(unreadable[file], BrokenLinkError | MissingExtraError)
             recordings.append(dataclasses.replace(row, use=NO if is_absent else UNDECIDED, note=str(unreadable[file])))
+            # If the file is mended and then used, it must not pass for seizure-free.
+            seizures.append(SeizureRow(file=file).doubted("its seizures were not read, since the file could not be."))
             continue
         labels = _labels(files[file], vocabulary, table, rows.get(name))
         notes += labels.notes

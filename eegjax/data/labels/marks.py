@@ -10,7 +10,15 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from eegjax.data.events import Event, merged
-from eegjax.data.labels.vocabulary import Meaning, Vocabulary, has_end_word, names_other_event, normalize, tokens
+from eegjax.data.labels.vocabulary import (
+    Meaning,
+    Vocabulary,
+    has_end_word,
+    is_sentence,
+    names_other_event,
+    normalize,
+    tokens,
+)
 from eegjax.data.manifest import NO, UNDECIDED, YES, SeizureRow, questions
 from eegjax.errors import UserError, warn
 
@@ -119,7 +127,7 @@ def _without_idle_doubts(rows: Sequence[SeizureRow]) -> list[SeizureRow]:
     def is_idle(row: SeizureRow) -> bool:
         index = bisect.bisect_right(onsets, row.onset or 0) - 1
         end = (row.onset or 0) + (row.duration or 0)
-        return row.note in (_DOUBTED, _REMARK) and index >= 0 and end <= certain[index].offset
+        return row.use == UNDECIDED and row.note in (_DOUBTED, _REMARK) and index >= 0 and end <= certain[index].offset
 
     return [dataclasses.replace(row, use=NO, note="it lies within a seizure.") if is_idle(row) else row for row in rows]
 
@@ -140,7 +148,10 @@ class _Pairing:
         self._covered_until = -float("inf")
 
     def add_whole(self, mark: Mark) -> None:
-        self._add_row(mark.row(UNDECIDED, _REMARK) if mark.is_free_text else mark.row())
+        if mark.is_free_text:
+            self._add_row(mark.row(UNDECIDED if is_sentence(mark.text) else YES, _REMARK))
+        else:
+            self._add_row(mark.row())
 
     def add(self, mark: Mark) -> None:
         if mark.meaning in (Meaning.SEIZURE, Meaning.START):
@@ -252,10 +263,10 @@ class _Pairing:
             end = suspects[0]
             doubt = f"it has no end, unless '{end.text}' at {end.onset:g} s is that."
             self.rows.append(start.row(UNDECIDED, doubt, end.onset - start.onset))
+        elif has_length:
+            self.add_whole(start)
         elif start.is_free_text:
             self.rows.append(start.row(UNDECIDED, _REMARK))
-        elif has_length:
-            self._add_row(start.row())
         return bool(suspects) or start.is_free_text or has_length
 
 

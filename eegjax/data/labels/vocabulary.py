@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 import fnmatch
+import itertools
 import re
 import unicodedata
 from collections.abc import Iterable
@@ -117,6 +118,12 @@ def names_seizure(text: str) -> bool:
 def names_other_event(text: str) -> bool:
     """Returns whether a text is about something that is known to be no seizure, as "eyes closed" is."""
     return bool(known.OTHER_EVENTS & set(tokens(text)))
+
+
+def is_sentence(text: str) -> bool:
+    """Returns whether several unknown words lead up to a text's seizure, as in "mother mentions a seizure"."""
+    leading = itertools.takewhile(lambda word: word not in known.SEIZURE, tokens(text))
+    return len(set(leading) - known.SEIZURE_DESCRIPTION - {"patient", "pt"}) > 1
 
 
 def has_end_word(text: str) -> bool:

@@ -63,7 +63,15 @@ NOT_EPILEPTIC = re.compile(
 
 # All words of a text that only names a kind of event, that only describes a seizure, or that only denies one.
 EVENT_WORDS = (
-    SEIZURE | STARTS | ENDS | FILLERS | BACKGROUND | OTHER_STATES | PREFIXES | OTHER_EVENTS | {"open", "closed"}
+    SEIZURE
+    | STARTS
+    | ENDS
+    | FILLERS
+    | BACKGROUND
+    | OTHER_STATES
+    | PREFIXES
+    | OTHER_EVENTS
+    | {"open", "closed", "stage"}
 )
 SEIZURE_DESCRIPTION = (
     SEIZURE
