@@ -61,3 +61,39 @@ def test_any_stretch_at_a_whole_fraction_of_the_rate_equals_scipys(down):
     for start, stop in [(0, len(expected)), (7, 8), *np.sort(random.choice(len(expected), (5, 2), replace=False))]:
         found = read_resampled(lambda first, last: signal[first:last], len(signal), 1, down, start, stop)
         assert_allclose(found, expected[start:stop], atol=1e-4)
+
+
+def test_depth_contacts_are_never_taken_for_scalp_electrodes(tmp_path, write_edf):
+    labels = [f"{name}{number}" for name in "AMTP" for number in range(1, 9)]
+    path = write_edf(tmp_path / "a.edf", labels, seconds=5)
+    contacts = dict(zip(labels, eegjax.read_recording(path).signal.T, strict=True))
+    pairs = [("T7", "T8"), ("T3", "T4"), ("M1", "M2"), ("P7", "P8")]
+    found = eegjax.read_recording(path, ["-".join(pair) for pair in pairs]).signal
+    assert_allclose(found.T, [contacts[first] - contacts[second] for first, second in pairs], atol=1e-4)
+
+    # The types outlive the labels that showed them.
+    eegjax.write_store(tmp_path / "s.h5", [eegjax.read_recording(path, ["T3", "T5"])])
+    with pytest.raises(eegjax.UserError, match="T7-P7"):
+        eegjax.windows(tmp_path / "s.h5", 1, labels=None, channels=["T7-P7"])
+
+
+def test_stated_references_and_bad_channels_hold_for_every_reader(tmp_path, write_edf):
+    path = write_edf(tmp_path / "sub-1/eeg/sub-1_eeg.edf", ("C3", "P3", "C4", "O1", "ECG"), seconds=5)
+    rows = "C3\tEEG\tA2\tgood\nP3\tEEG\tA2\tgood\nC4\tEEG\tA1\tgood\nO1\tEEG\tA2\tbad\n"
+    path.with_name("sub-1_channels.tsv").write_text(f"name\ttype\treference\tstatus\n{rows}")
+    with pytest.warns(eegjax.DataWarning, match=r"O1 \(marked bad\), ECG"):
+        assert eegjax.read_recording(path).channels == ("C3", "P3", "C4")
+    assert read_folder(tmp_path, need_seizures=False).channels == ("C3", "P3", "C4")
+    assert eegjax.read_recording(path, ["C3-P3"]).channels == ("C3-P3",)
+    with pytest.raises(eegjax.UserError, match="lacks C3-C4"):
+        eegjax.read_recording(path, ["C3-C4"])
+
+
+def test_no_subject_is_dropped_unasked(tmp_path, write_edf, quiet):
+    for subject, labels in {"a": ("L", "X"), "b": ("L", "X"), "c": ("R", "X"), "d": ("L", "R")}.items():
+        write_edf(tmp_path / subject / "night.edf", labels, seconds=10, marks=[(1, 5, "seizure")])
+    with pytest.raises(eegjax.UserError, match=r"(?s)nothing of c.*nothing of d"):
+        read_folder(tmp_path)
+    dataset = read_folder(tmp_path, channels="X")
+    assert [record.subject for record in dataset.records] == ["a", "b", "c"]
+    assert "nothing is left of these subjects: d" in " ".join(dataset.notes)

@@ -100,3 +100,13 @@ def test_tuszs_own_split(tusz_folder, command, tiny, tmp_path):
     assert sides == [["a", "b"], ["c"], ["d"]]
     with pytest.raises(eegjax.UserError, match="predefined"):
         eegjax.folds(tiny({"split.scheme": "predefined"}))
+
+
+def test_a_seizure_with_two_types_gets_the_longer_and_says_so(tusz_folder):
+    path = next(tusz_folder.rglob("*.csv_bi")).with_suffix(".csv")
+    later = "".join(f"{pair},40.0,50.0,gnsz,1.0\n" for pair in ("C3-P3", "C4-P4", "P3-O1"))
+    path.write_text(f"{TUH_HEAD}C3-P3,20.5,40.0,fnsz,1.0\n{later}")
+    dataset = tusz.read_tusz(tusz_folder)
+    (event,) = next(record.events for record in dataset.records if record.name == path.stem)
+    assert (*event, event.label) == (20.5, 29.5, "fnsz")
+    assert f"{path.stem}: the seizure at 20.5 s has the types fnsz, gnsz" in " ".join(dataset.notes)

@@ -6,8 +6,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import resample_poly
 
 from eegjax import DataWarning, Event, UserError, read_recording
+from eegjax.data.channel_types import labels_of
 from eegjax.data.channels import combine, find_derivations
-from eegjax.data.formats.signal_files import open_recording
+from eegjax.data.formats.signal_files import OpenedFile, open_recording
 
 X = np.random.default_rng(0).normal(0, 50, (1000, 2)).round(1)
 # Offsets in the header of a file of two signals.
@@ -165,7 +166,7 @@ def test_other_peoples_files_equal_pyedflib(real_data, quiet):
             continue
         with pyedflib.EdfReader(str(path)) as reader:
             labels = tuple(label for label in reader.getSignalLabels() if label != "EDF Annotations")
-            assert read_recording(path).channels == labels
+            assert labels_of(OpenedFile(path).channels) == labels
             for index, label in enumerate(labels):
                 recording = read_recording(path, [label])
                 expected = reader.readSignal(index) * {"mV": 1e3, "V": 1e6}.get(reader.getPhysicalDimension(index), 1)
@@ -177,3 +178,25 @@ def test_szcores_referential_file_gives_the_bipolar_montage(real_data, quiet):
     path = real_data / "edf-formats/szcore/unipolar.edf"
     referential = read_recording(path, ["F7", "T3"]).signal
     assert_array_equal(read_recording(path, "bipolar18").signal[:, 1], referential[:, 0] - referential[:, 1])
+
+
+@pytest.mark.parametrize("change", ["replaced", "cut", "deleted"])
+def test_a_file_that_changes_while_it_is_read_is_named(tmp_path, change):
+    path = tmp_path / "a.edf"
+    path.write_bytes(CLEAN)
+    source = open_recording(path)
+    assert_allclose(source.read(0, 10), X[:10], atol=0.02)
+    if change == "replaced":
+        (tmp_path / "new").write_bytes(edf_bytes(("C4", "C3")))
+        (tmp_path / "new").replace(path)
+    elif change == "cut":
+        path.write_bytes(CLEAN[:-400])
+    else:
+        path.unlink()
+    with pytest.raises(UserError, match=f"a.edf {'vanished' if change == 'deleted' else 'changed'} while"):
+        source.read(0, 10)
+
+
+def test_an_annotation_of_single_channels_counts_once(read):
+    notes = [edfio.EdfAnnotation(1, 5, f"fnsz@@{label}") for label in ("C3", "C4")]
+    assert [(*event, event.label) for event in read(edf_bytes(annotations=notes)).events] == [(1, 5, "fnsz")]

@@ -1,3 +1,5 @@
+import os
+
 import edfio
 import numpy as np
 import pytest
@@ -70,3 +72,25 @@ def test_wrong_labels_are_named(tmp_path, rows, message):
     (tmp_path / "seizures.csv").write_text(f"file,subject,onset,offset\n{rows}\n")
     with pytest.raises(UserError, match=message):
         read_folder(tmp_path)
+
+
+def test_a_row_for_one_subject_leaves_the_others_their_folders(tmp_path):
+    for name in ("p1_2025/night.edf", "p1_2025/day/nap.edf", "p2/night.edf"):
+        write(tmp_path / name)
+    (tmp_path / "seizures.csv").write_text("file,subject,onset,offset\np1_2025/night.edf,p1,2,5\n")
+    assert [record.subject for record in read_folder(tmp_path).records] == ["p1", "p1", "p2"]
+
+
+def test_the_listings_of_a_folder_do_not_grow_with_its_files(tmp_path, monkeypatch):
+    def count_listings(num_files):
+        for number in range(num_files):
+            write(tmp_path / f"sub-{number}_eeg.edf", annotations=[edfio.EdfAnnotation(5, 4, "Seizure")])
+        listed = []
+        scandir, listdir = os.scandir, os.listdir
+        with monkeypatch.context() as patch:
+            patch.setattr(os, "scandir", lambda path: listed.append(path) or scandir(path))
+            patch.setattr(os, "listdir", lambda path: listed.append(path) or listdir(path))
+            read_folder(tmp_path)
+        return len(listed)
+
+    assert 0 < count_listings(2) == count_listings(12)

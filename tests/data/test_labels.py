@@ -180,3 +180,65 @@ def test_seizures_come_back_from_any_mixture_of_spans_and_markers(seed):
         as_markers = [(onset, random.choice([0, 1]), "sz onset"), (onset + length, 0, "sz end")]
         marks += as_markers if random.random() < 0.5 else [(onset, length, "seizure")]
     assert paired(*(marks[index] for index in random.permutation(len(marks)))) == expected
+
+
+@pytest.mark.parametrize(
+    ("marks", "message"),
+    [
+        ([(700, 0, "Seizure"), (720, 0, "T electrographic end")], "unless 'T electrographic end' at 720 s"),
+        ([(700, 0, "Seizure"), (720, 0, "back to herself")], "unless 'back to herself'"),
+        ([(700, 1, "Seizure"), (720, 0, "Event over")], "unless 'Event over'"),
+        ([(10, 0, "sz onset"), (30, 0, "Event over"), (200, 0, "Seizure"), (230, 0, "sz end")], "unless 'Event over'"),
+        ([(10, 20, "possible seizure")], "leave open"),
+        ([(10, 20, "tonic clonic")], "leave open"),
+        ([(10, 20, "mother mentions seizure")], "only a remark"),
+    ],
+)
+def test_a_note_that_may_change_a_label_is_undecided(marks, message):
+    with pytest.raises(UserError, match=message):
+        paired(*marks)
+
+
+def test_notes_that_cannot_change_a_label_are_not():
+    assert paired((10, 30, "habitual seizure"), (90, 30, "Seizure left arm jerking")) == [(10, 30), (90, 30)]
+    assert paired((700, 0, "Seizure"), (720, 0, "eyes closed")) == [(700, 300)]
+    assert paired((10, 30, "Seizure with head turning"), (15, 5, "seizure?"), (90, 0, "nurse")) == [(10, 30)]
+
+
+@pytest.mark.parametrize(
+    ("name", "table", "message"),
+    [
+        ("labels.csv", "file,onset,offset,rater\nsub-1,20,50,A\nsub-1,10,45,B", "rater A marked it, and B did not"),
+        ("labels.csv", "file,onset,offset,rater\nsub-1,20,50,A\nsub-1,,,B", "rater A marked it, and B did not"),
+        ("labels.csv", "file,onset,offset,type\nsub-1,5,9,GTC\nsub-1,20,50,CPS", "'CPS' at 20 s"),
+        ("seizures.csv", "file,onset,offset,type\nsub-1,5,9,seizure\nsub-1,20,50,spasms", "'spasms' at 20 s"),
+        ("seizures.csv", "file,onset,offset,confirmed\nsub-1,5,9,no", "'confirmed' says 'no'"),
+        ("seizures.csv", "file,onset,offset,comment\nsub-1,5,9,uncertain", "'uncertain' at 5 s"),
+        ("seizures.csv", "file;onset (ms);duration\nsub-1;1,500;9", "could be 0.0015 s or 1.5 s"),
+        ("sub-1_events.tsv", "onset\tduration\tstim_file\n10\t5\tflash.png", "nothing in its BIDS events file"),
+        ("sub-1_events.tsv", "onset\tduration\ttrial_type\n10\t5\tspell", "nothing in its table names a seizure"),
+        ("sub-1_events.tsv", "onset\tduration\teventType\n10\t5\tsz\n15\t105\tunreviewed", "was not reviewed"),
+        ("sub-1_events.tsv", "onset\tduration\teventType\n0\t120\tunreviewed", "was not reviewed"),
+    ],
+)
+def test_a_row_that_may_change_a_label_is_undecided(tmp_path, write_edf, name, table, message):
+    write_edf(tmp_path / "sub-1.edf")
+    (tmp_path / name).write_text(table)
+    with pytest.raises(UserError, match=message):
+        seizures(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("table", "expected"),
+    [
+        ("file,onset,offset,rater\na,20,50,A\na,20,50,B", [(20, 30)]),
+        ("file,onset,offset,type\na,5,9,artifact\na,20,50,focal", [(20, 30)]),
+        ("file;onset (ms);duration\na;1.500;9\na;20000,0;5", [(1.5, 9), (20, 5)]),
+        ("file;onset;duration\na;70,125;9", [(70.125, 9)]),
+        ("file,onset (clock),duration\na,23:59:10,5\na,24:00:20,5", [(10, 5), (80, 5)]),
+    ],
+)
+def test_rows_that_a_rule_accounts_for_are_read(tmp_path, write_edf, table, expected):
+    write_edf(tmp_path / "a.edf", start=datetime.datetime(2020, 1, 1, 23, 59))
+    (tmp_path / "seizures.csv").write_text(table)
+    assert seizures(tmp_path) == {"a": expected}

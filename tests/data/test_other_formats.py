@@ -101,3 +101,25 @@ def test_damage_and_a_missing_extra_are_explained(tmp_path, monkeypatch, name):
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
     with pytest.raises(UserError, match=f"is a {name} file, which needs MNE: pip install"):
         read_recording(path)
+
+
+def pause_in_persyst(path):
+    path.write_text(f"{path.read_text()}[SampleTimes]\n0=36000.000\n{5 * FS}=36035.000\n{99 * FS}=50000\n")
+
+
+def pause_in_brainvision(path):
+    markers = path.with_suffix(".vmrk")
+    head, _, rest = markers.read_text(encoding="utf-8").partition("\nMk1=")
+    segments = f"Mk1=New Segment,,1,1,0,20200102100000000000\nMk2=New Segment,,{5 * FS + 1},1,0,20200102100035000000"
+    markers.write_text(f"{head}\n{segments}\nMk3={rest.splitlines()[-1].rpartition('=')[2]}\n", encoding="utf-8")
+
+
+@pytest.mark.parametrize(("name", "pause"), [("Persyst", pause_in_persyst), ("BrainVision", pause_in_brainvision)])
+@pytest.mark.parametrize("table", [None, "file,onset (clock),duration\nx,10:00:40,8", "file,onset,offset\nx,10,18"])
+def test_a_pause_is_a_gap_and_labels_stay_on_their_samples(tmp_path, name, pause, table, quiet):
+    pause(WRITERS[name](tmp_path))
+    if table:
+        (tmp_path / "seizures.csv").write_text(table)
+    (record,) = read_folder(tmp_path).records
+    assert (record.duration, record.gaps, record.events) == (60, ((5, 35),), ((40, 8),))
+    assert_allclose(record.read(40 * FS, 48 * FS), DIGITS[10 * FS : 18 * FS] * STEP, atol=0.01)

@@ -1,4 +1,6 @@
 import dataclasses
+import os
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -95,3 +97,31 @@ def test_from_a_cropped_mne_raw():
     recording = Recording.from_mne(raw.crop(2))
     assert (recording.channels, recording.events) == (("C3", "C4"), (Event(3, 2),))
     assert_allclose(recording.signal, volts[[0, 2], 200:].T * 1e6, rtol=1e-6)
+
+
+@pytest.mark.parametrize("when", ["before opening", "after a first read"])
+def test_damaged_samples_are_named_and_preparing_again_mends_them(tmp_path, when):
+    path = tmp_path / "a.h5"
+    write_store(path, recordings())
+    records = open_store(path).records
+    if when == "after a first read":
+        records[1].read(0, 5)
+    with path.open("r+b") as file:
+        file.seek(path.read_bytes().index(recordings()[1].signal[-4:].tobytes()))
+        file.write(bytes(4))
+    os.utime(path, ns=(0, 0))
+    assert_array_equal(records[0].read(0, 5), recordings()[0].signal[:5])
+    with pytest.raises(UserError, match=r"a\.h5 is damaged: the samples of ré/1"):
+        records[1].read(0, 5)
+    write_store(path, recordings())
+    assert_array_equal(open_store(path).records[1].load().signal, recordings()[1].signal)
+
+
+def test_a_stored_store_of_version_3_is_whole():
+    """It was prepared from SIMULATED noise in three dated files, of which the second lacks a channel."""
+    store = open_store(Path(__file__).parents[1] / "stored/store-v3/store.h5")
+    first, last = store.records
+    assert store.channel_types == {"T3": "seeg", "T4": "seeg"}
+    assert (first.name, first.start_time, first.clock) == ("a", "2021-03-01 21:00:00", "UTC")
+    assert (first.events, first.outside_events) == ((Event(6, 2, "focal"),), ((6, 4), (11, 2)))
+    assert (last.start - first.start, last.events, last.load().signal.shape) == (16, (), (128, 2))

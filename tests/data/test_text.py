@@ -71,6 +71,8 @@ def test_signal_layouts(tmp_path, text, expected, quiet):
         ("a,b\n1,2\n3,4,5\n", "line 3 has more"),
         ("a,b\n1,2\n3,NaN\n", "sample 2 is NaN"),
         ("1,5\n2,5\n", "decimal comma"),
+        ("a,b\n(1.5),(2.5)\n3,4\n", r"line 2: '\(1.5\)' is not a number"),
+        ("a,b\n" + "1,2\n" * 1500 + "3,x\n", "line 1502: 'x' is not a number"),
     ],
 )
 def test_bad_signals_are_explained(tmp_path, text, message):

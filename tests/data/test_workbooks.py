@@ -1,5 +1,7 @@
 """Workbooks as people keep them. A row that cannot be read never makes a recording seizure-free."""
 
+import zipfile
+
 import openpyxl
 import pytest
 import xlwt
@@ -110,3 +112,17 @@ def test_a_hidden_row_is_read_and_named(seizures_in):
 def test_every_sheet_with_seizures_is_read(seizures_in, quiet):
     sheets = {"read me": [["Marked in 2024"]], "a": [HEADING, ["a.edf", 10, 20]], "b": [HEADING, ["b.edf", 5, 9]]}
     assert seizures_in(sheets) == {"a": [(10, 10)], "b": [(5, 4)]}
+
+
+def test_a_stray_cell_costs_nothing_and_a_workbook_that_unpacks_past_the_limit_is_refused(tmp_path, write_edf):
+    write_edf(tmp_path / "a.edf")
+    book = openpyxl.Workbook()
+    for row in (HEADING, ["a.edf", 10, 20]):
+        book.active.append(row)
+    book.active["Z1048576"] = " "
+    book.save(tmp_path / "seizures.xlsx")
+    assert read_folder(tmp_path).records[0].events == ((10, 10),)
+    with zipfile.ZipFile(tmp_path / "seizures.xlsx", "a", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        archive.writestr("xl/worksheets/sheet2.xml", bytes(65 * 2**20))
+    with pytest.raises(UserError, match="unpacks to 65 MiB"):
+        read_folder(tmp_path)

@@ -7,6 +7,7 @@ import pytest
 
 import eegjax
 from eegjax import Event, UserError
+from eegjax.components import Component
 from eegjax.data.recording import Source
 from eegjax.evaluation.forecasts import Alarms, forecast_scores
 from eegjax.tasks.forecasting import Forecast, preictal
@@ -64,6 +65,28 @@ def test_preictal_windows_lie_in_the_horizon_and_far_from_other_seizures(recordi
     names = preictal(record, starts, 10, horizon=40, lead=10, gap=20)
     assert starts[names == "preictal"].tolist() == [50, 60, 70, 80, 130, 140]
     assert starts[names == "interictal"].tolist() == [0, 10, 20, 30, 40, *range(190, 300, 10)]
+
+
+def test_an_overlap_costs_only_the_windows_whose_label_depends_on_it(recording_of):
+    """The last file starts 20 s before the one before it ends, so its seizure may truly be up to 20 s later."""
+    spans = {"a": ("10:00:00", []), "b": ("10:01:40", [(10, 5)]), "y": ("20:00:00", []), "z": ("20:01:20", [(15, 5)])}
+    recordings = [
+        recording_of(name, seconds=100, events=events, subject="p", start_time=f"2021-03-01 {start}")
+        for name, (start, events) in spans.items()
+    ]
+    records = [Source.of(recording) for recording in recordings]
+    forecast, starts = Forecast(horizon=40, lead=10, gap=20, records=records), np.arange(0, 100, 5)
+
+    def windows_of(record, name):
+        return starts[forecast.labels(record, starts, 5) == name].tolist()
+
+    assert windows_of(records[0], "preictal") == list(range(60, 100, 5))
+    assert windows_of(records[2], "preictal") == [65, 70, 75, 80]
+    assert windows_of(records[2], "interictal") == list(range(0, 45, 5))
+    assert starts[forecast.is_in_doubt(records[2], starts, 5)].tolist() == [45, 50, 55, 60]
+
+    with pytest.warns(eegjax.DataWarning, match="4 windows of y"):
+        eegjax.windows(recordings, 5, labels=Component.of(preictal, horizon=40, lead=10, gap=20))
 
 
 @pytest.mark.parametrize("group", ["window", "record"])
