@@ -1,4 +1,4 @@
-"""Your own recordings into a store: python data_prep/edf.py FOLDER [--labels=TABLE] --out=mine.h5"""
+"""Your own recordings into a store: python data_prep/edf.py FOLDER [--manifest=DIR] --out=mine.h5"""
 
 import sys
 
