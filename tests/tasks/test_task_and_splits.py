@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from eegjax import Event, UserError
+from eegjax.data.clocks import clock_of
 from eegjax.data.recording import Source
 from eegjax.data.store import Dataset
 from eegjax.tasks.folds import Split
@@ -131,6 +132,9 @@ def test_the_chronological_split_trains_on_the_past():
 )
 def test_made_up_dates_do_not_put_the_future_first(kind, starts):
     records = [source(name, 3600, [(100, 60)], subject="p", start_time=starts[name]) for name in sorted(starts)]
+    # The reader of CHB-MIT gives each case a clock of its own.
+    clocks = [record.name[:5] if kind == "chbmit" else clock_of(record.start_time) for record in records]
+    records = [dataclasses.replace(record, clock=clock) for record, clock in zip(records, clocks)]
     task = make_task(Dataset(kind, "test", records), TEN, seizure_labeler(), 0)
     folds, _ = folds_with_tests(task, Split(scheme="chronological", per_subject=True, first_hours=1))
     tested = [{records[index].name for index in task.pieces.record[fold.test.pieces]} for fold in folds]

@@ -100,12 +100,12 @@ def _with_unknown_kinds_doubted(kinds: list[Kind], vocabulary: Vocabulary, is_se
     by_other_words = [text for text in seizures if not _names_seizure_plainly(text, vocabulary)]
     if is_seizure_list or by_other_words:
         why = "it stands among seizures, and may be a type of one that eegjax does not know."
-        is_known = vocabulary.is_event_name
     elif seizures or vocabulary.named or vocabulary.seizure_free:
         return kinds
     else:
         why = "nothing in its table names a seizure. If this text does, --seizure_labels says so."
-        is_known = names_other_event
+    # In a list of seizures, "eyes deviated" may describe one.
+    is_known = vocabulary.is_event_name if is_seizure_list else names_other_event
     return [kind.doubted(why) if kind.meaning == Meaning.OTHER and not is_known(kind.text) else kind for kind in kinds]
 
 

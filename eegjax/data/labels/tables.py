@@ -77,7 +77,7 @@ def read_table(
     single = {
         role: _single_column(sheet, role) for role in ("file", "folder", "subject", "total", "recording start", "date")
     }
-    raters, kind_columns = sheet.having("rater"), sheet.having("kind")
+    raters = sheet.having("rater")
     rows = []
     for (line, cells), (text, meaning, doubt) in zip(sheet.rows, kinds.of_rows):
         where = f"{path}, line {line}"
@@ -103,8 +103,7 @@ def read_table(
             text=text,
             meaning=meaning,
             seizure_type=_seizure_type(sheet, cells, text, vocabulary),
-            # A column of kinds may describe its seizures at length, where an annotation would only mention one.
-            is_free_text=vocabulary.is_free_text(text) and not any(_cell(cells, each) == text for each in kind_columns),
+            is_free_text=vocabulary.is_free_text(text),
             doubt=doubt,
         )
         if not filled and kinds.has_kind_column and meaning.is_seizure:
