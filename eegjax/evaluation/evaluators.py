@@ -19,7 +19,7 @@ from eegjax.evaluation.resampling import Sample, interval
 from eegjax.evaluation.results import Results
 from eegjax.evaluation.robustness import SNRS_DB
 from eegjax.evaluation.scores import Score
-from eegjax.evaluation.statistics import NO_INTERVAL, mean_and_sd
+from eegjax.evaluation.statistics import LEAST_GROUPS, NO_INTERVAL, mean_and_sd
 from eegjax.evaluation.voting import Decisions, rows_by_value
 from eegjax.tasks.labeling import main_seizure
 from eegjax.tasks.windows import Task
@@ -57,12 +57,13 @@ def windows(results: Results) -> Metrics:
     groups = results.groups[decisions.record]
     units = {"fold": results.predictions.folds, "subject": groups, "pooled": 0 * groups}[scores["over"]]
     sample = Sample(scorer.metric, results.task.positive, decisions, units=units, groups=groups)
+    bounds = NO_INTERVAL if scorer.metric in scorer.own_metrics else interval([sample])
     headline = {
         "level": scorer.level,
         "metric": scorer.metric,
         "mean": scores["mean"][scorer.metric],
         "sd": scores["sd"][scorer.metric],
-        "interval": NO_INTERVAL if scorer.metric in scorer.own_metrics else interval([sample]),
+        "interval": bounds if sample.num_groups >= LEAST_GROUPS else None,
         "resampled_by": results.group_name,
         "units": sample.num_groups,
     }
@@ -171,7 +172,9 @@ def call_evaluator(evaluator: Component, predictions: Predictions) -> list[Score
         for name, value in row._asdict().items():
             if name not in texts and not isinstance(value, numbers.Real | None):
                 raise UserError(f"{evaluator.label} must give a number as the {name} of a score, not {value!r:.60}.")
-    return [row._replace(**{name: str(getattr(row, name)) for name in texts}) for row in rows]
+    return [
+        Score._make(str(value) if name in texts else value for name, value in row._asdict().items()) for row in rows
+    ]
 
 
 def training_summary(

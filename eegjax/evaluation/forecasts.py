@@ -56,7 +56,7 @@ def forecast_scores(forecast: Forecast, recordings: Sequence[Alarms], hop: float
     return {
         "horizon": forecast.horizon,
         "lead": forecast.lead,
-        "pooled": _scores(_Counts(*map(sum, zip(*counts.values())))),
+        "pooled": _scores(_Counts._make(map(sum, zip(*counts.values())))),
         "subjects": {subject: _scores(own) for subject, own in counts.items()},
     }
 

@@ -30,7 +30,7 @@ def all_rows(metrics: Metrics) -> list[Score]:
 
 def headline_row(metrics: Metrics) -> Iterator[Score]:
     headline = metrics["headline"]
-    low, high = headline["interval"]
+    low, high = headline["interval"] or (None, None)
     unit, units = headline["resampled_by"], headline.get("units")
     caveat = ""
     if low is None and units is not None and units < LEAST_GROUPS:
@@ -113,7 +113,7 @@ def event_rows(events: Metrics) -> list[Score]:
     for level, model, scores in sections:
         if not scores:
             continue  # Run folders of version 1 have only the first.
-        common = {"level": level, "model": model, "left_out": events.get("left_out", "")}
+        common: dict[str, Any] = {"level": level, "model": model, "left_out": events.get("left_out", "")}
         for metric, mean in scores["mean"].items():
             low, high = scores.get("intervals", {}).get(metric, (None, None))
             units = sum(_is_number(values[metric]) for values in scores["subjects"].values())
@@ -122,14 +122,14 @@ def event_rows(events: Metrics) -> list[Score]:
                     metric, mean, scores["sd"][metric], low, high, over="subject", units=units, unit="subject", **common
                 )
             )
-        parts = [({}, scores["pooled"])]
+        parts: list[tuple[dict[str, Any], Metrics]] = [({}, scores["pooled"])]
         for key, field in _PARTS.items():
             parts += [({field: name}, values) for name, values in scores.get(key, {}).items()]
         for place, values in parts:
             for metric in (name for name in (*scores["mean"], *_EVENT_COUNTS) if name in values):
-                interval = {"low": values.get(f"{metric}_from"), "high": values.get(f"{metric}_to")}
-                size = {"units": values.get("seizures"), "unit": "seizure" if "seizures" in values else ""}
-                rows.append(Score(metric, values[metric], over="pooled", **interval, **size, **place, **common))
+                low, high = values.get(f"{metric}_from"), values.get(f"{metric}_to")
+                size: dict[str, Any] = {"units": values["seizures"], "unit": "seizure"} if "seizures" in values else {}
+                rows.append(Score(metric, values[metric], low=low, high=high, over="pooled", **size, **place, **common))
     return rows
 
 

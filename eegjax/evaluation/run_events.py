@@ -70,7 +70,7 @@ class RunEvents:
         if self._settings.false_alarms_per_day is None:
             return {}
         totals = {fold.name: self._totals(fold.name, "test") for fold in self.tested_folds}
-        everything = sum(totals.values())
+        everything = np.sum(list(totals.values()), axis=0)
         choices = {}
         for fold in self._all_folds:
             result = self._results[fold.name]

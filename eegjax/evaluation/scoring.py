@@ -33,6 +33,7 @@ class Scorer:
     optional_metrics: tuple[str, ...] = ()  # built-in metrics that are computed only on request
     own_metrics: Mapping[str, Component] = dataclasses.field(default_factory=dict)
     threshold: float | None = None  # of the positive class, which without one must be the more likely of two
+    votes: np.ndarray | None = None  # each piece's predicted class, if only its windows' mean probability is known
 
     @functools.cached_property
     def levels(self) -> list[str]:
@@ -59,6 +60,8 @@ class Scorer:
         pieces = self.task.pieces.take(rows)
         starts = pieces.start[:, None] + self.task.sizes.offsets
         decisions = decide(level or self.level, pieces.record, starts, pieces.label, probabilities)
+        if self.votes is not None and (level or self.level) == "window":
+            decisions = decisions._replace(predicted=self.votes[rows])
         if self.threshold is None or len(self.task.classes) != 2:
             return decisions
         positive = self.task.positive

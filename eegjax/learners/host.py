@@ -199,4 +199,5 @@ def _reconstruction_errors(pipeline: Pipeline, weights: Weights, windows: jax.Ar
     x = pipeline.inputs(weights, windows)[:, : pipeline.carry]
     with true_float32():
         output = pipeline.apply(weights["variables"], x, pipeline.initial_state(len(x))).output
+    assert output.reconstruction is not None
     return ((output.reconstruction - x) ** 2).mean(axis=(1, 2))

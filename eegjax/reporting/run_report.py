@@ -170,7 +170,7 @@ class RunReport:
             text += f" (95% interval {interval_text(score)}, resampled by {score.unit})"
         paper = self.paper_score(score.level, score.metric)
         sentences = [f"{text[0].upper()}{text[1:]}.", score.left_out, score.caveat]
-        return " ".join(filter(None, [*sentences, paper is not None and f"The paper reports {paper:g}."]))
+        return " ".join(filter(None, [*sentences, "" if paper is None else f"The paper reports {paper:g}."]))
 
     def statements(self) -> list[str]:
         """Returns the sentences that a reader needs in order to judge the scores."""

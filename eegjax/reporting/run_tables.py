@@ -150,9 +150,11 @@ def _own(run: RunReport) -> Table:
     """Shows the rows of the user's evaluators, with a line for each distinct thing that they score."""
 
     def line(score: Score) -> str:
-        fields = (score.model != MODEL and score.model, score.level, score.fold and f"fold {score.fold}", score.source)
-        more = (score.subject, score.seizure_type, score.condition, score.amount is not None and f"{score.amount:g}")
-        return ", ".join(filter(None, (*fields, *more, score.over))) or "all"
+        model = "" if score.model == MODEL else score.model
+        fold = f"fold {score.fold}" if score.fold else ""
+        amount = "" if score.amount is None else f"{score.amount:g}"
+        parts = (score.source, score.subject, score.seizure_type, score.condition)
+        return ", ".join(filter(None, (model, score.level, fold, *parts, amount, score.over))) or "all"
 
     scores = run.rows[len(run.rows) - len(run.metrics.get("own_scores", ())) :]
     metrics = {score.metric for score in scores}

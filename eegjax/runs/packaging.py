@@ -65,7 +65,7 @@ def save_state(path: Path, fold: FittedFold) -> None:
 
 
 def _origin(bound: Bound) -> Origin:
-    return Origin(bound.name, is_own=bound.code is not None, token=bound.code and bound.code.token)
+    return Origin(bound.name, is_own=bound.code is not None, token=bound.code.token if bound.code else None)
 
 
 def _given_threshold(plan: RunPlan, fold: Fold) -> float | None:

@@ -74,7 +74,7 @@ class Outcome:
         """Returns the run's headline score and its interval as a point of a plot."""
         assert self.run
         headline = self.run.metrics["headline"]
-        low, high = np.array(headline["interval"], float)
+        low, high = np.array(headline["interval"] or (None, None), float)
         return PlotPoint(str(x), line, headline["mean"], (low, high))
 
     def folds(self) -> list[Fold]:

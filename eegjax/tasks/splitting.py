@@ -98,7 +98,9 @@ def split(
         max_folds=max_folds,
         seed=seed,
     )
-    task, given, notes = windows.task, None, []
+    task = windows.task
+    given = None
+    notes: list[str] = []
     if table:
         given = read_folds(Path(table).expanduser(), task.dataset)
         settings = dataclasses.replace(

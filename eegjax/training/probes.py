@@ -11,6 +11,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -113,7 +114,8 @@ def _few_steps(init: Any, step: Any, predict: Any, transform: Any, *, fs: float)
 
     def train(inputs: StepInputs, entries: Any) -> tuple[Any, ...]:
         first_inputs = jax.tree.map(lambda array: array[0], inputs)
-        first, key = program.start(np.uint32(0), np.uint32(0), first_inputs.examples | first_inputs.scalars | entries)
+        zero = jnp.zeros((), jnp.uint32)
+        first, key = program.start(zero, zero, first_inputs.examples | first_inputs.scalars | entries)
 
         def take_step(state: Any, inputs: StepInputs) -> tuple[Any, Any]:
             state, logs = program.take_step(state, FoldInputs(key, entries), None, inputs)

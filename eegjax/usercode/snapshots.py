@@ -37,7 +37,8 @@ class Code:
 
     @classmethod
     def of(cls, name: str, target: Any) -> "Code":
-        extracted, modules = {}, []
+        extracted = {}
+        modules: list[Any] = []
         if not _is_from_loaded_file(target):
             with contextlib.suppress(Exception):
                 source, modules = extract_source(target)

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 from ml_collections import ConfigDict
 
+from eegjax.data.events import Event
 from eegjax.progress import SILENT
 from eegjax.reporting.table import MISSING, Table
 from eegjax.runs.config_folds import load_data
@@ -14,7 +15,7 @@ from eegjax.sweeps.items import Shown, headings_beside_paper
 def beside_the_data(published: Mapping[str, tuple[int, ...]], config: ConfigDict) -> list[Shown]:
     """`published` has each case's seizures, their seconds, and perhaps its channels."""
     dataset = load_data(config, SILENT)
-    events = collections.defaultdict(list)
+    events: dict[str, list[Event]] = collections.defaultdict(list)
     for record in dataset.records:
         # A record's name begins with its case. Its subject may not say that, since chb21 is chb01 again.
         case = record.name.rpartition("/")[2][:5] if dataset.kind == "chbmit" else record.subject or record.name

@@ -18,6 +18,7 @@ VALUES = {
     "seed": 1,
     "data.dataset": "bonn",
     "data.path": "nowhere.h5",
+    "data.manifest": "nowhere",
     "data.sources": "a.h5,b.h5",
     "data.source_weights": "1,2",
     "data.distinct_subjects": True,
@@ -74,6 +75,7 @@ VALUES = {
     "split.validation_share": 0.4,
     "split.score_on": "validation",
     "split.max_folds": 2,
+    "split.table": "nowhere.csv",
     "train.steps": 20,
     "train.epochs": 1,
     "train.batch_size": 8,
@@ -100,6 +102,7 @@ VALUES = {
     "eval.level": "record",
     "eval.metric": "kappa",
     "eval.extra_metrics": lambda labels, probabilities: 50.0,
+    "eval.evaluators": lambda predictions: [eegjax.Score("mine", 50.0)],
     "eval.noise": "white",
     "eval.snr_db": 5,
     "eval.robustness": True,
@@ -129,6 +132,7 @@ CHANGE_NO_RESULT = {
 # An error shows that a key was read only if it names the key, or else the fault that its value has here.
 REFUSED_FOR = {
     "data.path": "no store .*nowhere.h5",
+    "split.table": "nowhere.csv",
 }
 SECTIONS = sorted({key.partition(".")[0] for key in VALUES})
 BASE = {"eval.events": True}

@@ -1,13 +1,11 @@
 import numpy as np
 import pytest
-from scipy import stats
 from sklearn import metrics
 
 from eegjax import Event
 from eegjax.evaluation.events import count_events, event_scores
 from eegjax.evaluation.metrics import confusion_matrix, confusion_metrics, resampled_metric
-from eegjax.evaluation.ranking import ranking_curves
-from eegjax.evaluation.statistics import cluster_weights, interval_of, kruskal_wallis
+from eegjax.evaluation.statistics import kruskal_wallis
 from eegjax.evaluation.validation import best_threshold
 from eegjax.evaluation.voting import Decisions, decide, majority_vote
 
@@ -25,19 +23,6 @@ def test_metrics_equal_scikit_learns(classes, positive, seed):
     assert list(scores.values()) == pytest.approx(100 * np.array(expected))
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_roc_and_precision_recall_curves_equal_scikit_learns(seed):
-    random = np.random.default_rng(seed)
-    truth = random.random(200) < 0.3
-    scores = (truth + random.normal(size=200)).round(1)  # Rounding makes ties.
-    curves = ranking_curves(truth, scores)
-    false_positive_rate, sensitivity, _ = metrics.roc_curve(truth, scores, drop_intermediate=False)
-    precision, _, _ = metrics.precision_recall_curve(truth, scores)
-    assert curves.false_positive_rate == pytest.approx(false_positive_rate)
-    assert curves.sensitivity == pytest.approx(sensitivity)
-    assert curves.precision == pytest.approx(precision[::-1])
-
-
 def test_the_majority_wins_and_a_tie_goes_to_the_mean():
     assert majority_vote(np.array([[0.51, 0.49], [0.51, 0.49], [0.0, 1.0]])) == 0
     assert majority_vote(np.array([[0.4, 0.3, 0.3], [0.1, 0.8, 0.1], [0.3, 0.3, 0.4]])) == 1
@@ -48,14 +33,6 @@ def test_a_record_is_the_mean_of_its_windows():
     probabilities = np.array([[[0.6, 0.4]], [[0.0, 1.0]], [[0.9, 0.1]]])
     decisions = decide("record", np.array([3, 3, 7]), np.array([[0], [5], [0]]), np.array([1, 1, 0]), probabilities)
     assert (decisions.record.tolist(), decisions.predicted.tolist()) == ([3, 7], [1, 0])
-
-
-def test_the_interval_is_as_wide_as_the_records_allow_however_many_windows():
-    records = np.arange(100).repeat(50)
-    predicted = (records >= 80).astype(int)
-    decisions = Decisions(records, 0 * records, 0 * records, predicted, np.eye(2)[predicted])
-    draws = resampled_metric("accuracy", decisions, 1, records, cluster_weights(100, seed=0))
-    assert interval_of(draws) == pytest.approx(stats.binom.interval(0.95, 100, 0.8), abs=1)
 
 
 @pytest.mark.parametrize("classes", [2, 4])

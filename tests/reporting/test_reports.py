@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import eegjax
-from eegjax.reporting.comparison import at_chance
+from eegjax.reporting.audit import at_chance
 from eegjax.reporting.run_report import RunReport
 from eegjax.reporting.table import Table
 

@@ -7,11 +7,12 @@ from scipy import stats
 
 import eegjax
 from eegjax.evaluation.events import count_events, event_scores
-from eegjax.evaluation.predictions import Predictions
+from eegjax.evaluation.predictions import FoldPredictions
+from eegjax.evaluation.rows import event_rows
 from eegjax.evaluation.run_events import RunEvents
 from eegjax.files import read_arrays
 from eegjax.preprocessing import resample
-from eegjax.reporting.event_tables import cannot_measure
+from eegjax.reporting.score_tables import cannot_measure
 from eegjax.runs.plan import make_plan
 from eegjax.training.samplers import BatchSampler, window_weights
 
@@ -80,7 +81,9 @@ def test_the_report_has_the_control_the_interval_the_sources_and_the_curve(metri
 
 def test_a_folds_threshold_comes_from_the_other_folds_alone(config, metrics):
     plan = make_plan(config)
-    results = {f.name: Predictions(*read_arrays(Path(metrics["workdir"]) / f"folds/{f.name}.npz")) for f in plan.folds}
+    results = {
+        f.name: FoldPredictions(*read_arrays(Path(metrics["workdir"]) / f"folds/{f.name}.npz")) for f in plan.folds
+    }
 
     def thresholds(level_of_first):
         for place, (_, arrays) in enumerate(results.values()):
@@ -105,8 +108,10 @@ def test_false_alarms_have_a_poisson_interval():
 
 def test_data_on_which_an_alarm_that_is_always_on_does_as_well_is_called_out():
     seizure = [eegjax.Event(20, 40)]
-    assert "cannot measure a detector" in cannot_measure(event_scores([count_events("a", seizure, seizure, 100)]))
-    assert not cannot_measure(event_scores([count_events("a", seizure, seizure, 3600)]))
+    assert "cannot measure a detector" in cannot_measure(
+        event_rows(event_scores([count_events("a", seizure, seizure, 100)]))
+    )
+    assert not cannot_measure(event_rows(event_scores([count_events("a", seizure, seizure, 3600)])))
 
 
 def test_subjects_of_one_name_join_sources_unless_they_are_declared_distinct(tiny, recording_of, tmp_path):

@@ -23,7 +23,7 @@ from eegjax.runs.leaks import leak_warnings, seen_by
 from eegjax.runs.sources.labels import labeler_for
 from eegjax.runs.sources.request import Request, Tested, headline_defaults, independent_group
 from eegjax.tasks.copies import sample_digest
-from eegjax.tasks.folds import Split
+from eegjax.tasks.folds import Fold, Split
 from eegjax.tasks.sampling import Sampling, make_task
 from eegjax.tasks.schemes import make_fold
 from eegjax.tasks.windows import Task, WindowSizes, WindowTable
@@ -60,7 +60,9 @@ def from_model(source: Path | Detector, request: Request) -> Tested:
         [sample_digest(each) for each in records]
         for records in (dataset.records, [originals[r.name] for r in dataset.records])
     ]
-    folds, predictions, seen = [], {}, []
+    folds: list[Fold] = []
+    predictions = {}
+    seen = []
     for subject, detector in detectors.items():
         records = np.array([index for index in task.used if subject in (None, dataset.records[index].subject)], int)
         rows = np.flatnonzero(np.isin(task.pieces.record, records))

@@ -66,6 +66,10 @@ def from_file(path: Path, request: Request) -> Tested:
     defaults = {**headline_defaults(task, config), "detection.hop": _step(table), "detection.smoothing": 1}
     evaluation = request.evaluation(task, split, pipeline, defaults)
     threshold = request.keys.get("detection.threshold", 0.5)
+    if all(table.predicted):
+        # A run's row may be a vote of windows, which need not agree with their mean probability.
+        votes = np.array([table.classes.index(name) for name in table.predicted.tolist()])[labelled]
+        evaluation = dataclasses.replace(evaluation, scorer=dataclasses.replace(evaluation.scorer, votes=votes))
 
     folds, predictions = [], {}
     for number, rows in enumerate(by_fold.values()):
@@ -144,8 +148,6 @@ def _labels(table: PredictionTable, dataset: Dataset, labeler: Labeler, notes: l
             labels[rows[alike]] = labeler.label(record, starts[alike], length)
     if not all(table.labels):
         return labels
-    if unknown := sorted(set(table.labels.tolist()) - set(table.classes)):
-        raise UserError(f"The label {short_list(unknown)} has no column of probabilities.")
     stated = np.array([table.classes.index(name) for name in table.labels.tolist()])
     if differing := np.count_nonzero(stated != labels):
         notes.append(f"The file's own labels are used, and {differing:,} of them differ from the data's.")

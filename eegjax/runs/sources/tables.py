@@ -28,6 +28,7 @@ class PredictionTable(NamedTuple):
     folds: np.ndarray
     probabilities: np.ndarray
     labels: np.ndarray  # the class names in a run's own file, and otherwise empty text
+    predicted: np.ndarray  # likewise
 
     def take(self, rows: np.ndarray) -> "PredictionTable":
         return PredictionTable(self.classes, *(column[rows] for column in self[1:]))
@@ -71,9 +72,12 @@ def read_predictions(path: Path, dataset: Dataset) -> PredictionTable:
             raise UserError(
                 f"{path}, line {line}: the start, the duration and each probability must be a number."
             ) from None
-        parsed.append(
-            (line, index, *times, cells.get("fold", ""), probabilities, cells["label"] if is_runs_own else "")
-        )
+        stated = (cells["label"], cells["predicted"]) if is_runs_own else ("", "")
+        if is_runs_own and not set(stated) <= set(names):
+            raise UserError(
+                f"{path}, line {line}: the label and the predicted class must be among {short_list(names)}."
+            )
+        parsed.append((line, index, *times, cells.get("fold", ""), probabilities, *stated))
     if not parsed:
         raise UserError(f"{path} has no rows.")
     table = PredictionTable(tuple(names), *map(np.array, zip(*parsed)))
