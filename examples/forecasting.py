@@ -48,5 +48,5 @@ with tempfile.TemporaryDirectory() as folder:
 scores = metrics["forecasts"]["pooled"]
 print(f"On {metrics['data']}, {scores['forecast']} of {scores['seizures']} seizures were forecast.")
 print(f"There were {scores['false_forecasts_per_hour']:.1f} false forecasts an hour.")
-print(f"A random forecaster with as much time in warning would forecast {scores['random_sensitivity']:.0f}%.")
+print(f"The same alarms, shifted in time, would forecast {scores['random_sensitivity']:.0f}%.")
 print(f"Area under the ROC curve: {metrics['headline']['mean']:.1f}")

@@ -5,6 +5,7 @@ import runpy
 import shlex
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import eegjax
@@ -81,6 +82,27 @@ def test_the_guide_to_extending_runs(command, tmp_path, monkeypatch):
             printed += out
     assert float(re.search(r"matthews +([\d.]+)", printed)[1]) > 80
     assert Path("mine.jax").exists()
+
+
+@pytest.mark.slow
+def test_the_study_goes_from_a_store_to_its_tables(command, tmp_path, monkeypatch):
+    page = (ROOT / "docs/study.md").read_text(encoding="utf-8")
+    monkeypatch.chdir(tmp_path)
+    random = np.random.default_rng(0)
+    rhythm = np.sin(2 * np.pi * 4 * np.arange(20 * 128) / 128)[:, None]
+    signals = random.normal(0, 20, (6, 60 * 128, 2))
+    signals[:, 20 * 128 : 40 * 128] += 10 * rhythm
+    recordings = [eegjax.Recording(x, 128, ["C3-P3", "C4-P4"], [(20, 20)], s, s) for x, s in zip(signals, "abcdef")]
+    eegjax.write_store("mine.h5", recordings)
+    flags = re.search(r"```text\n(.*?)```", page, re.DOTALL)[1]
+    Path("study.flags").write_text(f"{flags}--config.train.steps=10", encoding="utf-8")
+
+    for line in re.findall(r"^eegjax (.*)", page, re.MULTILINE):
+        code, _, errors = command(*shlex.split(line))
+        assert code == 0, errors
+    for name in re.findall(r"`(\w+/\S+\.\w+)`", page):
+        assert Path(name).stat().st_size
+    assert "event F1" in Path("paper/comparison.tex").read_text(encoding="utf-8")
 
 
 if __name__ == "__main__":

@@ -3,7 +3,8 @@
 All of them come from SIMULATED noise. stored/v1 holds a store, a small model of each config, one run folder, and the
 probabilities that the models gave when they were written. The folders stored/v2* hold runs of a user's own code,
 unfinished runs, the baseline models and pickled classifiers. stored/v3 holds a store with types of seizures, and a run
-on it. stored/v3-unfinished holds runs that were stopped, and what each gave undisturbed.
+on it. stored/v3-unfinished holds runs that were stopped, and what each gave undisturbed, as does stored/v3-recipes.
+stored/v4 holds a manifest with its recordings, a run on them, and a stopped run of a user's own learner.
 Never write these files again: add a folder.
 """
 
@@ -11,7 +12,6 @@ import dataclasses
 import json
 import pickle
 import shutil
-import sys
 from pathlib import Path
 
 import flax.linen as nn
@@ -121,7 +121,6 @@ def resume(stored, tmp_path, keys):
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="a fingerprint holds within one version of Python")
 def test_an_unfinished_run_of_the_users_own_code_resumes(tmp_path, monkeypatch, no_report):
     stored = V1.with_name("v2-own-code")
     monkeypatch.syspath_prepend(shutil.copytree(stored / "project", tmp_path / "project"))
@@ -236,8 +235,6 @@ UNFINISHED_RUNS = json.loads((UNFINISHED / "runs.json").read_text())
 @pytest.mark.parametrize("name", UNFINISHED_RUNS)
 def test_an_unfinished_run_of_version_3_resumes(name, tmp_path, monkeypatch, no_report, quiet):
     """Its first fold has a model, its second is at step 20 of 40, and its third has not begun."""
-    if name == "own-model" and sys.version_info[:2] != (3, 11):
-        pytest.skip("a fingerprint holds within one version of Python")
     monkeypatch.syspath_prepend(shutil.copytree(UNFINISHED / "project", tmp_path / "project"))
     folder = shutil.copytree(UNFINISHED / name / "run", tmp_path / "run")
     keys = {"data.path": UNFINISHED / "store.h5", "split.folds": 3, "train.steps": 40, "train.steps_per_call": 10}
@@ -261,3 +258,47 @@ def test_a_model_of_version_3_keeps_the_notch_that_it_was_trained_with(tmp_path)
     expected = filtered[:, 20 * detector.window : 21 * detector.window]
     assert_allclose(pipeline.features(x), expected, atol=1e-3)
     assert not np.allclose(eegjax.preprocessing.notch(x, detector.fs, 20), expected, atol=1)
+
+
+RECIPES = V1.with_name("v3-recipes")
+RECIPE_KEYS = json.loads((RECIPES / "runs.json").read_text())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", RECIPE_KEYS)
+def test_a_run_of_a_recipe_that_was_corrected_goes_on_as_it_began(name, tmp_path, no_report):
+    stored = RECIPES / name.partition(":")[0]
+    folder = shutil.copytree(stored / "run", tmp_path / "run")
+    config = eegjax.load_config(name, {"data.path": V1 / "store.h5", **RECIPE_KEYS[name]})
+    with pytest.warns(eegjax.DataWarning, match="defaults that it began with"):
+        eegjax.run(config, folder)
+    assert_same_predictions(folder, stored)
+
+
+V4 = V1.with_name("v4")
+
+
+def test_a_manifest_and_its_run_of_version_4_open_whole(command, tmp_path):
+    words = ("prepare", "edf", V4 / "eeg", f"--manifest={V4 / 'manifest'}", f"--out={tmp_path / 'store.h5'}")
+    assert command(*words)[0] == 0
+    store = eegjax.open_store(tmp_path / "store.h5")
+    assert store.fingerprint == json.loads((V4 / "run/config.json").read_text())["data"]["fingerprint"]
+    folder = shutil.copytree(V4 / "run", tmp_path / "run")
+    windows = store.records[0].read(0, 256).reshape(4, 64, 2)
+    assert_allclose(
+        eegjax.load_detector(folder).predict(windows), json.loads((V4 / "expected.json").read_text()), atol=1e-4
+    )
+    (folder / "scores.csv").unlink()
+    assert command("report", folder)[0] == 0
+    assert (folder / "scores.csv").exists()
+
+
+@pytest.mark.slow
+def test_an_unfinished_run_of_a_users_learner_of_version_4_resumes(tmp_path, monkeypatch, no_report):
+    monkeypatch.syspath_prepend(shutil.copytree(V4 / "project", tmp_path / "project"))
+    folder = shutil.copytree(V4 / "unfinished", tmp_path / "run")
+    keys = {"data.path": V1 / "store.h5", **json.loads((V4 / "keys.json").read_text())}
+    steps = []
+    eegjax.run(eegjax.load_config("baseline:smoke", keys), folder, callback=lambda entry: steps.append(entry["step"]))
+    assert set(steps) == {30, 40}
+    assert_same_predictions(folder, V4)

@@ -3,11 +3,11 @@
 import itertools
 
 import numpy as np
-from eegjax.experiments.papers import case_counts
 from ml_collections import ConfigDict
 
 from eegjax.evaluation.metrics import METRICS
 from eegjax.evaluation.statistics import kruskal_wallis
+from eegjax.experiments.papers import case_counts
 from eegjax.reporting.canvas import Picture, drawing
 from eegjax.reporting.table import Table, number
 from eegjax.sweeps.items import (

@@ -1,10 +1,10 @@
 """Birjandtalab et al. (2017): Figs. 2 and 4, and Tables II and III."""
 
 import numpy as np
-from eegjax.experiments.papers import case_counts
 from ml_collections import ConfigDict
 
 from eegjax.evaluation.metrics import METRICS
+from eegjax.experiments.papers import case_counts
 from eegjax.preprocessing import EEG_BANDS, band_power
 from eegjax.reporting import sweep_figures
 from eegjax.reporting.canvas import Picture, drawing

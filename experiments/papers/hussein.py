@@ -4,12 +4,12 @@ import functools
 from typing import Any
 
 import numpy as np
-from eegjax.experiments.papers import bonn_figures
-from eegjax.experiments.papers.hussein_noise import accuracy_by_snr, noise_examples
 from ml_collections import ConfigDict
 
 from eegjax.config.keys import NOISE_KINDS
 from eegjax.evaluation.robustness import SNRS_DB
+from eegjax.experiments.papers import bonn_figures
+from eegjax.experiments.papers.hussein_noise import accuracy_by_snr, noise_examples
 from eegjax.reporting import sweep_figures
 from eegjax.reporting.sweep_figures import PlotPoint
 from eegjax.reporting.table import Table, number

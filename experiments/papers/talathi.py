@@ -6,10 +6,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from eegjax.experiments.papers import bonn_figures
 from ml_collections import ConfigDict
 
 from eegjax.detection.trained_model import TrainedModel
+from eegjax.experiments.papers import bonn_figures
 from eegjax.learners.pipeline import Pipeline
 from eegjax.reporting import sweep_figures
 from eegjax.reporting.canvas import Picture, drawing

@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 
 import jax
 import numpy as np
-from eegjax.experiments.papers import ullah_vote
 from flax import traverse_util
 from ml_collections import ConfigDict
 
+from eegjax.experiments.papers import ullah_vote
 from eegjax.models import P1DCNN
 from eegjax.reporting.canvas import Picture, drawing
 from eegjax.reporting.table import MISSING, Table, number

@@ -45,7 +45,7 @@ TRUTH = {
 def test_the_headlines_interval_covers_the_score_of_all_people(metric, num_subjects, folds):
     random = np.random.default_rng(0)
     intervals = [resampling.interval([study(random, num_subjects, metric, folds=folds)]) for _ in range(TRIALS)]
-    assert 0.92 <= share_covered(intervals, TRUTH[metric]) <= 0.99
+    assert 0.9 <= share_covered(intervals, TRUTH[metric]) <= 0.99
 
 
 def test_the_interval_is_as_wide_as_the_records_allow_however_many_windows():

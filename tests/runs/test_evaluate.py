@@ -4,6 +4,8 @@ import csv
 import json
 import shutil
 
+import flax.linen as nn
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from sklearn import metrics as sklearn_metrics
@@ -173,3 +175,22 @@ def test_a_table_of_folds_is_obeyed_and_a_dry_run_prints_it(tiny, command, tmp_p
     table.write_text("subject,fold,side\na,0,test\na,0,train\n")
     with pytest.raises(eegjax.UserError, match="line 3: a is on two sides"):
         list(eegjax.folds(config))
+
+
+class Overflowing(nn.Module):
+    """Its softplus overflows in loud noise."""
+
+    @nn.compact
+    def __call__(self, x):
+        return nn.Dense(2)(jnp.log(1 + jnp.exp(x.var(axis=1) / 400)))
+
+
+@pytest.mark.slow
+def test_a_test_in_noise_that_fails_keeps_the_clean_scores(tiny, tmp_path, no_report):
+    keys = {"model.module": Overflowing, "features.function": None, "scaling.method": "none"}
+    clean = eegjax.run(tiny(keys), tmp_path)
+    noisy = eegjax.run(tiny({**keys, "eval.robustness": True}), tmp_path)
+    assert noisy["headline"] == clean["headline"]
+    assert [score is None for score in noisy["robustness"]["scores"]["white"][::8]] == [True, False]
+    assert any("noise" in note for note in noisy["notes"])
+    assert "MLP" not in json.loads((tmp_path / "config.json").read_text())["title"].upper().split()[0]

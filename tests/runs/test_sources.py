@@ -130,3 +130,14 @@ def test_subjects_of_one_name_join_sources_unless_they_are_declared_distinct(tin
         ["lima::01", "lima::02"],
         ["oslo::01", "oslo::02"],
     ]
+
+
+def test_a_folds_model_names_only_the_source_that_it_trained_on(tiny, recording_of, tmp_path, no_report):
+    for hospital in ("oslo", "lima"):
+        recordings = [recording_of(f"{hospital}{number}", subject=f"{hospital}{number}") for number in (1, 2)]
+        eegjax.write_store(tmp_path / f"{hospital}.h5", recordings, title=hospital)
+    keys = {"data.path": None, "data.sources": [tmp_path / "oslo.h5", tmp_path / "lima.h5"], "split.group": "source"}
+    metrics = eegjax.run(tiny({**keys, "split.scheme": "leave_one_out"}), tmp_path / "run")
+    (tested,) = metrics["tested"]["0"]["sources"]
+    about, _ = read_arrays(tmp_path / "run/models/fold-000.npz")
+    assert {tested, about["provenance"]["data"]} == {"oslo", "lima"}

@@ -10,7 +10,7 @@ import eegjax
 from eegjax.config.validation import resolve
 from eegjax.data.datasets import catalog
 from eegjax.data.store import save_store
-from eegjax.preprocessing import causal_low_pass
+from eegjax.preprocessing import EEG_BANDS, band_power, causal_low_pass
 from eegjax.runs.plan import make_plan
 from eegjax.sweeps.reproduction import Reproduction
 
@@ -83,7 +83,17 @@ def test_talathis_figures_come_from_the_authors_recipe(command, small_bonn, tmp_
     flags = [f"--config.{key}" for key in (f"data.path={small_bonn}", "train.steps=30", "model.units=4")]
     assert command("reproduce", "talathi", "--recipe=author", "--skip=fig4", *flags, f"--workdir={tmp_path}")[0] == 0
     assert float(table(tmp_path, "fig6")[-1][1]) == pytest.approx(eegjax.results(tmp_path)[0]["score"], abs=0.051)
-    assert sorted(path.stem for path in (tmp_path / "figures").iterdir()) == ["fig5-1", "fig6-1"]
+    assert sorted(path.stem for path in tmp_path.glob("figures/*.png")) == ["fig1-1", "fig2-1", "fig5-1", "fig6-1"]
+
+
+def test_birjandtalabs_features_are_those_of_his_equations_1_and_2():
+    x = np.random.default_rng(0).normal(5, 20, (2560, 3))
+    power = np.abs(np.fft.fft(x, axis=0)[:1281]) ** 2
+    hertz = np.arange(1281) / 10
+    expected = [power[(low <= hertz) & (hertz <= high)].sum(0) / power.sum(0) for low, high in EEG_BANDS]
+    features = eegjax.load_config("birjandtalab_mlp:paper").features
+    arguments = {name: value for name, value in features.items() if name != "function"}
+    assert_allclose(band_power(x, 256, **arguments), expected, rtol=1e-4)
 
 
 def test_the_causal_filter_is_scipys():

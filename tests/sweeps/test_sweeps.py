@@ -1,6 +1,7 @@
 import csv
 import json
 import re
+import shutil
 from pathlib import Path
 
 import flax.linen as nn
@@ -45,7 +46,8 @@ def test_the_page_has_curves_a_heat_map_and_links(swept):
     links = re.findall(r'href="([^"]+)"', (folder / "report.html").read_text())
     assert len(links) == len(frame)
     assert all((folder / link.replace("%3D", "=")).is_file() for link in links)
-    assert sorted(path.stem for path in (folder / "figures").iterdir()) == ["curve_0", "heat_map_0"]
+    for kind in ("png", "pdf"):
+        assert sorted(path.stem for path in folder.glob(f"figures/*.{kind}")) == ["curve_0", "heat_map_0"]
 
 
 def test_a_pairs_difference_and_interval_equal_scipys(swept):
@@ -58,19 +60,63 @@ def test_a_pairs_difference_and_interval_equal_scipys(swept):
         return (table.label == table.predicted).groupby(table.record).mean() * 100
 
     difference = right_by_record(0.03) - right_by_record(1e-7)
-    interval = stats.bootstrap([difference], np.mean, method="percentile", rng=0).confidence_interval
+    test = stats.ttest_1samp(difference, 0)
     assert len(pairs) == 6
     assert float(pairs[1]["difference"]) == pytest.approx(difference.mean(), abs=0.01)
-    assert (float(pairs[1]["95% from"]), float(pairs[1]["to"])) == pytest.approx(interval, abs=1)
-    # All six records agree, which is as sure as six can be.
-    assert (float(pairs[1]["p"]), float(pairs[1]["p after Holm"])) == pytest.approx((1 / 32, 6 / 32), abs=1e-4)
-    assert float(pairs[0]["p"]) > 0.5
+    assert (float(pairs[1]["95% from"]), float(pairs[1]["to"])) == pytest.approx(test.confidence_interval(), abs=0.01)
+    assert float(pairs[1]["p"]) == pytest.approx(test.pvalue, abs=1e-4)
+    assert float(pairs[0]["p"]) > 0.05
 
 
 def test_runs_on_other_folds_are_not_paired(tiny, tmp_path, no_report):
     eegjax.sweep(tiny({"split.max_folds": None}), {"split.folds": [2, 3]}, tmp_path)
     assert (tmp_path / "comparison.csv").exists()
     assert not (tmp_path / "pairs.csv").exists()
+
+
+@pytest.mark.slow
+def test_each_fold_picks_on_its_validation_groups_and_is_scored_on_its_test(tiny, tmp_path, no_report):
+    config = tiny({"split.max_folds": None, "split.folds": 3, "eval.metric": "accuracy"})
+    *points, selected = eegjax.sweep(config, {"train.learning_rate": [1e-7, 0.03]}, tmp_path, select=True)
+    runs = [json.loads((Path(point["workdir"]) / "metrics.json").read_text()) for point in points]
+    tests = []
+    for fold in range(3):
+        best = max(runs, key=lambda run: run["validation"][f"fold-{fold:03d}"]["score"])
+        tests.append(best["levels"]["window"]["each"][str(fold)]["accuracy"])
+    assert selected["score"] == pytest.approx(np.mean(tests))
+
+    # A point that is perfect on the test data, but poor on validation data, is still not picked.
+    runs[1]["validation"]["fold-000"]["score"] = 0
+    (Path(points[1]["workdir"]) / "metrics.json").write_text(json.dumps(runs[1]))
+    eegjax.sweep(config, {"train.learning_rate": [1e-7, 0.03]}, tmp_path, select=True)
+    assert ["0.03" in row["picked"] for row in rows_of(tmp_path / "selection.csv")[:3]] == [False, True, True]
+
+
+@pytest.mark.slow
+def test_the_audit_finds_a_leak_when_only_the_person_tells_the_class(tiny, tmp_path, command):
+    random = np.random.default_rng(0)
+    recordings = []
+    for number in range(16):
+        rhythm = np.sin(2 * np.pi * np.arange(20 * 64)[:, None] / 64 * random.choice([2, 6, 10, 20], 4))
+        for night in range(3):
+            signal = random.normal(size=rhythm.shape) + rhythm
+            names = {"name": f"{number}-{night}", "subject": f"s{number}", "label": "ab"[number % 2]}
+            recordings.append(eegjax.Recording(signal, 64, ["C3", "C4", "P3", "P4"], **names))
+    keys = {"split.max_folds": None, "split.folds": 4, "train.steps": 300, "eval.metric": "accuracy"}
+    eegjax.sweep(tiny(keys, recordings), "audit", tmp_path)
+    assert "<title>Leakage audit" in (tmp_path / "report.html").read_text()
+    assert "The split by window and the split by record leak." in " ".join(command("report", tmp_path)[1].split())
+    assert (tmp_path / "figures/audit.pdf").exists()
+
+
+def test_a_setting_that_lost_a_fold_says_so_in_every_table(swept, tmp_path, command):
+    folder = shutil.copytree(swept[0], tmp_path / "swept")
+    path = min(folder.glob("*/metrics.json"))
+    path.write_text(json.dumps({**json.loads(path.read_text()), "failed": {"fold-009": "the loss is not finite"}}))
+    command("report", folder)
+    for name in ("comparison.tex", "means.tex", "scores.csv"):
+        assert "failed" in (folder / name).read_text()
+    assert len(rows_of(folder / "pairs.csv")) == 3
 
 
 def test_holms_correction_worked_by_hand():

@@ -69,7 +69,7 @@ def from_file(path: Path, request: Request) -> Tested:
     if all(table.predicted):
         # A run's row may be a vote of windows, which need not agree with their mean probability.
         votes = np.array([table.classes.index(name) for name in table.predicted.tolist()])[labelled]
-        evaluation = dataclasses.replace(evaluation, scorer=dataclasses.replace(evaluation.scorer, votes=votes))
+        evaluation.scorer = dataclasses.replace(evaluation.scorer, votes=votes)
 
     folds, predictions = [], {}
     for number, rows in enumerate(by_fold.values()):
