@@ -14,8 +14,16 @@ from typing import Any, TypeVar
 
 from eegjax.data.channel_types import EEG_TYPES
 from eegjax.data.manifest import NO, UNDECIDED, YES, AnyRow, ChannelRow, Manifest, RecordingRow, SeizureRow
-from eegjax.data.text import SEPARATORS, parse_number, parse_seconds, read_lines, split_rows
-from eegjax.errors import UserError, short_list, suggestion
+from eegjax.data.text import (
+    DECIMAL_OR_THOUSANDS,
+    SEPARATORS,
+    decimal_marks,
+    parse_number,
+    parse_seconds,
+    read_lines,
+    split_rows,
+)
+from eegjax.errors import UserError, short_list, suggestion, warn
 from eegjax.files import atomic, check_version, write_json
 
 FORMAT = "eegjax-manifest"
@@ -27,6 +35,8 @@ _COLUMNS = {
     _CHANNELS: ("channel", "name", "type", "use"),
     _SEIZURES: ("file", "onset", "duration", "type", "use"),
 }
+_NUMBERS = frozenset({"scale", "onset", "duration", "rate", "amplitude"})
+_MISSING = ("na", "n/a", "nan")  # R, BIDS and pandas write these for an empty cell.
 _CHECKSUMS = ".written.json"
 _USES = {
     **dict.fromkeys(("yes", "y", "true", "1"), YES),
@@ -41,7 +51,7 @@ _OTHER_TYPES = (
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sept?|oct|nov|dec|january|february|march|april|june|july|august)"
 # A spreadsheet would run these texts as formulas, or would change them into numbers, dates or truth values.
 _CHANGED_BY_SPREADSHEETS = re.compile(
-    r"[=+\-@'].*|true|false"
+    r"[=+\-@'].*|true|false|n/?a|nan"
     r"|(?![1-9]\d{0,9}$|0$)[($]?\d[\d\s.,:/%)+\-e]*(?:[ap]m)?"
     rf"|\d*[ -]?{_MONTH}[ -]?\d+|\d+[ -]?{_MONTH}",
     re.IGNORECASE | re.DOTALL,
@@ -149,12 +159,34 @@ def _read_table(folder: Path, name: str) -> Iterator[tuple[str, _Cells]]:
     _refuse_newer_copy(path)
     if not path.is_file():
         raise UserError(f"There is no {path}. `eegjax inspect FOLDER --manifest={folder}` writes a manifest.")
-    headings, rows = _below_headings(path)
+    headings, below = _below_headings(path)
+    rows = list(below)
+    numeric = [place for place, heading in enumerate(headings) if heading in _NUMBERS]
+    marks = decimal_marks(cell for _, cells in rows for place, cell in enumerate(cells) if place in numeric)
     for line, cells in rows:
         if any(cells[len(headings) :]):
             raise UserError(f"{path}, line {line} has more cells than headings.")
-        texts = [cell.removeprefix("'") for cell in cells] + [""] * (len(headings) - len(cells))
-        yield f"{path}, line {line}", dict(zip(headings, texts))
+        texts = ["" if cell.lower() in _MISSING else cell.removeprefix("'") for cell in cells]
+        texts += [""] * (len(headings) - len(cells))
+        where, by_heading = f"{path}, line {line}", dict(zip(headings, texts))
+        for column in _NUMBERS.intersection(_COLUMNS[name]):
+            _check_thousands(where, column, by_heading[column], marks)
+        yield where, by_heading
+
+
+def _check_thousands(where: str, column: str, text: str, marks: set[str]) -> None:
+    """Raises an error if a number such as "1,500" may mark thousands. `marks` are the table's decimal marks."""
+    number = DECIMAL_OR_THOUSANDS.fullmatch(text)
+    if not number or marks == {number[1]} or (not marks and number[1] == "." and column != "scale"):
+        return
+    # Unless it is told to, a spreadsheet writes no zero at the end of a fraction.
+    if marks or text.endswith("0"):
+        whole = text.replace(number[1], "")
+        raise UserError(
+            f"{where}: the {column} '{text}' could be {parse_number(text):g} or {whole}. Write {whole} or {text}0."
+        )
+    if number[1] == ",":
+        warn(f"{where}: the {column} '{text}' is read with a decimal comma. If it marks thousands, remove it.")
 
 
 def _below_headings(path: Path) -> tuple[list[str], Iterator[tuple[int, list[str]]]]:
@@ -256,6 +288,9 @@ def _start(where: str, text: str) -> str | None:
     with contextlib.suppress(ValueError):
         if ":" in text:
             return str(datetime.datetime.fromisoformat(text))
+    for form in ("%Y/%m/%d %H:%M:%S", "%d.%m.%Y %H:%M:%S"):  # These leave no doubt about the day or the second.
+        with contextlib.suppress(ValueError):
+            return str(datetime.datetime.strptime(text, form))
     raise UserError(
         f"{where}: the start '{text}' is not written as 2020-01-31T08:00:00. The T keeps a spreadsheet from "
         "reordering the date and dropping its seconds. Leave the cell empty if the start is unknown."

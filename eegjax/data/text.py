@@ -21,6 +21,8 @@ _BOMS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _GROUPED = re.compile(r"-?\d{1,3}(?:([ '])\d{3}(?:\1\d{3})*(?:[.,]\d+)?|([.,])\d{3}(?:\2\d{3})*(?!\2)[.,]\d+)")
+DECIMAL_OR_THOUSANDS = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")
+_DECIMAL = re.compile(r"-?(?:\d+|\d{1,3}(?:([., '])\d{3})+(?!\1))([.,])\d+")
 _CLOCK = re.compile(r"(?:(\d+):)?(\d+):([0-5]?\d(?:[.,]\d+)?)")
 
 
@@ -94,6 +96,12 @@ def split_rows(
                 yield number, cells
     except csv.Error as error:
         raise UserError(f"{name}, line {reader.line_num}: {error}.") from error
+
+
+def decimal_marks(cells: Iterable[str]) -> set[str]:
+    """Returns the decimal marks that a table's numbers show beyond doubt."""
+    matches = (_DECIMAL.fullmatch(cell) for cell in cells if not DECIMAL_OR_THOUSANDS.fullmatch(cell))
+    return {match[2] for match in matches if match}
 
 
 def parse_number(text: str) -> float:

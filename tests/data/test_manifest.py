@@ -181,6 +181,8 @@ def test_a_file_that_could_not_be_read_does_not_pass_for_seizure_free(ward, comm
     ("table", "row", "cells", "message"),
     [
         ("recordings", "007/a.edf", {"start": "3/1/21 22:00"}, "line 2: the start '3/1/21 22:00'"),
+        ("recordings", "007/a.edf", {"scale": "1,000"}, "line 2: the scale '1,000' could be 1 or 1000"),
+        ("seizures", "007/a.edf", {"onset": "1.500", "duration": "2,5"}, "the onset '1.500' could be 1.5 or 1500"),
         ("recordings", "007/a.edf", {"scale": "mV"}, "line 2: the scale 'mV'"),
         ("recordings", "007/a.edf", {"bad_channels": "C5"}, "line 2: 007/a.edf has no channel 'C5'"),
         ("recordings", "007/a.edf", {"use": "maybe"}, "line 2: the use is 'maybe'"),

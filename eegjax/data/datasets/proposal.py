@@ -17,7 +17,7 @@ from eegjax.data.labels import siena_lists
 from eegjax.data.labels.marks import SAME_SEIZURE_SECONDS, Labels
 from eegjax.data.labels.row_paths import match_rows
 from eegjax.data.labels.tables import LabelTable, Row, labels_from
-from eegjax.data.labels.vocabulary import Vocabulary
+from eegjax.data.labels.vocabulary import Vocabulary, normalize
 from eegjax.data.manifest import NO, UNDECIDED, YES, ChannelRow, Manifest, RecordingRow, SeizureRow
 from eegjax.data.readers import own_labels, with_overruled_seizures
 from eegjax.data.recording import Source
@@ -47,13 +47,17 @@ def propose(
     """
     files, unreadable, notes = _open_all(raw)
     rows, seizures = _table_rows(raw, table, other_names) if table else ({}, [])
-    subjects = find_subjects(list(raw.names.values()), _table_subjects(table, rows))
+    named = {name: _table_subjects(own) for name, own in rows.items()}
+    subjects = find_subjects(list(raw.names.values()), {name: own[0] for name, own in named.items() if own})
     notes += [*(table.notes if table else ()), *subjects.notes]
 
     recordings = []
     for file, name in raw.names.items():
         subject = subjects.of[name]
         row = RecordingRow(file=file, subject=subject, info={"subject_from": subjects.origins[name]})
+        if len(named.get(name, ())) > 1:
+            why = f"the label table gives it more than one subject: {short_list(named[name])}."
+            row = dataclasses.replace(row, use=UNDECIDED, note=why)
         if file in unreadable:
             is_absent = isinstance(unreadable[file], BrokenLinkError | MissingExtraError)
             recordings.append(dataclasses.replace(row, use=NO if is_absent else UNDECIDED, note=str(unreadable[file])))
@@ -112,17 +116,13 @@ def _table_rows(
     return rows, undecided
 
 
-def _table_subjects(table: LabelTable | None, rows: Mapping[str, Sequence[Row]]) -> dict[str, str]:
-    subjects = {}
-    for name, own in rows.items():
-        named = {row.subject.casefold(): row.subject for row in reversed(own) if row.subject}
-        if table and len(named) > 1:
-            raise UserError(
-                f"{table.path} gives {own[0].file} more than one subject: {short_list(sorted(named.values()))}."
-            )
-        if named:
-            subjects[name] = next(iter(named.values()))
-    return subjects
+def _table_subjects(rows: Sequence[Row]) -> list[str]:
+    """Returns the different subjects that one recording's rows give, each in its first spelling."""
+    named: dict[str, str] = {}
+    for row in rows:
+        if row.subject:
+            named.setdefault(normalize(row.subject), row.subject)
+    return list(named.values())
 
 
 def _labels(file: OpenedFile, vocabulary: Vocabulary, table: LabelTable | None, rows: Sequence[Row] | None) -> Labels:
@@ -179,7 +179,7 @@ def _without_other_layouts(
     kept_subjects = {row.subject for row in recordings if row.file in files and row.file not in reasons} - {None}
 
     def decided(row: RecordingRow) -> RecordingRow:
-        if row.file not in reasons:
+        if row.file not in reasons or row.use != YES:
             return row
         if row.subject in kept_subjects or (row.subject is None and row.file not in with_eeg):
             notes.append(f"{row.file} is left out: {reasons[row.file]}")

@@ -12,9 +12,10 @@ from eegjax.data.labels.headings import Column
 from eegjax.data.labels.kinds import EMPTY, Levels, kinds_of
 from eegjax.data.labels.marks import Labels, Mark, seizures_of
 from eegjax.data.labels.sheets import Sheet, read_sheet
-from eegjax.data.labels.times import DAY, RecordingTimes, Time, decimal_marks, parse_time
+from eegjax.data.labels.times import DAY, RecordingTimes, Time, parse_time
 from eegjax.data.labels.vocabulary import Meaning, Vocabulary, normalize, tokens
 from eegjax.data.manifest import NO, UNDECIDED, YES, SeizureRow
+from eegjax.data.text import decimal_marks
 from eegjax.errors import UserError, short_list, warn
 
 _OTHER_EVENTS = (Meaning.BACKGROUND, Meaning.OTHER)

@@ -5,18 +5,17 @@ import datetime
 import math
 import re
 import unicodedata
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from eegjax.data.clocks import Pause, seconds_on_clock, with_pauses
 from eegjax.data.events import END_SLACK
 from eegjax.data.labels.headings import Column
-from eegjax.data.text import parse_seconds
+from eegjax.data.text import DECIMAL_OR_THOUSANDS, parse_seconds
 from eegjax.errors import UserError
 
 DAY = 86_400
 _PARTS = re.compile(r"(\d+)[:.]([0-5]?\d)[:.]([0-5]?\d(?:[.,]\d+)?)\s*([ap]m)?", re.IGNORECASE)
-_DECIMAL_OR_THOUSANDS = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")
 _READINGS = {
     "elapsed": "the time since the recording's start",
     "clock": "the time of day",
@@ -32,17 +31,10 @@ class Time(NamedTuple):
     as_thousands: float | None = None  # its other value, if its comma or point may also mark thousands
 
 
-def decimal_marks(cells: Iterable[str]) -> set[str]:
-    """Returns the decimal marks that a table's numbers show beyond doubt."""
-    numbers = (cell for cell in cells if not _DECIMAL_OR_THOUSANDS.fullmatch(cell) and not _PARTS.fullmatch(cell))
-    matches = (re.fullmatch(r"-?(?:\d+|\d{1,3}(?:([., '])\d{3})+(?!\1))([.,])\d+", cell) for cell in numbers)
-    return {match[2] for match in matches if match}
-
-
 def parse_time(name: str, text: str, column: Column, marks: Collection[str]) -> Time:
     """Parses one cell of a table with these decimal `marks`. `name` says which time it is, for error messages."""
     text = unicodedata.normalize("NFKC", text)
-    if (number := _DECIMAL_OR_THOUSANDS.fullmatch(text)) and set(marks or ".") != {number[1]}:
+    if (number := DECIMAL_OR_THOUSANDS.fullmatch(text)) and set(marks or ".") != {number[1]}:
         thousands = float(text.replace(number[1], "")) * (column.scale or 1)
         return Time(text, thousands) if len(marks) == 1 else Time(text, thousands / 1000, as_thousands=thousands)
     with contextlib.suppress(ValueError):
