@@ -167,7 +167,7 @@ def _labels_beside(opened: OpenedFile, vocabulary: Vocabulary) -> Labels | None:
         check_link(file)
         levels = bids.levels(recording, folders)
         table = read_table(file, vocabulary, with_files=False, levels=levels, is_bids=bool(bids.subject_of(recording)))
-        labels = labels_from(table, table.rows, duration, opened.start_on_the_wall, opened.pauses)
+        labels = labels_from(table, table.rows, duration, opened.start_on_the_wall, opened.pauses, opened.clock_lost_at)
         if is_detection(recording, folders):
             why = "`eegjax detect` wrote it, so it is a model's guess that nobody has reviewed."
             rows = [row.doubted(why) for row in labels.rows if row.use != NO]

@@ -74,3 +74,12 @@ def test_the_first_of_january_is_true_only_for_files_that_follow_on(tmp_path, wr
     write_edf(tmp_path / "p/run1.edf", start=new_year)
     write_edf(tmp_path / "p/run2.edf", marks=[(10, 10, "Seizure")], start=after(second_start, new_year))
     assert [record.start is not None for record in read_folder(tmp_path).records] == [is_dated] * 2
+
+
+def test_a_time_of_day_after_a_splice_is_undecided(tmp_path, write_edf):
+    write_edf(tmp_path / "a.edf", marks=[(60, 0, "EDGE boundary")], start=EVENING)
+    (tmp_path / "seizures.csv").write_text("file,onset (clock),duration\na,22:00:10,5\n")
+    assert read_folder(tmp_path).records[0].events == ((10, 5),)
+    (tmp_path / "seizures.csv").write_text("file,onset (clock),duration\na,22:01:10,5\n")
+    with pytest.raises(UserError, match="unknown time is missing from the file at 60 s"):
+        read_folder(tmp_path)

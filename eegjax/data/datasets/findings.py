@@ -19,6 +19,7 @@ from eegjax.errors import short_list
 _PROBE_SECONDS = 2
 _PROBES = 3
 _PROBES_TO_CONFIRM = 16
+_VALUES_READ_WHOLE = 2**16  # One read of this many takes less time than several short ones.
 _FLAT_FRACTION = 0.01  # of the recording's amplitude
 _ODD_FACTOR = 8.0
 _MOST_PAIRS_NAMED = 10
@@ -62,8 +63,13 @@ def _probes(source: Source, count: int) -> list[np.ndarray]:
     length = max(round(_PROBE_SECONDS * source.fs), 16)
     if stop - first <= count * length:
         return [np.nan_to_num(source.read(first, stop), posinf=0, neginf=0)]
-    starts = first + ((np.arange(count) + 0.5) / count * (stop - first - length)).astype(int)
-    return [np.nan_to_num(source.read(start, start + length), posinf=0, neginf=0) for start in starts.tolist()]
+    starts = ((np.arange(count) + 0.5) / count * (stop - first - length)).astype(int).tolist()
+    if (stop - first) * len(source.channels) <= _VALUES_READ_WHOLE:
+        signal = source.read(first, stop)
+        probes = [signal[start : start + length] for start in starts]
+    else:
+        probes = [source.read(first + start, first + start + length) for start in starts]
+    return [np.nan_to_num(probe, posinf=0, neginf=0) for probe in probes]
 
 
 def _typical(sds: np.ndarray) -> float:

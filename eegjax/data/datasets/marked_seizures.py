@@ -49,7 +49,9 @@ class MarkedSeizures:
         name = without_suffix(opened.path.relative_to(root)).as_posix()
         table, rows = self._table(root) or (None, {})
         if table and rows.get(name):
-            return labels_from(table, rows[name], source.duration, opened.start_on_the_wall, opened.pauses)
+            return labels_from(
+                table, rows[name], source.duration, opened.start_on_the_wall, opened.pauses, opened.clock_lost_at
+            )
         # All recordings share one listing of their folder.
         opened.folders = self._listings
         return Labels() if is_detection(opened.path, opened.folders) else own_labels(opened, Vocabulary())

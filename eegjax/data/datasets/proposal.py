@@ -128,7 +128,7 @@ def _table_subjects(rows: Sequence[Row]) -> list[str]:
 def _labels(file: OpenedFile, vocabulary: Vocabulary, table: LabelTable | None, rows: Sequence[Row] | None) -> Labels:
     if table is None or not rows:
         return own_labels(file, vocabulary)
-    labels = labels_from(table, rows, file.whole.duration, file.start_on_the_wall, file.pauses)
+    labels = labels_from(table, rows, file.whole.duration, file.start_on_the_wall, file.pauses, file.clock_lost_at)
     return with_overruled_seizures(labels, file, vocabulary, files_too=True)
 
 

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import functools
+import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -21,6 +22,7 @@ from eegjax.data.recording import Source, file_stamp
 from eegjax.errors import UserError, short_list, warn
 
 _Result = TypeVar("_Result")
+_SPLICES = ("boundary", "BAD boundary", "EDGE boundary")  # EEGLAB and MNE put these where they cut or join signals.
 
 
 class OpenedFile:
@@ -81,6 +83,11 @@ class OpenedFile:
     def start_on_the_wall(self) -> str | None:
         """The start that times of day count from. A true date in the header is preferred, because it is local."""
         return self._file.start if clocks.clock_of(self._file.start) else self.start
+
+    @property
+    def clock_lost_at(self) -> float:
+        """The first second at which the file was spliced without saying how much time passed, or infinity."""
+        return min((onset for onset, _, text in self.annotations() if text in _SPLICES and onset > 0), default=math.inf)
 
     @functools.cached_property
     def whole(self) -> Source:

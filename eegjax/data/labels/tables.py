@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import math
 import re
 from collections.abc import Collection, Sequence
 from pathlib import Path
@@ -127,12 +128,18 @@ def _seizure_type(sheet: Sheet, cells: Sequence[str], kind: str, vocabulary: Voc
 
 
 def labels_from(
-    table: LabelTable, rows: Sequence[Row], duration: float, start: str | None, pauses: Sequence[Pause] = ()
+    table: LabelTable,
+    rows: Sequence[Row],
+    duration: float,
+    start: str | None,
+    pauses: Sequence[Pause] = (),
+    clock_lost_at: float = math.inf,
 ) -> Labels:
     """Returns the labels in one recording's rows.
 
     Times of day need the recording's `duration` and `start`. Seconds count the signal, and so are moved by `pauses`,
-    unless the table gives a length of the recording that includes those.
+    unless the table gives a length of the recording that includes those. A time of day after `clock_lost_at`
+    seconds is in doubt.
     """
     if any(row.recording_duration and abs(row.recording_duration - duration) < 0.5 for row in rows):
         pauses = ()
@@ -147,10 +154,16 @@ def labels_from(
     for row in (row for row in rows if row.meaning):
         origin = _origin(table, [row.line], row.onset and times.reading_of(row.onset))
         try:
-            marks[row.rater].append(_mark(row, origin, times, duration, pauses))
+            mark = _mark(row, origin, times, duration, pauses)
         except UserError as error:
             use = NO if row.meaning in _OTHER_EVENTS else UNDECIDED
             unplaced.append(SeizureRow(type=row.seizure_type, use=use, note=str(error), text=row.text, origin=origin))
+            continue
+        is_by_clock = row.onset and times.is_by_clock(row.onset)
+        if is_by_clock and mark.meaning.is_seizure and mark.onset + mark.duration > clock_lost_at:
+            doubt = f"it is given by the clock, and an unknown time is missing from the file at {clock_lost_at:g} s."
+            mark = mark._replace(meaning=Meaning.DOUBTFUL, doubt=doubt)
+        marks[row.rater].append(mark)
 
     seizures = [row for row in timed if row.meaning and row.meaning.is_seizure]
     origin = _origin(table, [row.line for row in seizures], times.reading_of(seizure_times[0]) if seizures else None)

@@ -91,6 +91,9 @@ class RecordingTimes:
         reading = self._reading if self._reading in time.readings else time.readings[0]
         return None if reading == "elapsed" else _READINGS["hours" if reading == "hours" else "clock"]
 
+    def is_by_clock(self, time: Time) -> bool:
+        return self.reading_of(time) == _READINGS["clock"]
+
     def seconds(self, time: Time, *, is_end: bool = False) -> float:
         """Converts one time, or raises an error that says why it cannot be placed."""
         position = self._position(time, self._reading, is_end=is_end)
