@@ -41,7 +41,8 @@ def batch_norm(
         The result, and the mean and variance that were used. Those have no gradient.
 
     Example:
-        >>> y, (mean, variance) = batch_norm(jnp.array([[1.0], [3.0]]), jnp.ones(1), jnp.zeros(1), activation=nn.relu)
+        >>> x = jnp.array([[1.0], [3.0]])
+        >>> y, (mean, variance) = batch_norm(x, jnp.ones(1), jnp.zeros(1), activation=jax.nn.relu)
         >>> y.round(2).tolist(), mean.tolist()
         ([[0.0], [1.0]], [2.0])
     """

@@ -117,7 +117,8 @@ def test_forecast_scores_equal_a_count_by_hand(recording_of):
     scores = forecast_scores(Forecast(horizon=40, lead=10, gap=20), [alarms], hop=1)["pooled"]
     scored_seconds = 1000 - 2 * 39
     assert (scores["seizures"], scores["forecast"], scores["false_forecasts"]) == (2, 1, 1)
-    assert scores["false_forecasts_per_hour"] == pytest.approx(3600 / scored_seconds)
+    # In the 41 decisions before each seizure's lead time, a forecast could not have been false.
+    assert scores["false_forecasts_per_hour"] == pytest.approx(3600 / (scored_seconds - 2 * 41))
     assert scores["time_in_warning"] == pytest.approx(100 * (21 + 40) / scored_seconds)
 
 

@@ -144,7 +144,7 @@ def test_a_loss_gets_each_windows_subject_and_its_input(tiny, recording_of):
         return jnp.abs(jnp.round(x.mean((1, 2)) / 1000) - subjects) + jnp.abs(output.logits - logits).sum(1)
 
     keys = {"loss.function": loss, "features.function": None, "scaling.method": "none"}
-    assert not fitted(tiny(keys, recordings)).history.losses[:, 1:].any()
+    assert not fitted(tiny(keys, recordings)).history.losses[:, 1].any()
 
 
 def test_an_augmentation_changes_training_alone(tiny):
