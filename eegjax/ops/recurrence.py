@@ -11,6 +11,8 @@ from jax.ad_checkpoint import checkpoint_name
 
 from eegjax.ops.cpu import on_cpu, transposed
 
+_WIDE_INPUT = 16  # A narrower input costs less to copy beside the state than to give a product of its own.
+
 
 def recurrent(
     cells: Sequence[Callable[[Array, Any], Any]],
@@ -56,7 +58,7 @@ def recurrent(
         state, total = carry
         for cell, matrix, transpose in zip(cells, matrices, transposes, strict=True):
             h = jax.tree.leaves(state)[-1]
-            sums = _product(h, x_t, matrix, transpose) if is_fast else _joined(h, x_t) @ matrix
+            sums = _product(h, x_t, matrix, transpose) if is_fast else _sums(h, x_t, matrix)
             state = cell(checkpoint_name(sums, "sums"), state)
         output = jax.tree.leaves(state)[-1]
         return ((state, total + output), None) if average else ((state, None), output)
@@ -68,20 +70,24 @@ def recurrent(
     return (total / x.shape[1] if average else outputs.swapaxes(0, 1)), state
 
 
-def _joined(h: Array, x_t: Array) -> Array:
-    """Joins the state, the input and a column of ones, so that all of the sums are one product."""
-    return jnp.concatenate([h, x_t, jnp.ones_like(h[:, :1])], axis=-1)
+def _sums(h: Array, x_t: Array, matrix: Array) -> Array:
+    """Multiplies the state, the input and a one with the rows of `matrix`."""
+    units = h.shape[1]
+    if x_t.shape[1] < _WIDE_INPUT:
+        return jnp.concatenate([h, x_t, jnp.ones_like(h[:, :1])], axis=1) @ matrix
+    return h @ matrix[:units] + x_t @ matrix[units:-1] + matrix[-1]
 
 
 @jax.custom_vjp
 def _product(h: Array, x_t: Array, matrix: Array, transposes: tuple[Array, Array]) -> Array:
     """Computes the sums. Their gradient uses `transposes` of the two kernels, which are made outside the loop."""
-    return _joined(h, x_t) @ matrix
+    return _sums(h, x_t, matrix)
 
 
 def _product_backward(saved: tuple, d_sums: Array) -> tuple[Array, Array, Array, None]:
     h, x_t, (to_state, to_input) = saved
-    return d_sums @ to_state, d_sums @ to_input, transposed(_joined(h, x_t)) @ d_sums, None
+    inputs = lax.optimization_barrier(jnp.concatenate([transposed(h), transposed(x_t), jnp.ones_like(h.T[:1])]))
+    return d_sums @ to_state, d_sums @ to_input, inputs @ d_sums, None
 
 
-_product.defvjp(lambda h, x_t, matrix, others: (_joined(h, x_t) @ matrix, (h, x_t, others)), _product_backward)
+_product.defvjp(lambda h, x_t, matrix, others: (_sums(h, x_t, matrix), (h, x_t, others)), _product_backward)
