@@ -36,6 +36,7 @@ class _Example(NamedTuple):
     caption: str
     times: np.ndarray
     probabilities: np.ndarray
+    of: str  # what they are the probabilities of
     threshold: float | None = None
 
 
@@ -89,6 +90,7 @@ def examples(results: Results, mistakes: list[Mistake]) -> tuple[dict[str, Any],
                 "start": start,
                 "span": (example.onset, example.duration),
                 "seizures": [tuple(event) for event in record.events if event.onset < stop and event.offset > start],
+                "of": example.of,
                 "threshold": example.threshold,
             }
         )
@@ -109,7 +111,16 @@ def _worst_events(results: Results, mistakes: list[Mistake]) -> list[_Example]:
         what = "a missed seizure" if mistake.kind == "missed" else "a false alarm"
         caption = f"{what} of {mistake.duration:g} s (p up to {mistake.probability:.2f})"
         shown.append(
-            _Example(index, mistake.onset, mistake.duration, caption, trace.times, trace.smoothed, mistake.threshold)
+            _Example(
+                index,
+                mistake.onset,
+                mistake.duration,
+                caption,
+                trace.times,
+                trace.smoothed,
+                "seizure",
+                mistake.threshold,
+            )
         )
     return shown
 
@@ -141,6 +152,14 @@ def _worst_decisions(results: Results) -> list[_Example]:
         )
         probabilities = windows.probabilities[own, predicted]
         shown.append(
-            _Example(index, predictions.starts[row], predictions.durations[row], caption, centres, probabilities)
+            _Example(
+                index,
+                predictions.starts[row],
+                predictions.durations[row],
+                caption,
+                centres,
+                probabilities,
+                task.classes[predicted],
+            )
         )
     return shown

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from eegjax.evaluation.ranking import calibration, ranking_scores
+from eegjax.evaluation.ranking import calibration
 from eegjax.reporting.canvas import Picture, drawing
 
 _TRACE, _ALARM, _MARKED = "#26323c", "#d1495b", "#2a9d60"
@@ -26,10 +26,8 @@ def roc_and_precision_recall(
             truth, scores = labels == index, probabilities[:, index]
             if truth.any() and not truth.all():
                 precision, recall, _ = precision_recall_curve(truth, scores)
-                areas = ranking_scores(truth, scores)
-                left.plot(*roc_curve(truth, scores)[:2], label=f"area {areas['roc_area']:.3f}: {name}")
-                label = f"average {areas['average_precision']:.3f}: {name}"
-                right.plot(recall, precision, drawstyle="steps-post", label=label)
+                left.plot(*roc_curve(truth, scores)[:2], label=name)
+                right.plot(recall, precision, drawstyle="steps-post", label=name)
                 bins = calibration(truth, scores)
                 (line,) = third.plot(bins.predicted, bins.observed, linewidth=0.8)
                 third.scatter(*bins[:2], 6 + 150 * np.sqrt(bins.counts / len(truth)), color=line.get_color())
@@ -113,7 +111,8 @@ def errors(title: str, examples: Sequence[Mapping[str, Any]], channels: Sequence
                 below.axhline(example["threshold"], color="grey", linestyle=":")
             below.broken_barh(example.get("seizures", ()), (1.25, 0.12), color=_MARKED)
             below.broken_barh([example["span"]] if "span" in example else [], (1.08, 0.12), color=_ALARM)
-            below.set(xlim=above.get_xlim(), ylim=(-0.05, 1.4), yticks=(0, 1), xlabel="seconds", ylabel="p")
+            below.set(xlim=above.get_xlim(), ylim=(-0.05, 1.4), yticks=(0, 1), xlabel="seconds")
+            below.set_ylabel(f"p of\n{example.get('of', 'the call')}", fontsize=8)
         for axes in pairs[len(examples) :].ravel():
             axes.set_visible(False)
     return picture

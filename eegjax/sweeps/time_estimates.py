@@ -57,7 +57,17 @@ def in_words(seconds: float) -> str:
 
 
 def _time_one_step(plan: RunPlan) -> float:
-    """Returns the seconds that one training step takes, on a sample of the first fold's windows."""
+    """Returns the seconds that one training step takes."""
+    seconds = _time_one_call(plan, _STEPS_IN_CALL)
+    if seconds > _LEAST_SECONDS / 2:
+        return seconds / _STEPS_IN_CALL
+    # Most of so short a call is its overhead, which the run's longer calls share among more steps.
+    steps = plan.config.train.steps_per_call
+    return _time_one_call(plan, steps) / steps
+
+
+def _time_one_call(plan: RunPlan, steps: int) -> float:
+    """Returns the seconds of the quickest of a few calls, on a sample of the first fold's windows."""
     train = plan.folds[0].train
     sample = train.take(np.linspace(0, len(train) - 1, _WINDOWS_TIMED).astype(int))
     times: list[float] = []
@@ -71,10 +81,10 @@ def _time_one_step(plan: RunPlan) -> float:
         fit(
             plan.learner._replace(validate=None, finish=None),
             [sample],
-            steps=_FEWEST_TIMED,
+            steps=4 * steps,
             batch_size=plan.config.train.batch_size,
-            steps_per_call=_STEPS_IN_CALL,
+            steps_per_call=steps,
             callback=stop_once_timed,
             progress=False,
         )
-    return float(np.mean(np.diff(times))) / _STEPS_IN_CALL if len(times) > 1 else 0.0
+    return float(np.min(np.diff(times))) if len(times) > 1 else 0.0

@@ -135,6 +135,18 @@ def parallel_steps(program: Program, mesh: jax.sharding.Mesh, *, packed: bool) -
     return jax.jit(mapped, in_shardings=shardings, out_shardings=folds)
 
 
+def place_states(states: Any, program: Program, mesh: jax.sharding.Mesh) -> Any:
+    """Puts states on the devices as `parallel_steps` returns them. Otherwise its second call would compile again."""
+    if program.sharded:
+        return jax.device_put(states, jax.NamedSharding(mesh, jax.P("fold")))
+    return _parallel_identity(mesh)(states)
+
+
+@functools.lru_cache(maxsize=32)
+def _parallel_identity(mesh: jax.sharding.Mesh) -> Callable[[Any], Any]:
+    return jax.pmap(lambda tree: tree, devices=list(mesh.devices.flat))
+
+
 def _slice_example(signal: Any, slices: Slices, start: Array) -> Array:
     size = math.prod(slices.shape)
     if signal.ndim == 1:

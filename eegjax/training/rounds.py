@@ -20,7 +20,7 @@ from eegjax.training.compilation import compile_effort
 from eegjax.training.feeds import Feed
 from eegjax.training.memory import empty_aligned
 from eegjax.training.packing import folds_that_fit, is_out_of_memory
-from eegjax.training.program import Program, StepInputs, parallel_steps
+from eegjax.training.program import Program, StepInputs, parallel_steps, place_states
 from eegjax.training.state import FoldState, LogEntry
 
 _STREAMED_BYTES_PER_FOLD = 2**24  # in one call of the compiled steps
@@ -195,7 +195,7 @@ class _Slots:
         if not set(due) <= set(self._placed):
             self.empty()
             self._placed = due
-            self._device_states = self._stack([fold.state for fold in due])
+            self._device_states = place_states(self._stack([fold.state for fold in due]), self._program, self._mesh)
             self._fold_inputs = self._stack([fold.inputs for fold in due])
 
         all_inputs = [fold.next_inputs(self._steps, self._threads) for fold in self._placed]

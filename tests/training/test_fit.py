@@ -423,3 +423,24 @@ def test_only_a_short_run_on_a_tpu_compiles_with_less_effort(platform, steps, le
     with compile_effort(platform, steps):
         assert jax.config.jax_optimization_level == level
     assert jax.config.jax_optimization_level == "UNKNOWN"
+
+
+@pytest.mark.parametrize("devices_per_fold", [1, 2])
+def test_the_steps_are_traced_for_the_first_call_alone(devices_per_fold):
+    traces, seen = [], []
+
+    def step(state, batch, key):
+        traces.append(1)
+        return state + batch["x"].mean(), {}
+
+    eegjax.fit(
+        eegjax.Learner(lambda key, batch: 0.0, step),
+        [{"x": np.ones(8)}],
+        steps=3,
+        batch_size=4,
+        steps_per_call=1,
+        devices_per_fold=devices_per_fold,
+        callback=lambda entry: seen.append(len(traces)),
+        progress=False,
+    )
+    assert seen == [seen[0]] * 3
