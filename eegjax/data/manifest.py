@@ -88,6 +88,7 @@ class Manifest:
     seizures: Sequence[SeizureRow]
     notes: Sequence[str] = ()  # These say how the rows were arrived at.
     folder: Path | None = None  # where its tables were read from, unless it was proposed
+    label_checksums: Mapping[str, str] | None = None  # of the folder's own label files, when the tables were written
 
     def undecided(self) -> list[AnyRow]:
         """Returns the rows that the user must decide. The seizures of a recording count only once it is used."""

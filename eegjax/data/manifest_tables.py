@@ -36,6 +36,7 @@ _COLUMNS = {
     _SEIZURES: ("file", "onset", "duration", "type", "use"),
 }
 _NUMBERS = frozenset({"scale", "onset", "duration", "rate", "amplitude"})
+TABLE_NAMES = tuple(_COLUMNS)
 _MISSING = ("na", "n/a", "nan")  # R, BIDS and pandas write these for an empty cell.
 _CHECKSUMS = ".written.json"
 _USES = {
@@ -74,8 +75,8 @@ def write_manifest(folder: Path, manifest: Manifest) -> None:
     }
     # The checksums of the old tables stay until all are replaced, so that an interruption does not look like an edit.
     digests = [hashlib.sha256(content).hexdigest() for content in tables.values()]
-    about = {"format": FORMAT, "version": VERSION}
-    write_json(folder / _CHECKSUMS, {**about, "sha256": [*_written_digests(folder), *digests]})
+    about = {"format": FORMAT, "version": VERSION, "label_files": manifest.label_checksums}
+    write_json(folder / _CHECKSUMS, {**about, "sha256": [*_written(folder)["sha256"], *digests]})
     for name, content in tables.items():
         with atomic(folder / name) as file:
             file.write(content)
@@ -84,7 +85,7 @@ def write_manifest(folder: Path, manifest: Manifest) -> None:
 
 def edited_tables(folder: Path) -> list[str]:
     """Returns the names of the tables in a folder that are not as eegjax wrote them."""
-    written = _written_digests(folder)
+    written = _written(folder)["sha256"]
     present = [name for name in _COLUMNS if (folder / name).is_file()]
     return [name for name in present if hashlib.sha256((folder / name).read_bytes()).hexdigest() not in written]
 
@@ -95,23 +96,24 @@ def read_manifest(folder: Path) -> Manifest:
     Raises:
         UserError: If a table or column is missing, a cell cannot be read, or a file or channel has two rows.
     """
-    _written_digests(folder)
+    label_checksums = _written(folder).get("label_files")
     recordings = [_recording_row(where, cells) for where, cells in _read_table(folder, _RECORDINGS)]
     channels = [_channel_row(where, cells) for where, cells in _read_table(folder, _CHANNELS)]
     seizures = [_seizure_row(where, cells) for where, cells in _read_table(folder, _SEIZURES)]
     _refuse_repeats(recordings)
     _refuse_repeats(channels)
-    return Manifest(recordings, channels, seizures, folder=folder)
+    return Manifest(recordings, channels, seizures, folder=folder, label_checksums=label_checksums)
 
 
-def _written_digests(folder: Path) -> list[str]:
+def _written(folder: Path) -> dict[str, Any]:
+    """Returns what eegjax noted when it wrote the tables. Tables from another program have no checksums."""
     try:
         about = json.loads((folder / _CHECKSUMS).read_bytes())
         version, digests = about["version"], list(about["sha256"])
     except (OSError, ValueError, KeyError, TypeError):
-        return []
+        return {"sha256": []}
     check_version(folder, version, VERSION)
-    return digests
+    return {**about, "sha256": digests}
 
 
 def _recording_cells(row: RecordingRow) -> dict[str, Any]:

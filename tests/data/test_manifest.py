@@ -12,9 +12,10 @@ from numpy.testing import assert_allclose
 import eegjax
 from eegjax import UserError
 from eegjax.data.datasets import catalog
-from eegjax.data.datasets.folder import read_folder
+from eegjax.data.datasets.folder import open_folder, read_folder
 from eegjax.data.datasets.marked_seizures import MarkedSeizures
 from eegjax.data.formats.signal_files import OpenedFile
+from eegjax.data.labels.vocabulary import Vocabulary
 
 pytestmark = pytest.mark.usefixtures("quiet")
 
@@ -205,3 +206,30 @@ def test_edits_that_were_saved_under_another_name_are_not_missed(ward, manifest)
     (manifest / "seizures.xlsx").write_bytes(b"PK")
     with pytest.raises(UserError, match=r"seizures\.xlsx is not read"):
         read_folder(ward, manifest=manifest)
+
+
+@pytest.mark.parametrize("kind", ["", "focal", "seizure"])
+@pytest.mark.parametrize("remark", ["not a seizure", "PNES", "possible seizure", "Rejected", "artefact"])
+def test_a_remark_against_a_row_is_never_passed_over(kind, remark, tmp_path):
+    write(tmp_path / "a.edf", 1)
+    rows = ["file,onset,offset,type,comment", f"a.edf,5,10,{kind},left arm jerks", f"a.edf,30,40,{kind},{remark}"]
+    (tmp_path / "seizures.csv").write_text("\n".join(rows))
+    first, second = open_folder(tmp_path, Vocabulary()).manifest.seizures
+    assert first.use == "yes"
+    assert second.use != "yes"
+
+
+def test_labels_that_are_saved_after_the_manifest_are_named(command, tmp_path):
+    write(tmp_path / "eeg/a.edf", 1, marks=[(5, 20, "Seizure")], labels=("EEG C3", "EEG C4", "EEG Cz"))
+    write(tmp_path / "eeg/b.edf", 2, labels=("EEG C3", "EEG C4", "EEG Cz"))
+    command("inspect", tmp_path / "eeg", f"--manifest={tmp_path / 'tables'}")
+    assert "seizure-free" in rows_of(tmp_path / "tables/recordings.tsv")[1]["note"]
+    edit(tmp_path / "tables/recordings.tsv", "a.edf", bad_channels="c3")
+    assert not any("NOT" in note for note in read_folder(tmp_path / "eeg", manifest=tmp_path / "tables").notes)
+
+    for name in ("b_events.tsv", "a_events (1).tsv"):
+        (tmp_path / "eeg" / name).write_text("onset\tduration\teventType\n10\t5\tsz\n")
+    dataset = read_folder(tmp_path / "eeg", manifest=tmp_path / "tables")
+    assert len(dataset.channels) == 2
+    assert any("NOT read" in note and "b_events.tsv" in note for note in dataset.notes)
+    assert any("a browser" in note and "a_events (1).tsv" in note for note in dataset.notes)

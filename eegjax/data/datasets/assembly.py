@@ -129,7 +129,10 @@ class Assembly:
     def described(self) -> Manifest:
         """Returns the manifest with the columns that only inform."""
         return dataclasses.replace(
-            self.manifest, recordings=self._described_files(), channels=self._described_channels()
+            self.manifest,
+            recordings=self._described_files(),
+            channels=self._described_channels(),
+            label_checksums=self.raw.label_checksums(),
         )
 
     def _described_files(self) -> list[RecordingRow]:

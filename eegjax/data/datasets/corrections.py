@@ -4,6 +4,7 @@ import collections
 from collections.abc import Mapping, Sequence
 
 from eegjax.data.channel_types import EEG_TYPES, Channel, labels_of
+from eegjax.data.electrodes import spelled
 from eegjax.data.formats.signal_files import OpenedFile
 from eegjax.data.manifest import NO, YES, ChannelRow, RecordingRow
 from eegjax.errors import UserError, short_list, suggestion
@@ -40,8 +41,8 @@ def _bad_labels(row: RecordingRow, labels: Sequence[str], labels_by_name: Mappin
     for given in row.bad_channels:
         # A label may itself hold a comma, at which the cell was split.
         exact = {label for label in labels if given == label or given in map(str.strip, label.split(","))}
-        in_any_case = {label for label in labels if label.casefold() == given.casefold()}
-        if not (found := exact or labels_by_name.get(given) or in_any_case):
+        in_any_spelling = {label for label in labels if spelled(label) == spelled(given)}
+        if not (found := exact or labels_by_name.get(given) or in_any_spelling):
             raise UserError(
                 f"{row.origin}: {row.file} has no channel '{given}'.{suggestion(given, labels)} "
                 "Separate the bad channels with commas."

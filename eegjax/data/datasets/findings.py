@@ -4,6 +4,7 @@ import collections
 import hashlib
 import itertools
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -153,7 +154,9 @@ def _with_alike_names(subjects: Sequence[str]) -> Iterator[tuple[str, str]]:
     """Yields the names that differ only in their spelling, or in that one has more words, as "p1" and "P01_2025" do."""
 
     def words(subject: str) -> list[str]:
-        parts = re.findall(r"[^\W\d_]+|\d+", subject.casefold().removeprefix("sub"))
+        # Müller is also written Muller and Mueller.
+        plain = re.sub(r"[\u0300-\u036f]|(?<=[aou])e", "", unicodedata.normalize("NFKD", subject.casefold()))
+        parts = re.findall(r"[^\W\d_]+|\d+", plain.removeprefix("sub"))
         return [part.lstrip("0") or "0" for part in parts]
 
     by_words: dict[tuple[str, ...], str] = {}

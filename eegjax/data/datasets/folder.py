@@ -1,6 +1,7 @@
 """Reading a folder of recordings as a data set, through a manifest that is either given or proposed."""
 
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from eegjax.data.datasets.assembly import Assembly
@@ -9,10 +10,10 @@ from eegjax.data.datasets.proposal import propose
 from eegjax.data.datasets.raw_folder import RawFolder
 from eegjax.data.labels.tables import read_table
 from eegjax.data.labels.vocabulary import Vocabulary
-from eegjax.data.manifest import questions
-from eegjax.data.manifest_tables import read_manifest
+from eegjax.data.manifest import Manifest, questions
+from eegjax.data.manifest_tables import TABLE_NAMES, read_manifest
 from eegjax.data.store import Dataset
-from eegjax.errors import UserError
+from eegjax.errors import UserError, short_list, warn
 
 
 class UndecidedError(UserError):
@@ -83,7 +84,8 @@ def open_folder(
                 f"The manifest {manifest} says which rows are seizures, so a label table and seizure_labels would "
                 "have no effect. Give those to `eegjax inspect --manifest`, which writes one."
             )
-        return Assembly(RawFolder.at(folder, text_fs=fs), read_manifest(manifest), channels=channels)
+        raw = RawFolder.at(folder, text_fs=fs)
+        return Assembly(raw, _with_note_on_newer_labels(read_manifest(manifest), raw), channels=channels)
 
     root = folder if folder.is_dir() else folder.parent
     labels = labels or (find_table(root) if use_table and folder.exists() else None)
@@ -93,6 +95,22 @@ def open_folder(
     other_names = list(find_recordings(root, labels).files) if table and not folder.is_dir() else []
     proposed = propose(raw, vocabulary, table, other_names=other_names, channels_given=bool(channels))
     return Assembly(raw, proposed, channels=channels)
+
+
+def _with_note_on_newer_labels(manifest: Manifest, raw: RawFolder) -> Manifest:
+    """Warns of label files that are new or changed since a manifest was written, such as a review saved later."""
+    known = manifest.label_checksums
+    if not isinstance(known, Mapping):
+        return manifest
+    newer = [name for name, checksum in raw.label_checksums().items() if known.get(name) != checksum]
+    if not (newer := [name for name in newer if name not in TABLE_NAMES]):
+        return manifest
+    note = (
+        f"These files are new or have changed since {manifest.folder} was written, and any labels in them are NOT "
+        f"read: {short_list(newer)}. Put those labels into seizures.tsv, or write a new manifest."
+    )
+    warn(note)
+    return dataclasses.replace(manifest, notes=[note])
 
 
 def decided(assembly: Assembly) -> Assembly:

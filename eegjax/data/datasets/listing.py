@@ -3,6 +3,7 @@
 import collections
 import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from eegjax.data.folders import Folders
 from eegjax.data.formats.signal_files import check_link, is_binary_recording, is_text, without_suffix
 from eegjax.data.labels import tuh
 from eegjax.data.labels.workbooks import WORKBOOKS
-from eegjax.errors import UserError, short_list
+from eegjax.errors import UserError, short_list, warn
 
 _TABLES = [f"{stem}{suffix}" for stem in ("seizures", "labels") for suffix in (".csv", ".tsv", *WORKBOOKS)]
 _NO_SIGNAL = re.compile(
@@ -19,6 +20,8 @@ _NO_SIGNAL = re.compile(
     r".*_(events|channels|scans|sessions|electrodes|probabilities)\.\w+",
     re.IGNORECASE,
 )
+_LABEL_SUFFIXES = (".csv", ".tsv", ".txt", ".csv_bi", ".tse", ".tse_bi", *WORKBOOKS)
+_SECOND_DOWNLOAD = re.compile(r"_events ?(\(\d+\)|-\d+)\.tsv$")
 # These are recordings in formats that eegjax cannot read.
 _OTHER_FORMATS = (".e", ".trc", ".cnt", ".gdf", ".mat", ".xdf", ".nwb", ".erd", ".mefd", ".mff", ".cdt")
 
@@ -26,6 +29,7 @@ _OTHER_FORMATS = (".e", ".trc", ".cnt", ".gdf", ".mat", ".xdf", ".nwb", ".erd", 
 class Found(NamedTuple):
     files: dict[str, Path]  # The keys are paths below the folder, without a suffix.
     notes: list[str]
+    tables: Sequence[Path] = ()  # the files beside the recordings, or at the top, that could hold labels
 
 
 def visible_files(path: Path) -> list[Path]:
@@ -77,7 +81,14 @@ def find_recordings(path: Path, table: Path | None = None) -> Found:
     for file in everything:
         if file.is_symlink() and not file.exists() and not file.suffix:
             left_out["links that lead nowhere"].append(f"{file.relative_to(path)} (to {file.readlink()})")
-    return Found(files, [f"Left out, as {reason}: {short_list(names)}." for reason, names in left_out.items()])
+    notes = [f"Left out, as {reason}: {short_list(names)}." for reason, names in left_out.items()]
+    recordings = set(files.values())
+    places = {path, *(file.parent for file in recordings)}
+    tables = [file for file in everything if file.parent in places and file.suffix.lower() in _LABEL_SUFFIXES]
+    if downloads := [file.name for file in tables if _SECOND_DOWNLOAD.search(file.name)]:
+        notes.append(f"Not read, because of the number that a browser has added to its name: {short_list(downloads)}.")
+        warn(notes[-1])
+    return Found(files, notes, [file for file in tables if file not in recordings])
 
 
 def text_recordings(files: list[Path], table: Path | None) -> list[Path]:

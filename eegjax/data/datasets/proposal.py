@@ -71,6 +71,8 @@ def propose(
         row = dataclasses.replace(
             row, bad_channels=bad_channels, labels_from=labels.origin, passed_over=labels.passed_over
         )
+        if not labels.origin and not row.note:
+            row = dataclasses.replace(row, note="no labels were found, so it is taken as seizure-free.")
         recordings.append(_with_start(row, files[file]))
 
     recordings = _without_made_up_dates(recordings, files, notes)

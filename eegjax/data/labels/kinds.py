@@ -18,6 +18,7 @@ from eegjax.data.labels.vocabulary import (
     normalize,
     tokens,
 )
+from eegjax.data.labels.words import STRUCK_OUT
 from eegjax.errors import short_list
 
 EMPTY = ("", "n/a", "na", "nan", "-")
@@ -87,6 +88,14 @@ def kinds_of(sheet: Sheet, vocabulary: Vocabulary, levels: Levels, *, is_bids: b
         )
     else:
         of_rows, notes = _all_seizures(sheet, columns, is_seizure_list)
+    for column, kinds in columns.items():
+        for index, remark in enumerate(kinds):
+            if (
+                column.role not in ("kind", "flag")
+                and of_rows[index].meaning.is_seizure
+                and _objects(remark.text, vocabulary)
+            ):
+                of_rows[index] = of_rows[index].doubted(f"its column '{column.heading}' says '{remark.text}'.")
     for column in sheet.having("verdict"):
         for index, cell in enumerate(sheet.cells(column)):
             if of_rows[index].meaning.is_seizure and normalize(cell) in (*_NO, "?"):
@@ -214,6 +223,13 @@ def _all_seizures(sheet: Sheet, columns: _Columns, is_seizure_list: bool) -> tup
                 "says which rows are, name those texts with --seizure_labels."
             )
     return of_rows, notes
+
+
+def _objects(remark: str, vocabulary: Vocabulary) -> bool:
+    """Returns whether a remark denies, doubts or strikes out a row that is otherwise taken for a seizure."""
+    if vocabulary.is_named(remark):
+        return False
+    return denies_seizure(remark) or doubts_seizure(remark) or normalize(remark) in STRUCK_OUT
 
 
 def _denies(column: Column, text: str) -> bool:

@@ -86,3 +86,7 @@ SEIZURE_DESCRIPTION = (
     )
 )
 DENIAL_WORDS = SEIZURE | FILLERS | DENIALS_AFTER | DENIED_AFTER_NOT | _words("non is was this it an true out activity")
+# As a whole remark, each of these may withdraw its row.
+STRUCK_OUT = frozenset(
+    {"artifact", "artefact", "reject", "rejected", "exclude", "excluded", "ignore", "delete", "deleted", "wrong"}
+)
