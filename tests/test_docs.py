@@ -102,7 +102,9 @@ def test_the_study_goes_from_a_store_to_its_tables(command, tmp_path, monkeypatc
         assert code == 0, errors
     for name in re.findall(r"`(\w+/\S+\.\w+)`", page):
         assert Path(name).stat().st_size
-    assert "event F1" in Path("paper/comparison.tex").read_text(encoding="utf-8")
+    table = Path("paper/comparison.tex").read_text(encoding="utf-8")
+    assert "event F1" in table
+    assert "cannot measure a detector" in table
 
 
 if __name__ == "__main__":

@@ -110,6 +110,8 @@ def _worst_events(results: Results, mistakes: list[Mistake]) -> list[_Example]:
         trace = results.by_fold[name_of[mistake.fold]].traces("test")[index]
         what = "a missed seizure" if mistake.kind == "missed" else "a false alarm"
         caption = f"{what} of {mistake.duration:g} s (p up to {mistake.probability:.2f})"
+        if mistake.kind == "missed" and mistake.probability >= mistake.threshold:
+            caption += ", too brief or clipped for an alarm"
         shown.append(
             _Example(
                 index,
@@ -134,7 +136,7 @@ def _one_a_record(mistakes: list[Mistake]) -> list[Mistake]:
 
 
 def _worst_decisions(results: Results) -> list[_Example]:
-    """Takes the most confident wrong decisions, each with the probability of its predicted class in nearby windows."""
+    """Takes the most confident wrong decisions, each with the probabilities of the windows around it."""
     task, decisions, predictions = results.task, results.joined, results.predictions
     wrong = np.flatnonzero(decisions.label != decisions.predicted)
     wrong = wrong[np.argsort(decisions.probabilities[wrong, decisions.label[wrong]], kind="stable")]
@@ -150,7 +152,8 @@ def _worst_decisions(results: Results) -> list[_Example]:
             f"{task.classes[decisions.label[row]]}, called {task.classes[predicted]} "
             f"(p = {decisions.probabilities[row, predicted]:.2f})"
         )
-        probabilities = windows.probabilities[own, predicted]
+        drawn = task.positive if len(task.classes) == 2 else predicted
+        probabilities = windows.probabilities[own, drawn]
         shown.append(
             _Example(
                 index,
@@ -159,7 +162,7 @@ def _worst_decisions(results: Results) -> list[_Example]:
                 caption,
                 centres,
                 probabilities,
-                task.classes[predicted],
+                task.classes[drawn],
             )
         )
     return shown

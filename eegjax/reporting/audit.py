@@ -34,7 +34,7 @@ class Audit(NamedTuple):
         gains = [f"{_name(setting)} gains {_in_words(gain)}" for setting, gain in self.gains]
         leaking = [_name(setting) for setting, gain in self.gains if gain.low > 0]
         if leaking:
-            finding = f"The split {' and the split '.join(leaking)} {'leaks' if len(leaking) == 1 else 'leak'}."
+            finding = f"{'This split leaks' if len(leaking) == 1 else 'These splits leak'}: {'; '.join(leaking)}."
         elif self.strictest.samples()[0].num_groups < LEAST_GROUPS:
             finding = f"There are too few {self.strictest.seeds[0].by}s to tell a leak from chance."
         else:

@@ -80,8 +80,12 @@ class Comparison:
             notes.append(
                 "The paper's numbers come from its own protocol and data; each run's report lists the differences."
             )
-        title = ", ".join(sorted({run.model_title for run in self.scored.values()})) or "No run finished"
-        caveat = remarks([run.headline_score._replace(left_out="") for run in self.scored.values()])
+        if len({sum(map(sum, run.scores["confusion"])) for run in self.scored.values()}) > 1:
+            notes.append("The runs were not all scored on the same windows.")
+        finished = [run for run in self.runs.values() if isinstance(run, RunReport)]
+        title = ", ".join(sorted({run.model_title for run in finished})) or "No run finished"
+        shown = [score for run in self.scored.values() for score in (run.headline_score, *_event_means(run))]
+        caveat = remarks([score._replace(left_out="") for score in shown])
         table = Table(
             title, header, rows, " ".join(notes), name="comparison", caveat=caveat, common=("data", "split", "score")
         )
@@ -171,6 +175,10 @@ class Comparison:
         return table.without_empty_columns()
 
 
+def _event_means(run: RunReport) -> list[Score]:
+    return select(run.built_in_scores, part="", level="event", model=MODEL, over="subject")
+
+
 def _cells(run: RunReport) -> dict[str, str]:
     """Returns a run's cells in the table of all runs, by their headings."""
     cells = {"data": run.metrics["data"], "split": run.protocol}
@@ -181,7 +189,7 @@ def _cells(run: RunReport) -> dict[str, str]:
     numbers = {"mean": headline.value, "sd": headline.sd, "95% from": headline.low, "to": headline.high}
     if headline.metric != "balanced_accuracy":
         numbers["balanced accuracy"] = run.scores["mean"]["balanced_accuracy"]
-    events = {each.metric: each.value for each in select(overall, level="event", model=MODEL, over="subject")}
+    events = {each.metric: each.value for each in _event_means(run)}
     numbers.update({heading: events.get(metric) for heading, metric in _EVENT_COLUMNS.items()})
     for published in select(overall, model=PAPER, metric=headline.metric, level=headline.level):
         cells["paper"] = cell(published)

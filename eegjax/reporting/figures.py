@@ -150,7 +150,10 @@ def event_curve(title: str, scores: Mapping[str, Any]) -> Picture:
                 markersize=3,
                 label="any threshold",
             )
-            for values, style, color, text in ((own, "o", _ALARM, "as scored"), (control, "s", "grey", "always on")):
+            for values, style, color, text in (
+                (control, "s", "grey", "always on"),
+                (own, "o", _ALARM, "as scored, with 95% interval"),
+            ):
                 axes.plot(
                     np.array([values[name]], float),
                     np.array([values["sensitivity"]], float),

@@ -11,7 +11,7 @@ from eegjax.errors import count_of, short_list
 from eegjax.evaluation.metrics import METRIC_NAMES
 from eegjax.evaluation.rows import PAPER, all_rows
 from eegjax.evaluation.scores import Score, select
-from eegjax.reporting.score_tables import cannot_measure, cell, interval_text, summaries
+from eegjax.reporting.score_tables import CANNOT_MEASURE, cannot_measure, cell, interval_text, summaries
 from eegjax.reporting.table import MISSING
 from eegjax.run_folder import RunFolder
 
@@ -53,12 +53,13 @@ class RunReport:
             for metric, value in values.items()
         ]
         common = {"task": " / ".join(self.metrics["classes"]), "data": self.metrics["data"], "split": self.protocol}
+        cautions = dict.fromkeys(("event", "second"), CANNOT_MEASURE) if cannot_measure(rows[:own]) else {}
 
         def described(row: Score) -> Score:
             return row._replace(
                 **{name: getattr(row, name) or value for name, value in common.items()},
                 left_out=f"{self._left_out} {row.left_out}".strip(),
-                caveat=f"{self._caveat} {row.caveat}".strip(),
+                caveat=" ".join(filter(None, (self._caveat, row.caveat, cautions.get(row.level)))),
             )
 
         return [*map(described, rows[:own]), *papers, *map(described, rows[own:])]

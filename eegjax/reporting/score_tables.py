@@ -26,6 +26,7 @@ _DIGITS = {
     **dict.fromkeys(("roc_area", "average_precision_area", "brier_score", "calibration_error", "p_value"), 3),
     **dict.fromkeys(("hours", "false_forecasts_per_hour"), 2),
 }
+CANNOT_MEASURE = "On this data an alarm that is always on has event scores as good, so they cannot measure a detector."
 _MOST_SUBJECT_ROWS = 40
 _FLATTERING_F1 = 50
 

@@ -4,7 +4,7 @@ import functools
 import inspect
 import re
 import typing
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from types import UnionType
 from typing import Any, NamedTuple
 
@@ -73,6 +73,7 @@ def bind(
     if not is_library_name(target):
         arguments = _without_new_arguments(key, label, target, arguments)
     _check_signature(key, label, target, arguments, contract)
+    arguments = _with_functions_imported(target, arguments)
     # An argument that JSON cannot hold, such as a function, is stored as part of the code.
     objects = {argument: item for argument, item in arguments.items() if not is_json_value(item)}
     rest = {argument: item for argument, item in arguments.items() if argument not in objects}
@@ -84,6 +85,16 @@ def bind(
     # The user's own code may read a global that has changed since, so it is always compiled anew.
     identity = object() if code else (target, frozen(rest))
     return Bound(Component(target=target, arguments=rest, label=label, identity=identity), name, code)
+
+
+def _with_functions_imported(target: Any, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Imports each text that is given for a parameter annotated as a function, such as an LSTM's cell."""
+    parameters = parameters_of(target)
+    functions = {name for name, each in parameters.items() if typing.get_origin(each.annotation) is Callable}
+    return {
+        name: import_object(value) if name in functions and isinstance(value, str) else value
+        for name, value in arguments.items()
+    }
 
 
 def _without_new_arguments(key: str, label: str, target: Any, arguments: Mapping[str, Any]) -> dict[str, Any]:

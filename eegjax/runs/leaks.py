@@ -37,7 +37,7 @@ def leak_warnings(found: Sequence[Seen], model: str) -> list[str]:
         )
     if subjects := sorted({name for each in found for name in each.subjects}):
         warnings.append(
-            f"LEAK across subjects: {model} trained on test subjects {short_list(subjects)}, "
+            f"LEAK across subjects: {model} trained on test subjects {short_list(subjects, 100)}, "
             "so the scores are not those of unseen people."
         )
     if not all(each.is_sure for each in found):

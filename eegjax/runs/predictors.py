@@ -11,7 +11,7 @@ from eegjax.detection.detections import Detections, scan
 from eegjax.detection.detector import Detector
 from eegjax.detection.trained_model import AlarmSettings, TrainedModel
 from eegjax.detection.windowing import StreamSettings
-from eegjax.errors import UserError
+from eegjax.errors import UserError, warn
 from eegjax.evaluation.alarms import AlarmRules
 from eegjax.evaluation.validation import probabilities_from
 from eegjax.learners.pipeline import Pipeline, Weights
@@ -76,7 +76,11 @@ class LearnerPredictor:
                 first += len(x)
 
         num_classes = len(self._task.classes)
-        return np.concatenate([probabilities_from(self._fold.predict(batch), num_classes) for batch in with_columns()])
+        all_logits = [self._fold.predict(batch) for batch in with_columns()]
+        probabilities = np.concatenate([probabilities_from(logits, num_classes) for logits in all_logits])
+        if all(np.min(logits) >= 0 and np.allclose(np.sum(logits, axis=-1), 1, atol=1e-3) for logits in all_logits):
+            warn("predict seems to return probabilities, but they are scored as logits. Return their logarithm.")
+        return probabilities
 
     def scan(self, index: int) -> Detections:
         task = self._task

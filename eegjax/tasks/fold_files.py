@@ -57,6 +57,12 @@ def read_folds(path: Path, dataset: Dataset) -> GivenFolds:
         own["train"] = own["train"] or listed - own["test"] - own["validation"]
         if not (own["test"] and own["train"]):
             raise UserError(f"Fold {fold} of {path} has nothing to {'train' if own['test'] else 'test'} on.")
+    tests = collections.Counter(name for own in given.folds for name in own["test"])
+    if repeated := sorted(name for name, count in tests.items() if count > 1):
+        given.notes.append(
+            f"{path.name} tests these in several folds, so they count more than once: {short_list(repeated)}."
+        )
+        warn(given.notes[-1])
     if order != list(map(str, range(len(order)))):
         given.notes.append(f"The folds {short_list(order)} of {path.name} are numbered from 0 here, in that order.")
     return given

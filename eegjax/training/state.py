@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from eegjax.errors import UserError, warn
+from eegjax.tasks.folds import Windows
 from eegjax.training import origins
 from eegjax.training.checkpoints import Checkpoint, Checkpoints
 from eegjax.training.fitted import FittedFold
@@ -249,6 +250,10 @@ class FoldState:
             jax.make_jaxpr(plain.start)(np.uint32(0), np.uint32(0), batch),
             jax.make_jaxpr(plain.take_step)(self.state, self.inputs, None, first),
         ]
+        if transform := fold.learner.transform:
+            # Features that were computed beforehand leave no trace of the transform in the step.
+            x = fold.train.read(rows[:1]) if isinstance(fold.train, Windows) else fold.train.x[:1]
+            jaxprs.append(jax.make_jaxpr(lambda x: transform(x, fold.fs))(x))
         inputs = {
             "seed": [fold.seed, fold.number],
             "data": origins.data_digest(fold.train),

@@ -194,3 +194,11 @@ def test_a_test_in_noise_that_fails_keeps_the_clean_scores(tiny, tmp_path, no_re
     assert [score is None for score in noisy["robustness"]["scores"]["white"][::8]] == [True, False]
     assert any("noise" in note for note in noisy["notes"])
     assert "MLP" not in json.loads((tmp_path / "config.json").read_text())["title"].upper().split()[0]
+
+
+def test_false_alarms_count_against_the_time_that_the_rows_cover(ward, predicted):
+    header, *lines = predicted.read_text().splitlines()
+    predicted.write_text("\n".join([header, *(line for line in lines if float(line.split(",")[1]) >= 600)]))
+    events = eegjax.evaluate(predicted, ward)["events"]["pooled"]
+    assert (events["hours"], events["false_alarms_per_day"]) == pytest.approx((1 / 3, 72))
+    assert (events["detected"], events["seizures"]) == (0, 3)

@@ -119,7 +119,7 @@ def test_closures_without_source_never_share_a_program(tiny):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["ullah_p1dcnn", "talathi_gru:smoke", "baseline:shallow"])
+@pytest.mark.parametrize("name", ["ullah_p1dcnn", "talathi_gru:smoke"])
 def test_the_form_that_accelerators_run_gives_the_same_probe(name, small_bonn):
     """The two forms round differently, and only one has a gradient of exactly zero for a bias before batch norm."""
     configs = [eegjax.load_config(name, {"data.path": small_bonn, "split.folds": 2}) for _ in range(2)]

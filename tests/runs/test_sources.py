@@ -75,7 +75,7 @@ def test_the_report_has_the_control_the_interval_the_sources_and_the_curve(metri
     assert events["always_on"]["pooled"]["background_in_alarm"] == 100
     page = (Path(metrics["workdir"]) / "report.html").read_text()
     assert "always on" in page
-    assert "Poisson" in page
+    assert "95% interval" in page
     assert "Figure: events" in page
 
 
@@ -140,4 +140,4 @@ def test_a_folds_model_names_only_the_source_that_it_trained_on(tiny, recording_
     metrics = eegjax.run(tiny({**keys, "split.scheme": "leave_one_out"}), tmp_path / "run")
     (tested,) = metrics["tested"]["0"]["sources"]
     about, _ = read_arrays(tmp_path / "run/models/fold-000.npz")
-    assert {tested, about["provenance"]["data"]} == {"oslo", "lima"}
+    assert {tested, about["data"]} == {"oslo", "lima"}

@@ -75,7 +75,7 @@ def test_runs_on_other_folds_are_not_paired(tiny, tmp_path, no_report):
 
 
 @pytest.mark.slow
-def test_each_fold_picks_on_its_validation_groups_and_is_scored_on_its_test(tiny, tmp_path, no_report):
+def test_each_fold_picks_on_its_validation_groups_and_is_scored_on_its_test(tiny, tmp_path, command, no_report):
     config = tiny({"split.max_folds": None, "split.folds": 3, "eval.metric": "accuracy"})
     *points, selected = eegjax.sweep(config, {"train.learning_rate": [1e-7, 0.03]}, tmp_path, select=True)
     runs = [json.loads((Path(point["workdir"]) / "metrics.json").read_text()) for point in points]
@@ -88,7 +88,7 @@ def test_each_fold_picks_on_its_validation_groups_and_is_scored_on_its_test(tiny
     # A point that is perfect on the test data, but poor on validation data, is still not picked.
     runs[1]["validation"]["fold-000"]["score"] = 0
     (Path(points[1]["workdir"]) / "metrics.json").write_text(json.dumps(runs[1]))
-    eegjax.sweep(config, {"train.learning_rate": [1e-7, 0.03]}, tmp_path, select=True)
+    command("report", tmp_path)
     assert ["0.03" in row["picked"] for row in rows_of(tmp_path / "selection.csv")[:3]] == [False, True, True]
 
 
@@ -105,7 +105,7 @@ def test_the_audit_finds_a_leak_when_only_the_person_tells_the_class(tiny, tmp_p
     keys = {"split.max_folds": None, "split.folds": 4, "train.steps": 300, "eval.metric": "accuracy"}
     eegjax.sweep(tiny(keys, recordings), "audit", tmp_path)
     assert "<title>Leakage audit" in (tmp_path / "report.html").read_text()
-    assert "The split by window and the split by record leak." in " ".join(command("report", tmp_path)[1].split())
+    assert "These splits leak: by window; by record." in " ".join(command("report", tmp_path)[1].split())
     assert (tmp_path / "figures/audit.pdf").exists()
 
 

@@ -136,7 +136,7 @@ def test_a_forecaster_beats_chance_only_if_the_signal_changes_before_seizures(ti
     metrics = eegjax.run(tiny(keys, recordings), tmp_path)
     scores = metrics["forecasts"]["pooled"]
     assert scores["seizures"] == 12
-    assert "random" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "By chance" in (tmp_path / "report.html").read_text(encoding="utf-8")
     if planted:
         assert metrics["headline"]["mean"] > 95
         assert scores["p_value"] < 0.001

@@ -191,7 +191,7 @@ def test_what_a_model_sows_is_added_logged_and_plotted(tiny, tmp_path):
     (entry,) = entries
     assert entry["activity"] > 0
     assert entry["loss"] == pytest.approx(entry["classification"] + entry["activity"])
-    assert (tmp_path / "logs/fold-000.csv").read_text().splitlines()[0].endswith(",activity")
+    assert (tmp_path / "logs/fold-000.csv").read_text().splitlines()[0].endswith(",activity,accuracy")
     assert list(eegjax.load_detector(tmp_path).variables) == ["params"]
 
 

@@ -444,3 +444,14 @@ def test_the_steps_are_traced_for_the_first_call_alone(devices_per_fold):
         progress=False,
     )
     assert seen == [seen[0]] * 3
+
+
+def test_another_transform_is_refused_even_if_its_features_are_computed_beforehand(tmp_path):
+    def learner(summary):
+        return COUNTER._replace(transform=lambda x, fs: summary(x, axis=1, keepdims=True))
+
+    folds = [{"x": np.ones((8, 16), np.float32)}]
+    fit(learner(jnp.mean), folds, 3, workdir=tmp_path)
+    assert fit(learner(jnp.mean), folds, 4, workdir=tmp_path)[0].state == 4
+    with pytest.raises(eegjax.UserError, match="transform has changed"):
+        fit(learner(jnp.std), folds, 4, workdir=tmp_path)

@@ -132,7 +132,7 @@ def test_test_records_change_no_weight_scale_or_threshold(small_bonn, tmp_path, 
 
     def trained(folder):
         eegjax.run(config, folder, progress=False)
-        found = [member._models[0] for member in eegjax.load_detector(folder).members]
+        found = [member.models[0] for member in eegjax.load_detector(folder).members]
         return [(model.network.weights, model.alarm.threshold, model.provenance.usual) for model in found]
 
     before, other_before = trained(tmp_path / "before")

@@ -228,3 +228,15 @@ def test_a_model_file_that_fills_a_cache_has_not_changed(tiny, tmp_path, no_repo
 def test_no_import_hook_is_installed(tiny, tmp_path, no_report):
     eegjax.run(tiny(), tmp_path)
     assert not [finder for finder in sys.meta_path if getattr(finder, "__module__", "").startswith("eegjax")]
+
+
+@pytest.mark.slow
+def test_a_cell_is_named_by_its_file_and_travels_with_the_model(tiny, tmp_path, no_report, quiet):
+    path = tmp_path / "cells.py"
+    path.write_text("def silent(sums, state, peepholes):\n    return state[0], 0 * sums[:, :4]\n")
+    keys = {"model.module": "eegjax.models.LSTMClassifier", "features.function": None, "model.units": 4}
+    eegjax.run(tiny({**keys, "model.cell": f"{path}:silent", "model.segment": 16}), tmp_path / "run")
+    path.unlink()
+    code = "import eegjax, numpy as np; x = np.random.default_rng(0).normal(0, 20, (4, 128, 2)); "
+    code += f"print(np.ptp(eegjax.load_detector({str(tmp_path / 'run')!r}).predict(x)[:, 1]))"
+    assert float(subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout) == 0

@@ -55,7 +55,7 @@ def _add_evaluate(parser: argparse.ArgumentParser) -> None:
         "source", type=path, help="a model file, a run folder, `pretrained`, or a CSV file of probabilities"
     )
     parser.add_argument(
-        "data", nargs="?", help="a store or a folder of raw files (default: the data of the source's run)"
+        "data", nargs="?", help="a store or a folder of raw files (a run's own predictions.csv needs none)"
     )
     parser.add_argument("--workdir", type=path, metavar="DIR", help="folder to write (default: a new one in runs/)")
     parser.add_argument("--subjects", metavar="A,B", help="score only these subjects")

@@ -45,6 +45,10 @@ def from_file(path: Path, request: Request) -> Tested:
     whole = catalog.open_data(request.data) if request.data is not None else load_data(config, request.progress)
     dataset, table, left_out = _predicted_part(whole, read_predictions(path, whole), request)
     table = _with_durations(table, dataset, config)
+    covered = _with_gaps_between_rows(dataset, table)
+    share_covered = _recorded_samples(covered) / _recorded_samples(dataset)
+    if dataset.continuous and share_covered < _ENOUGH_COVERED:
+        dataset = covered
 
     length = max(1, round(float(np.median(table.durations)) * dataset.fs))
     sizes = WindowSizes(length, length, length, length)
@@ -85,8 +89,14 @@ def from_file(path: Path, request: Request) -> Tested:
             )
         folds.append(fold)
         predictions[fold.name] = FoldPredictions({"threshold": threshold}, arrays)
-    if evaluation.scores_events and (covered := _covered(table, dataset)) < _ENOUGH_COVERED:
-        left_out += f" The rows cover {covered:.0%} of the recorded time, and no alarm is counted in the rest."
+    if evaluation.scores_events and dataset is covered:
+        left_out += f" The rows cover {share_covered:.0%} of the recorded time, and only that counts for false alarms."
+    if evaluation.scores_events and config:
+        notes.append(
+            f"Events follow from these rows alone, at a threshold of {threshold:g}, so they differ from the run's."
+        )
+    if list(by_fold) not in ([""], list(map(str, range(len(by_fold))))):
+        notes.append(f"The folds {short_list(by_fold)} of {path.name} are numbered from 0 here, in that order.")
     if left_out:
         warn(left_out.strip())
     notes.append("eegjax cannot tell what these predictions were trained on.")
@@ -192,10 +202,22 @@ def _trace(table: PredictionTable, labeler: Labeler) -> Trace:
     return Trace(edges + 1e-7, means.round(9), counts > 0)
 
 
-def _covered(table: PredictionTable, dataset: Dataset) -> float:
-    """Returns the fraction of the recorded time that lies in any row."""
-    covered = 0.0
-    for rows in rows_by_value(table.records).values():
-        starts, ends = table.starts[rows], np.maximum.accumulate(table.starts[rows] + table.durations[rows])
-        covered += np.sum(ends - np.maximum(starts, np.r_[0, ends[:-1]]))
-    return covered * dataset.fs / sum(stop - start for record in dataset.records for start, stop in record.stretches())
+def _with_gaps_between_rows(dataset: Dataset, table: PredictionTable) -> Dataset:
+    """Returns the data with a gap wherever no row lies, since no false alarm could be raised there."""
+    records = list(dataset.records)
+    for index, rows in rows_by_value(table.records).items():
+        record = records[index]
+        ends = np.maximum.accumulate(table.starts[rows] + table.durations[rows])
+        between = zip(np.r_[0, ends].tolist(), np.r_[table.starts[rows], record.duration].tolist())
+        gaps: list[tuple[float, float]] = []
+        for start, stop in sorted([*record.gaps, *between]):
+            if gaps and start <= gaps[-1][1]:
+                gaps[-1] = (gaps[-1][0], max(stop, gaps[-1][1]))
+            elif (stop - start) * record.fs >= 1:
+                gaps.append((start, stop))
+        records[index] = dataclasses.replace(record, gaps=tuple(gaps))
+    return dataclasses.replace(dataset, records=records)
+
+
+def _recorded_samples(dataset: Dataset) -> int:
+    return sum(stop - start for record in dataset.records for start, stop in record.stretches())
