@@ -292,7 +292,7 @@ def _find_files(paths: Sequence[Path]) -> dict[Path, Path]:
     for path in paths:
         if path.is_dir() and not binary_recordings(path):
             raise UserError(f"{path} holds no EDF, BDF or other recording. Name text files one by one.")
-        found, notes = find_recordings(path)
+        found, notes, _ = find_recordings(path)
         for note in notes:
             warn(note)
         files.update({file: Path(name) for name, file in found.items()})
