@@ -1,6 +1,7 @@
 """Reading a plain table with one line of headings, however a spreadsheet or a program has saved it."""
 
 import itertools
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -8,17 +9,24 @@ from eegjax.data.text import MAX_BYTES, SEPARATORS, read_lines, split_rows
 from eegjax.errors import UserError, short_list
 
 
-def read_table(path: Path, limit: int = MAX_BYTES) -> tuple[list[str], Iterator[tuple[int, dict[str, str]]]]:
-    """Returns the headings, and the line number and the cells of each row. A heading is in lower case up to any `_`."""
+def read_table(
+    path: Path, *, has_column: str, limit: int = MAX_BYTES
+) -> tuple[list[str], Iterator[tuple[int, dict[str, str]]]]:
+    """Returns the headings, and the line number and the cells of each row. A heading is in lower case up to any `_`.
+
+    Any title above the line that has the heading `has_column` is skipped.
+    """
     lines = read_lines(path, limit)
     first_lines = list(itertools.islice(lines, 20))
-    is_hint = bool(first_lines) and first_lines[0].strip().lower().startswith("sep=")  # Excel may write this line.
-    first_lines[:is_hint] = ["\n"] * is_hint
+    heading = re.compile(rf"(^|[,;\t|])[\s\"]*{has_column}[\s\"]*($|[,;\t|])", re.IGNORECASE)
+    above = next((index for index, line in enumerate(first_lines) if heading.search(line)), 0)
+    first_lines[:above] = ["\n"] * above
     heading_line = next((line for line in first_lines if line.strip() and not line.startswith("# ")), "")
     separator = max(SEPARATORS, key=heading_line.count)
     rows = split_rows(itertools.chain(first_lines, lines), separator, str(path))
     _, cells = next(rows, (0, []))
-    headings = [start.lower() + mark + rest for start, mark, rest in (cell.partition("_") for cell in cells)]
+    parts = [re.split("[_ ]", cell, maxsplit=1) for cell in cells]
+    headings = ["_".join([start.lower(), *rest]) for start, *rest in parts]
     named = list(filter(None, headings))
     if not named:
         raise UserError(f"{path} is empty.")

@@ -28,7 +28,7 @@ def read_folds(path: Path, dataset: Dataset) -> GivenFolds:
     A row is tested in its fold, unless its side says otherwise. A fold that names nothing to train on trains on all
     else that the table lists.
     """
-    headings, rows = read_table(path, MAX_TABLE_BYTES)
+    headings, rows = read_table(path, has_column="fold", limit=MAX_TABLE_BYTES)
     by = "record" if "record" in headings else "subject"
     if by not in headings or "fold" not in headings:
         raise UserError(f"{path} needs the columns fold, and subject or record. It has {short_list(headings)}.")

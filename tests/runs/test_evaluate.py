@@ -11,6 +11,7 @@ import pytest
 from sklearn import metrics as sklearn_metrics
 
 import eegjax
+from eegjax.runs.sources.tables import read_predictions
 
 pytestmark = pytest.mark.usefixtures("quiet")
 
@@ -202,3 +203,16 @@ def test_false_alarms_count_against_the_time_that_the_rows_cover(ward, predicted
     events = eegjax.evaluate(predicted, ward)["events"]["pooled"]
     assert (events["hours"], events["false_alarms_per_day"]) == pytest.approx((1 / 3, 72))
     assert (events["detected"], events["seizures"]) == (0, 3)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        'Our model\nRecord,Start,Duration,P seizure\nann1,"1,150",2.5,0.9\n',
+        "sep=;\r\nrecord;start;duration;p_seizure\r\nann1.edf;1.150;2,5;0,9\r\n",
+    ],
+)
+def test_a_file_from_a_spreadsheet_reads_the_same(text, ward, tmp_path):
+    (tmp_path / "p.csv").write_text(text, encoding="utf-8-sig", newline="")
+    table = read_predictions(tmp_path / "p.csv", eegjax.open_store(ward))
+    assert [*table.starts, *table.durations, table.probabilities[0, 1]] == [1150, 2.5, 0.9]

@@ -1,5 +1,6 @@
 """Reading a CSV file of probabilities, which another program or a run has written."""
 
+import itertools
 import math
 from pathlib import Path, PurePath
 from typing import NamedTuple
@@ -8,7 +9,7 @@ import numpy as np
 
 from eegjax.data.columns import read_table
 from eegjax.data.store import Dataset
-from eegjax.data.text import parse_number, parse_seconds
+from eegjax.data.text import DECIMAL_OR_THOUSANDS, decimal_marks, parse_number, parse_seconds
 from eegjax.errors import UserError, short_list, suggestion, warn
 from eegjax.tasks.labeling import BACKGROUND, SEIZURE, order_classes
 
@@ -36,7 +37,7 @@ class PredictionTable(NamedTuple):
 
 def read_predictions(path: Path, dataset: Dataset) -> PredictionTable:
     """Reads and checks the columns `record`, `start`, `duration` and `p_<class>`, and `fold` if it is there."""
-    headings, rows = read_table(path)
+    headings, rows = read_table(path, has_column="record")
     names = [heading.removeprefix("p_") for heading in headings if heading.startswith("p_")]
     is_runs_own = headings[: len(_RUNS_OWN_COLUMNS)] == _RUNS_OWN_COLUMNS and "duration" not in headings
     if not names or not (is_runs_own or {"record", "start", "duration"} <= set(headings)):
@@ -56,8 +57,16 @@ def read_predictions(path: Path, dataset: Dataset) -> PredictionTable:
         warn(f"{path}: these columns are not read: {short_list(unread)}. Labels and subjects come from the data.")
 
     index_of = {record.name: index for index, record in enumerate(dataset.records)}
+    first_rows = list(itertools.islice(rows, 100))
+    marks = decimal_marks(cells[f"p_{name}"] for _, cells in first_rows for name in names)
+
+    def seconds(text: str) -> float:
+        # The probabilities show the decimal mark, so the other mark in a time such as 1,250 stands for thousands.
+        number = DECIMAL_OR_THOUSANDS.fullmatch(text)
+        return parse_seconds(text.replace(number[1], "") if number and marks and number[1] not in marks else text)
+
     parsed = []
-    for line, cells in rows:
+    for line, cells in itertools.chain(first_rows, rows):
         name = cells["record"]
         # A program that read the raw files may name a record by its file.
         index = next(
@@ -66,7 +75,7 @@ def read_predictions(path: Path, dataset: Dataset) -> PredictionTable:
         if index is None:
             raise UserError(f"{path}, line {line}: {dataset.title} has no record '{name}'.{suggestion(name, index_of)}")
         try:
-            times = parse_seconds(cells["start"]), math.nan if is_runs_own else parse_seconds(cells["duration"])
+            times = seconds(cells["start"]), math.nan if is_runs_own else seconds(cells["duration"])
             probabilities = [parse_number(cells[f"p_{name}"]) for name in names]
         except ValueError:
             raise UserError(
