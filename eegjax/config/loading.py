@@ -56,6 +56,9 @@ def read_config(name: str, overrides: Mapping[str, Any], kind_of_data: Callable[
         remember_as_defaults(config)
     elif "hooks" in config:
         config.hooks.file = module.__file__
+        if "defaults" not in config.hooks and isinstance(config.model.module, str):
+            # The file does not start from a built-in config, so its name is that of its own model.
+            config.hooks.model = config.model.module
     apply_overrides(config, overrides)
     return config.lock() if given.is_locked else config
 

@@ -179,6 +179,7 @@ def plan_for(
     if config.split.score_on == "validation" and (train.patience or train.keep_best):
         all_notes.append("The validation data both chose the step and is scored, so the scores are optimistic.")
     all_notes += evaluation.notes if evaluation else []
+    has_other_module = "model.module" in given and given["model.module"] != config.get("hooks", {}).get("model")
     return RunPlan(
         config=config,
         components=components,
@@ -188,7 +189,7 @@ def plan_for(
         evaluation=evaluation,
         notes=tuple(all_notes),
         idle_keys=frozenset(idle_keys) - set(replaced_keys(given, config)) | _unlisted_keys(config, evaluation),
-        has_own_model="model.module" in given or config.learner.function is not None,
+        has_own_model=has_other_module or config.learner.function is not None,
         spec=training.spec,
         parameters=training.parameters,
         fine_tuning=training.fine_tuning,

@@ -194,7 +194,6 @@ def test_a_test_in_noise_that_fails_keeps_the_clean_scores(tiny, tmp_path, no_re
     assert noisy["headline"] == clean["headline"]
     assert [score is None for score in noisy["robustness"]["scores"]["white"][::8]] == [True, False]
     assert any("noise" in note for note in noisy["notes"])
-    assert "MLP" not in json.loads((tmp_path / "config.json").read_text())["title"].upper().split()[0]
 
 
 def test_false_alarms_count_against_the_time_that_the_rows_cover(ward, predicted):

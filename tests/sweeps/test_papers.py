@@ -1,5 +1,6 @@
 import csv
 import dataclasses
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -137,3 +138,11 @@ def test_every_key_that_moves_a_score_is_a_difference(key):
     name, value = key.split("=")
     (difference,) = resolve(eegjax.load_config("ullah_p1dcnn:paper", {name: value})).paper.differences
     assert difference.startswith(f"{name} = {value}")
+
+
+@pytest.mark.parametrize("name", ["ullah_p1dcnn", Path(__file__).parents[2] / "experiments/ullah_p1dcnn.py"])
+def test_a_run_is_titled_by_its_recipe_unless_its_model_was_replaced(name, small_bonn):
+    config = eegjax.load_config(f"{name}:smoke", {"data.path": small_bonn})
+    assert make_plan(config).title == "ullah_p1dcnn (smoke recipe)"
+    config = eegjax.load_config(f"{name}:smoke", {"data.path": small_bonn, "model.module": "eegjax.models.MLP"})
+    assert make_plan(config).title == "MLP (config ullah_p1dcnn)"
