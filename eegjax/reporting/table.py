@@ -46,8 +46,12 @@ class Table(NamedTuple):
     def csv(self) -> str:
         from eegjax.files import csv_text  # This import is late because `eegjax --help` imports this file.
 
-        rows = [[float(c) if _NUMBER.fullmatch(c) and c[0] == "-" else c for c in row] for row in self.rows]
-        return csv_text([self.header, *[["" if cell == MISSING else cell for cell in row] for row in rows]])
+        def value(cell: str) -> str | float:
+            # As text, a negative number would be escaped like a formula.
+            is_negative = cell.startswith("-") and _NUMBER.fullmatch(cell)
+            return float(cell) if is_negative else "" if cell == MISSING else cell
+
+        return csv_text([list(map(value, row)) for row in (self.header, *self.rows)])
 
     def markdown(self) -> str:
         def escaped(text: str) -> str:

@@ -128,7 +128,11 @@ def make_plan(config: ConfigDict, progress: Progress = SILENT, folder: RunFolder
     # A run that was begun before version 4 keeps the notch that it has been trained with so far.
     with mirrored_notch(RunFolder.version_of(folder.path if folder else None) < 4):
         plan = plan_for(resolved, components, folds, given=given_values(config), idle_keys=idle_keys, notes=notes)
-    return dataclasses.replace(plan, config_file=config.get("hooks", {}).get("file"))
+    hooks = config.get("hooks", {})
+    has_model_of_file = plan.spec is not None and hooks.get("model") == config.model.module
+    return dataclasses.replace(
+        plan, config_file=hooks.get("file"), has_own_model=plan.has_own_model and not has_model_of_file
+    )
 
 
 def plan_for(
@@ -179,7 +183,6 @@ def plan_for(
     if config.split.score_on == "validation" and (train.patience or train.keep_best):
         all_notes.append("The validation data both chose the step and is scored, so the scores are optimistic.")
     all_notes += evaluation.notes if evaluation else []
-    has_other_module = "model.module" in given and given["model.module"] != config.get("hooks", {}).get("model")
     return RunPlan(
         config=config,
         components=components,
@@ -189,7 +192,7 @@ def plan_for(
         evaluation=evaluation,
         notes=tuple(all_notes),
         idle_keys=frozenset(idle_keys) - set(replaced_keys(given, config)) | _unlisted_keys(config, evaluation),
-        has_own_model=has_other_module or config.learner.function is not None,
+        has_own_model="model.module" in given or config.learner.function is not None,
         spec=training.spec,
         parameters=training.parameters,
         fine_tuning=training.fine_tuning,
