@@ -26,7 +26,7 @@ class FittedFold(Fold):
     Attributes:
         state: The learner's state, as NumPy arrays. It is None before `init`.
         history: For each logged name, an array with a value for each step. Validation scores are under
-            "validation_" and their name, and their steps under "validation_step".
+            `validation_` and their name, and their steps under "validation_step".
         failure: Why training failed, or None.
         steps_taken: The number of steps so far.
         kept_step: The step that `state` is from. With `keep_best` it may be earlier than the last.
