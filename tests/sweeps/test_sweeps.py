@@ -105,7 +105,7 @@ def test_the_audit_finds_a_leak_when_only_the_person_tells_the_class(tiny, tmp_p
     keys = {"split.max_folds": None, "split.folds": 4, "train.steps": 300, "eval.metric": "accuracy"}
     eegjax.sweep(tiny(keys, recordings), "audit", tmp_path)
     assert "<title>Leakage audit" in (tmp_path / "report.html").read_text()
-    assert "These splits leak: by window; by record." in " ".join(command("report", tmp_path)[1].split())
+    assert "These splits leak: by window; by record; by twin." in " ".join(command("report", tmp_path)[1].split())
     assert (tmp_path / "figures/audit.pdf").exists()
 
 

@@ -139,7 +139,7 @@ def test_a_forecaster_beats_chance_only_if_the_signal_changes_before_seizures(ti
     assert "By chance" in (tmp_path / "report.html").read_text(encoding="utf-8")
     if planted:
         assert metrics["headline"]["mean"] > 95
-        assert scores["p_value"] < 0.001
+        assert scores["p_value"] == 1 / 1000  # None of the 999 shifted copies does as well.
     else:
         assert metrics["headline"]["mean"] == pytest.approx(50, abs=8)
         assert scores["p_value"] > 0.05
