@@ -59,7 +59,8 @@ KEYS = {
         "Whether to permute the labels, as a control that must score at chance."),
 
     "labels.function": Key(object, "seizure", None,
-        "The rule for a window's class: `seizure`, `event_types`, `preictal`, your own, or None for no labels."),
+        "The rule for a window's class: `seizure`, `event_types`, `preictal`, `frames` for a class for each second, "
+        "your own, or None for no labels."),
     "window.unit": Key(str, "samples", ("samples", "seconds"), "The unit of the other keys in this section."),
     "window.length": Key(float, 512.0, _POSITIVE, "The length of signal that the model sees at once."),
     "window.train_stride": Key(float, None, _POSITIVE,
@@ -67,7 +68,8 @@ KEYS = {
     "window.piece": Key(float, None, _POSITIVE,
         "The length of a test stretch whose windows vote. By default it is one window."),
     "window.test_stride": Key(float, None, _POSITIVE,
-        "The step between the windows of a piece. By default it is their length."),
+        "The step between the windows of a piece, which by default is their length. With labels for each frame, it "
+        "is the step between all test windows, and by default half their length."),
 
     "filter.low": Key(float, None, _POSITIVE, "Frequencies below this many Hz are removed."),
     "filter.high": Key(float, None, _POSITIVE, "Frequencies above this many Hz are removed."),
@@ -112,6 +114,8 @@ KEYS = {
     "split.step_hours": Key(float, 1.0, _NOT_NEGATIVE, "The fewest hours in each test set of `chronological`."),
     "split.validation_share": Key(float, 0.0, (0, 0.9),
         "The fraction of a fold's training groups that is set aside for validation."),
+    "split.train_share": Key(float, 1.0, (1e-12, 1),
+        "The fraction of each class's training labels that is kept. Validation and test data stay whole."),
     "split.score_on": Key(str, "test", ("test", "validation"),
         "The data to score on. With `validation`, a fold never reads its own test data."),
     "split.max_folds": Key(int, None, _COUNT, "Only this many of the folds are trained, starting from the first."),
@@ -145,7 +149,10 @@ KEYS = {
     "train.patience": Key(int, None, _COUNT, "Training stops after this many validations without a new best."),
     "train.keep_best": Key(bool, None, None,
         "Whether to keep the best step's weights. By default they are kept with `train.patience`."),
-    "train.init_from": Key(str, None, None, "A model file or run folder to fine-tune, or `pretrained`."),
+    "train.init_from": Key(str, None, None,
+        "The weights to start from: a model file, a run folder, `pretrained`, the work directory of a `fit`, or an "
+        ".npz or .safetensors file. `PATH::params/encoder` picks a part of a state or file."),
+    "train.init_only": Key(tuple, (), None, "The paths of the only parameters to take from `train.init_from`."),
     "train.freeze": Key(tuple, (), None, "The paths of parameters that are not trained, such as `ConvBlock_*`."),
     "train.tensorboard": Key(bool, False, None,
         "Whether to log for TensorBoard too. This needs the `tensorboard` extra."),
@@ -159,8 +166,8 @@ KEYS = {
     "train.steps_per_call": Key(int, 200, (1, 10000), "The steps between returns to Python. This changes no result."),
     "train.checkpoint_seconds": Key(float, 60.0, _NOT_NEGATIVE, "The time between checkpoints."),
 
-    "eval.level": Key(str, "window", ("window", "vote", "record"),
-        "The level of the headline score and of predictions.csv."),
+    "eval.level": Key(str, "window", ("window", "frame", "vote", "record"),
+        "The level of the headline score and of predictions.csv. Labels for each frame are scored by frame."),
     "eval.metric": Key(str, "accuracy", None,
         "The headline metric, such as `accuracy`, `auc`, `average_precision` or `kappa`."),
     "eval.extra_metrics": Key(tuple, (), None, "Metrics of your own, each a function of labels and probabilities."),
@@ -168,12 +175,13 @@ KEYS = {
     "eval.noise": Key(str, None, NOISE_KINDS, "A kind of noise that is added to all test windows."),
     "eval.snr_db": Key(float, 0.0, (-100, 200), "The signal-to-noise ratio of `eval.noise`."),
     "eval.robustness": Key(bool, False, None, "Whether to score under three noises from −20 to +20 dB too."),
-    "eval.baselines": Key(tuple, (), ("svm", "knn", "svm_spectrum", "trees_bands"),
+    "eval.baselines": Key(tuple, (), ("svm", "knn", "svm_spectrum", "trees_bands", "time"),
         "The scikit-learn classifiers to score on the same folds."),
     "eval.events": Key(bool, True, None, "Whether to score seizure events on continuous test recordings."),
 
     "detection.hop": Key(float, None, _POSITIVE,
-        "The seconds between decisions. By default it is half a window, and at most 2."),
+        "The seconds between a detector's windows. By default it is half a window and at most 2, or with labels for "
+        "each frame `window.test_stride`."),
     "detection.smoothing": Key(int, 3, (1, 1000), "The number of latest decisions that are averaged."),
     "detection.threshold": Key(float, None, _FRACTION,
         "The probability at which an alarm rises. By default the run chooses it."),

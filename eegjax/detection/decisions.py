@@ -7,9 +7,10 @@ import numpy as np
 
 from eegjax.detection.windowing import StreamSettings, WindowBatch
 from eegjax.evaluation.alarms import Alarm
+from eegjax.tasks.frames import blend_weights
 
-# Maps windows `(window, time, channel)` to seizure probabilities `(window, output)`. A single-channel model has one
-# output for each channel. Any other model has one output.
+# Maps windows `(window, time, channel)` to seizure probabilities `(window, output)` or `(window, frame, output)`. A
+# single-channel model has one output for each channel. Any other model has one output.
 SeizureProbability = Callable[[np.ndarray], np.ndarray]
 
 
@@ -17,7 +18,7 @@ class Update(NamedTuple):
     """The decisions that one chunk completed. All arrays but `onsets` have one entry for each decision.
 
     Attributes:
-        times: The end of each decision's window, in seconds from the first sample.
+        times: The end of each decision's window, or the start of its frame, in seconds from the first sample.
         probabilities: The probability of a seizure. For a single-channel model it is the highest over channels.
         smoothed: The mean of the latest probabilities, which is compared with the threshold.
         alarms: Whether the alarm is on.
@@ -39,25 +40,62 @@ def join_updates(updates: Sequence[Update]) -> Update:
     return Update(*map(np.concatenate, zip(*updates)))
 
 
+def zero_without_signal(probability: np.ndarray, windows: np.ndarray) -> np.ndarray:
+    """Zeroes the probability of each window or frame in which all channels are constant.
+
+    A model's answer to no signal at all is arbitrary, and an unplugged amplifier must not raise an alarm.
+    """
+    parts = windows.reshape(*probability.shape, -1, windows.shape[-1])
+    return probability * (parts != parts[..., :1, :]).any(axis=(-2, -1))
+
+
+class _Blender:
+    """Takes the weighted mean of what overlapping windows say about each frame."""
+
+    def __init__(self, settings: StreamSettings, columns: int):
+        self._step = settings.hop // settings.frame
+        self._weights = blend_weights(settings.frames)[:, None]
+        self._first = 0  # the number of the first frame that is not done
+        self._sums = np.zeros((0, columns + 1))  # The last column has the sum of the weights.
+
+    def blend(self, batch: WindowBatch, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Takes values `(window, frame, column)`. Returns the numbers and the values of the frames that are done."""
+        places = batch.numbers[:, None] * self._step + np.arange(len(self._weights)) - self._first
+        sums = np.pad(self._sums, ((0, max(0, places.max(initial=-1) + 1 - len(self._sums))), (0, 0)))
+        np.add.at(sums, places, np.concatenate([values, np.ones_like(values[..., :1])], axis=-1) * self._weights)
+        numbers = np.arange(self._first, batch.frames_done)
+        done, self._sums = np.split(sums, [len(numbers)])
+        self._first += len(numbers)
+        return numbers, done[:, :-1] / done[:, -1:]
+
+
 class Decider:
-    """Makes one decision for each window. It must be given the batches of one signal, in order."""
+    """Makes one decision for each window or frame. It must be given the batches of one signal, in order."""
 
     def __init__(self, probability: SeizureProbability, settings: StreamSettings, *, num_channels: int):
         self._probability = probability
         self._settings = settings
-        self._alarm = Alarm(settings.alarm, settings.hop / settings.fs)
-        self._recent_probabilities = np.zeros((0, num_channels if settings.output_per_channel else 1))
+        self._alarm = Alarm(settings.alarm, settings.interval)
+        self._outputs = num_channels if settings.output_per_channel else 1
+        self._recent_probabilities = np.zeros((0, self._outputs))
+        self._blender = _Blender(settings, columns=2 * self._outputs) if settings.frames else None
 
     def decide(self, batch: WindowBatch) -> Update:
         settings = self._settings
         probabilities, is_usable = self._run_model(batch)
+        if self._blender:
+            numbers, blended = self._blender.blend(batch, np.concatenate([probabilities, is_usable], axis=-1))
+            probabilities, is_usable = blended[:, : self._outputs], blended[:, self._outputs :] > 0.5
+            times = numbers * settings.interval
+        else:
+            numbers, probabilities, is_usable = batch.numbers, probabilities[:, 0], is_usable[:, 0]
+            times = (numbers * settings.hop + settings.length) / settings.fs
         smoothed_by_output = self._smooth(probabilities) * is_usable
         smoothed = smoothed_by_output.max(axis=1)
         allowed = np.asarray(is_usable.any(axis=1))
         if settings.stuck_share is not None:
-            allowed &= batch.numbers + 1 >= settings.smoothing
+            allowed &= numbers + 1 >= settings.smoothing
         alarms, begins = self._alarm.follow(smoothed, allowed)
-        times = (batch.numbers * settings.hop + settings.length) / settings.fs
         return Update(
             times=times,
             probabilities=probabilities.max(axis=1),
@@ -69,23 +107,25 @@ class Decider:
         )
 
     def _run_model(self, batch: WindowBatch) -> tuple[np.ndarray, np.ndarray]:
-        """Returns each window's probabilities, and whether its signal is usable, both as `(window, output)`."""
+        """Returns the probabilities, and whether the signal is usable, both as `(window, frame, output)`."""
         settings = self._settings
         windows = batch.windows
+        shape = (len(windows), settings.frames or 1, self._outputs)
         if not len(windows):
-            empty = self._recent_probabilities[:0]
-            return empty, empty.astype(bool)
+            return np.zeros(shape), np.zeros(shape, bool)
         if batch.stuck is None or settings.stuck_share is None:
-            probabilities = self._probability(windows)
-            return probabilities, np.ones(probabilities.shape, bool)
+            return self._probability(windows).reshape(shape), np.ones(shape, bool)
 
-        is_good = batch.stuck <= settings.stuck_share
-        # A channel that is flat throughout is merely absent. Many that come and go point to a fault of the amplifier.
-        is_faulty = ~is_good & (batch.stuck < 1)
-        is_usable = is_good if settings.output_per_channel else (is_good.sum(axis=1) > is_faulty.sum(axis=1))[:, None]
-        if settings.any_channels and not is_good.all():
-            windows = windows * is_good[:, None]
-        return self._probability(windows) * is_usable, is_usable
+        is_usable = is_good = batch.stuck <= settings.stuck_share
+        if not settings.output_per_channel:
+            # A channel that is flat throughout is merely absent. Many that come and go point to a faulty amplifier.
+            is_faulty = ~is_good & (batch.stuck.min(axis=1, keepdims=True) < 1)
+            is_usable = is_good.sum(axis=-1, keepdims=True) > is_faulty.sum(axis=-1, keepdims=True)
+        # A fault of the whole amplifier says nothing of a channel, so only the usable frames judge it.
+        is_bad = np.sum((batch.stuck - settings.stuck_share) * is_usable, axis=1, keepdims=True) > 0
+        if settings.any_channels and is_bad.any():
+            windows = windows * ~is_bad
+        return self._probability(windows).reshape(shape) * is_usable, is_usable
 
     def _smooth(self, probabilities: np.ndarray) -> np.ndarray:
         """Returns the mean of the latest `smoothing` probabilities at each new decision, or of as many as there are."""

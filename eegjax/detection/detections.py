@@ -30,7 +30,7 @@ class Detections:
     """A detector's decisions on one recording, and the seizures that they add up to.
 
     Attributes:
-        times: The end of each decision's window, in seconds from the start of the recording.
+        times: The end of each decision's window, or the start of its frame, in seconds from the start of the recording.
         probabilities: The probability of a seizure at each decision.
         smoothed: The mean of the latest probabilities, which is compared with the threshold.
         allowed: Whether an alarm was possible at each decision.
@@ -44,6 +44,7 @@ class Detections:
         duration: The length of the recording in seconds.
         label: What the events are. It is "seizure", or the name of another class that the model alarms on, such as a
             forecaster's "preictal".
+        frame: The seconds from each of `times` that its decision is about, or 0 if the model classifies windows.
     """
 
     times: np.ndarray
@@ -58,6 +59,7 @@ class Detections:
     threshold: float
     duration: float
     label: str = SEIZURE
+    frame: float = 0.0
 
     def to_mne(self) -> Any:
         """Converts the events to MNE's annotations, for `raw.set_annotations` or to save for another viewer.
@@ -83,7 +85,7 @@ def scan(
     probability: SeizureProbability, settings: StreamSettings, source: Source, wanted: Sequence[str]
 ) -> Detections:
     """Runs a model over the channels `wanted`, which are derived from those of `source`. No window spans a gap."""
-    hop = settings.hop / settings.fs
+    hop = settings.interval
     updates = []
     for start, stop in source.stretches():
         cutter = WindowCutter(settings, fs=source.fs, available=source.channels, wanted=wanted)
@@ -95,7 +97,7 @@ def scan(
     if not len(whole.times):
         longest = max(stop - start for start, stop in source.stretches()) / source.fs
         raise TooShortError(
-            f"{source.name} is too short: {longest:.3g} s, and the model needs {settings.length / settings.fs:.3g} s."
+            f"{source.name} is too short: {longest:.3g} s, and the model needs {settings.frame / settings.fs:.3g} s."
         )
 
     threshold = settings.alarm.threshold
@@ -110,7 +112,7 @@ def scan(
         allowed=whole.allowed,
         events=tuple(span.event for span in spans),
         estimated_onsets=estimate_onsets(
-            trace, spans, threshold=threshold, hop=hop, window=settings.length / settings.fs
+            trace, spans, threshold=threshold, hop=hop, window=0 if settings.frames else settings.length / settings.fs
         ),
         confidences=tuple(float(peak.max()) for peak in peaks),
         event_channels=tuple(
@@ -120,6 +122,7 @@ def scan(
         channels=tuple(wanted),
         threshold=threshold,
         duration=source.duration,
+        frame=hop if settings.frames else 0.0,
     )
 
 
@@ -128,7 +131,7 @@ def estimate_onsets(
 ) -> tuple[float, ...]:
     """Estimates when each seizure began, by looking back from its alarm to where the probability began to rise.
 
-    The look back stops at a gap, and at the previous event.
+    The look back stops at a gap, and at the previous event. A decision's signal begins `window` seconds before it.
     """
     onsets = []
     previous_offset = 0.0
@@ -141,7 +144,7 @@ def estimate_onsets(
             if not (is_adjacent and is_raised and trace.times[first - 1] > earliest):
                 break
             first -= 1
-        # A decision's time is the end of its window, and the seizure had to fill that window to raise it.
+        # The seizure had to fill the window to raise its probability.
         onsets.append(float(min(max(trace.times[first] - window, previous_offset), span.event.onset)))
         previous_offset = span.event.offset
     return tuple(onsets)

@@ -16,13 +16,14 @@ from eegjax.data import fields
 from eegjax.data.recording import Recording, Source, check_size
 from eegjax.detection.calibration import AlarmCurve, curve_for
 from eegjax.detection.channel_choice import choose_channels, open_for
+from eegjax.detection.decisions import SeizureProbability, zero_without_signal
 from eegjax.detection.descriptions import alarm_caveat, alarm_label
 from eegjax.detection.detections import Detections, scan
 from eegjax.detection.input_checks import StreamMonitor, seconds_for_alarm, warn_if_no_alarm_possible, warn_if_unusual
 from eegjax.detection.localization import carrying_channels
 from eegjax.detection.stream import Stream
-from eegjax.detection.trained_model import TrainedModel
-from eegjax.detection.windowing import StreamSettings
+from eegjax.detection.trained_model import Network, TrainedModel
+from eegjax.detection.windowing import StreamSettings, hop_in_samples
 from eegjax.errors import UserError, warn
 from eegjax.evaluation.alarms import AlarmRules
 from eegjax.learners.adapters import LinenAdapter
@@ -42,9 +43,10 @@ class Detector:
         name: The versioned name of a model that ships with eegjax, or None.
         fs: The rate in Hz that the model works at. Recordings are resampled to it.
         window: The samples in one window.
+        frames: The number of frames that the model classifies in a window, or None if it classifies the whole.
         channels: The channels that the model was trained on.
         classes: The names of the classes.
-        hop: The seconds between decisions.
+        hop: The seconds between windows. Each window gives a decision, or else its frames are blended with the others'.
         smoothing: The number of latest probabilities that are averaged.
         hysteresis: An alarm stays on until the probability falls this fraction below the threshold.
         least_duration: The seconds for which the probability must stay at the threshold before an alarm rises.
@@ -68,6 +70,7 @@ class Detector:
         self.name = first.provenance.name
         self.fs = first.network.pipeline.fs
         self.window = first.network.pipeline.length
+        self.frames = first.network.pipeline.num_frames
         self.channels = first.network.channels
         self.classes = first.network.classes
         self.simulated = first.provenance.simulated
@@ -161,9 +164,8 @@ class Detector:
         settings = self._stream_settings(len(wanted))
         self._warn_unless_for_seizures()
         monitor = StreamMonitor(self.models[0], settings, wanted, rate)
-        return Stream(
-            self._seizure_probabilities, settings, fs=rate, available=available, wanted=wanted, monitor=monitor
-        )
+        probability = self._probability_on(wanted, on_all_devices=False)
+        return Stream(probability, settings, fs=rate, available=available, wanted=wanted, monitor=monitor)
 
     def predict(self, windows: ArrayLike) -> np.ndarray:
         """Computes the class probabilities of windows.
@@ -172,12 +174,13 @@ class Detector:
             windows: Signal in µV at the rate `fs`, of shape `(n, window, channel)`.
 
         Returns:
-            Probabilities of shape `(n, class)`.
+            Probabilities of shape `(n, class)`, or `(n, frame, class)` for a model with frames.
 
         Raises:
             UserError: If the shape is wrong, or the model's output is not finite.
         """
-        return self._predict(windows, on_all_devices=False)
+        x = self._check_shape(np.asarray(windows, np.float32))
+        return _predict([model.network for model in self.models], x, on_all_devices=False)
 
     def apply(self, x: ArrayLike) -> Array:
         """Computes logits as a pure JAX function, which works under `jit`, `grad` and `vmap`.
@@ -186,7 +189,7 @@ class Detector:
             x: Signal in µV at the rate `fs`, of shape `(n, window, channel)`.
 
         Returns:
-            Logits of shape `(n, class)`, whose softmax equals `predict`.
+            Logits whose softmax equals `predict`.
 
         Example:
             >>> import eegjax
@@ -223,7 +226,7 @@ class Detector:
         found = dataclasses.replace(self.scan(source, wanted), label=alarm_label(self._network))
         warn_if_no_alarm_possible(source, found, seconds_for_alarm(self._stream_settings(len(wanted))))
         if self._network.any_channels and len(wanted) > 1:
-            probability = functools.partial(self._seizure_probabilities, on_all_devices=True)
+            probability = self._probability_on(wanted, on_all_devices=True)
             carriers = carrying_channels(probability, signal.converted(fs=self.fs), found, self.window)
             found = dataclasses.replace(found, event_channels=carriers)
         return found
@@ -232,7 +235,7 @@ class Detector:
         """Makes the decisions and events of `detect_in_source`, without warnings. It is not part of the public API."""
         batch_size = windows_on_all_devices(self._network.pipeline, 1 if len(self.channels) == 1 else len(wanted))
         settings = self._stream_settings(len(wanted))._replace(batch_size=batch_size)
-        return scan(functools.partial(self._seizure_probabilities, on_all_devices=True), settings, source, wanted)
+        return scan(self._probability_on(wanted, on_all_devices=True), settings, source, wanted)
 
     def describe_threshold(self, num_channels: int) -> str:
         """Says what was measured at the threshold for `false_alarms_per_day`. It is not part of the public API."""
@@ -296,7 +299,8 @@ class Detector:
         return StreamSettings(
             fs=self.fs,
             length=self.window,
-            hop=round(self.hop * self.fs),
+            hop=hop_in_samples(self.hop, fs=self.fs, length=self.window, frames=self.frames),
+            frames=self.frames or 0,
             smoothing=self.smoothing,
             alarm=AlarmRules(
                 threshold=threshold, hysteresis=self.hysteresis, least_duration=self.least_duration, merge=self.merge
@@ -320,41 +324,46 @@ class Detector:
         return self._network.weights
 
     def _check_shape(self, windows: Any) -> Any:
-        channels = windows.shape[2] if self._network.any_channels and windows.ndim == 3 else len(self.channels)
+        # An array has no names, so a model that reads them can be given only its own channels.
+        takes_any = self._network.any_channels and not self._network.pipeline.channel_names
+        channels = windows.shape[2] if takes_any and windows.ndim == 3 else len(self.channels)
         if windows.shape[1:] != (self.window, channels) or not windows.size:
             raise UserError(f"Expected windows of shape (n, {self.window}, {channels}), got {windows.shape}.")
         return windows
 
-    def _predict(self, windows: ArrayLike, *, on_all_devices: bool) -> np.ndarray:
-        """Returns the mean probabilities of all models. Using all devices suits only a long recording."""
-        x = self._check_shape(np.asarray(windows, np.float32))
-        size = len(x) if on_all_devices else self._network.pipeline.batch_size(x.shape[2])
-        batches = [x[first : first + size] for first in range(0, len(x), size)]
-        by_model = [model.network.probabilities(batches, on_all_devices=on_all_devices) for model in self.models]
-        probabilities = np.mean([by_chunk.mean(axis=1) for by_chunk in by_model], axis=0)
-        if not np.isfinite(probabilities).all():
-            raise UserError("The model's output is not finite. Look for NaN or huge values in the signal.")
-        return probabilities
+    def _probability_on(self, channels: Sequence[str], *, on_all_devices: bool) -> SeizureProbability:
+        """Returns the model as a function of windows with these channels. A single-channel model runs on each."""
+        networks = [model.network.on(channels) for model in self.models]
 
-    def _seizure_probabilities(self, windows: np.ndarray, on_all_devices: bool = False) -> np.ndarray:
-        """Returns probabilities `(window, output)`.
+        def probability(windows: np.ndarray) -> np.ndarray:
+            inputs = np.split(windows, windows.shape[2], axis=-1) if len(self.channels) == 1 else [windows]
+            outputs = []
+            for x in inputs:
+                probabilities = _predict(networks, x, on_all_devices=on_all_devices)
+                outputs.append(zero_without_signal(self._network.alarm_probability(probabilities), x))
+            return np.stack(outputs, axis=-1)
 
-        A single-channel model runs on each channel, and has an output for each.
-        """
-        inputs = np.split(windows, windows.shape[2], axis=-1) if len(self.channels) == 1 else [windows]
-        outputs = []
-        for x in inputs:
-            probability = self._network.alarm_probability(self._predict(x, on_all_devices=on_all_devices))
-            # A model's answer to no signal at all is arbitrary, and an unplugged amplifier must not raise an alarm.
-            has_signal = (x != x[:, :1]).any(axis=(1, 2))
-            outputs.append(probability * has_signal)
-        return np.stack(outputs, axis=-1)
+        return probability
+
+
+def _predict(networks: Sequence[Network], windows: np.ndarray, *, on_all_devices: bool) -> np.ndarray:
+    """Returns the mean probabilities of all networks. Using all devices suits only a long recording."""
+    pipeline = networks[0].pipeline
+    x = np.asarray(windows, np.float32)
+    size = len(x) if on_all_devices else pipeline.batch_size(x.shape[2])
+    batches = [x[first : first + size] for first in range(0, len(x), size)]
+    by_network = [network.probabilities(batches, on_all_devices=on_all_devices) for network in networks]
+    probabilities = np.mean([steps if pipeline.num_frames else steps.mean(axis=1) for steps in by_network], axis=0)
+    if not np.isfinite(probabilities).all():
+        raise UserError("The model's output is not finite. Look for NaN or huge values in the signal.")
+    return probabilities
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _logits(pipeline: Pipeline, weights: Sequence[Weights], windows: Array) -> Array:
     """Returns a single model's own logits, or else the log of the mean probability over models and chunks."""
-    logits = jnp.concatenate([pipeline.logits(own, windows) for own in weights], axis=1)
+    join = jnp.stack if pipeline.num_frames else jnp.concatenate
+    logits = join([pipeline.logits(own, windows) for own in weights], axis=1)
     if logits.shape[1] == 1:
         return logits[:, 0]
     return jax.nn.logsumexp(jax.nn.log_softmax(logits), axis=1) - jnp.log(logits.shape[1])

@@ -23,12 +23,14 @@ def export_models(models: Sequence[TrainedModel], path: Path) -> Path:
 
     def probabilities(windows: jax.Array) -> jax.Array:
         by_model = jnp.stack([pipeline.probabilities(model.network.weights, windows) for model in models])
-        return by_model.mean(axis=(0, 2))
+        return by_model.mean(axis=0 if pipeline.num_frames else (0, 2))
 
     def one_by_one(windows: jax.Array) -> jax.Array:
         return jax.lax.map(lambda window: probabilities(window[None])[0], windows)
 
-    channels = "channel" if network.any_channels else len(network.channels)
+    # A function cannot take names, so a model that reads them is exported for the channels that it was trained on.
+    any_channels = network.any_channels and not pipeline.channel_names
+    channels = "channel" if any_channels else len(network.channels)
     windows = jax.ShapeDtypeStruct(export.symbolic_shape(f"batch, {pipeline.length}, {channels}"), np.float32)
     try:
         exported = export.export(jax.jit(probabilities), platforms=PLATFORMS)(windows)
@@ -42,6 +44,7 @@ def export_models(models: Sequence[TrainedModel], path: Path) -> Path:
     attributes = (
         "fs",
         "window",
+        "frames",
         "channels",
         "classes",
         "hop",
@@ -59,7 +62,7 @@ def export_models(models: Sequence[TrainedModel], path: Path) -> Path:
         "positive": network.positive,
         "alarm_classes": network.alarm_classes or [network.positive],
         "alarm_label": alarm_label(network),
-        "any_channels": network.any_channels,
+        "any_channels": any_channels,
         "data": training_data(models),
         "notice": DISCLAIMER,
     }

@@ -53,10 +53,10 @@ def warn_if_no_alarm_possible(source: Source, found: Detections, seconds_needed:
 
 def seconds_for_alarm(settings: StreamSettings) -> float:
     """Returns the length of the shortest signal on which an alarm can rise."""
-    hop = settings.hop / settings.fs
+    hop = settings.interval
     to_fill_smoothing = 0 if settings.stuck_share is None else settings.smoothing - 1
     at_threshold = np.ceil(settings.alarm.least_duration / hop - 1e-9)
-    return float(settings.length / settings.fs + (to_fill_smoothing + at_threshold) * hop)
+    return float(settings.frame / settings.fs + (to_fill_smoothing + at_threshold) * hop)
 
 
 class StreamMonitor:
@@ -84,7 +84,7 @@ class StreamMonitor:
 
     def see_decisions(self, update: Update, *, is_last: bool) -> None:
         settings = self._settings
-        hop = settings.hop / settings.fs
+        hop = settings.interval
         is_past_start = update.times >= seconds_for_alarm(settings) - settings.alarm.least_duration
         self._num_allowed += int(update.allowed.sum())
         self._num_blocked += int((~update.allowed & is_past_start).sum())

@@ -131,7 +131,7 @@ def review_of(
         warnings=notices,
         source=dataclasses.replace(source, events=tuple(marked)),
         identity=identity,
-        times=found.times,
+        times=found.times + found.frame,
         smoothed=found.smoothed,
         allowed=found.allowed,
         threshold=found.threshold,

@@ -32,13 +32,16 @@ class StuckSignal:
         self._stuck.append(np.logical_and.reduce([first == other for other in others]))
         self._left_over = samples[whole:].copy()
 
-    def fractions(self, starts: np.ndarray, seconds: float) -> np.ndarray:
-        """Returns the stuck fraction of each derived channel in windows from `starts`, as `(window, channel)`."""
+    def fractions(self, starts: np.ndarray, seconds: float, *, forget_before: float) -> np.ndarray:
+        """Returns the stuck fraction of each derived channel in windows from `starts`, as `(window, channel)`.
+
+        A later call must ask for no time before `forget_before`.
+        """
         stops = np.minimum(((starts + seconds) * self._blocks_per_second + 1e-6).astype(int), self._stuck.end)
         firsts = np.minimum(np.ceil(starts * self._blocks_per_second - 1e-6).astype(int), stops)
         flags = self._stuck.read(firsts[0], stops[-1])
         sums = np.concatenate([np.zeros((1, flags.shape[1]), np.float32), flags.cumsum(0)])
-        self._stuck.forget(firsts[-1])
+        self._stuck.forget(min(int(forget_before * self._blocks_per_second), stops[-1]))
         fractions = (sums[stops - firsts[0]] - sums[firsts - firsts[0]]) / np.maximum(stops - firsts, 1)[:, None]
         # An electrode that is constant throughout may be the reference, so it does not make its pairs unusable.
         constant = fractions == 1

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,9 +15,8 @@ from eegjax.detection.calibration import AlarmCurve
 from eegjax.errors import UserError, warn
 from eegjax.files import check_version, read_arrays, write_arrays
 from eegjax.learners.inference import parallel_probabilities, replicate
-from eegjax.learners.objective import FIXED_TERMS
 from eegjax.learners.pipeline import Pipeline, Weights, compiled_probabilities
-from eegjax.training.fitted import FittedFold
+from eegjax.training.history import History
 from eegjax.training.inference import map_batches
 from eegjax.training.probes import Probe, compiled_quickly, differences, fixed_windows, measure
 from eegjax.usercode.imports import import_object
@@ -28,7 +27,6 @@ VERSION = 4
 # The pipeline's components, and the folder under a run's code/ that holds the copy of each.
 _CODE_FOLDERS = {"module": "model", "function": "features"}
 _ARRAY_FIELDS = ("weights", "losses", "validations", "probe")
-_POINTS_IN_LOSS_CURVE = 200
 _MAPPING = "__mapping__"  # JSON's objects have only text as keys, so a mapping is stored as its pairs under this key.
 
 
@@ -64,8 +62,16 @@ class Network:
         scales_channels_alike = np.ndim(self.weights["scale"]) == 0
         return getattr(self.pipeline.model, "any_channels", False) and len(self.channels) > 1 and scales_channels_alike
 
+    def on(self, channels: Sequence[str]) -> "Network":
+        """Returns the network for other channels. One that takes any, and reads their names, is told these."""
+        names = self.pipeline.channel_names
+        if not (names and self.any_channels) or names == tuple(channels):
+            return self
+        pipeline = dataclasses.replace(self.pipeline, channels=len(channels), channel_names=tuple(channels))
+        return dataclasses.replace(self, pipeline=pipeline)
+
     def probabilities(self, batches: Iterable[np.ndarray], *, on_all_devices: bool = False) -> np.ndarray:
-        """Returns probabilities of shape `(window, chunk, class)` for batches of windows in µV.
+        """Returns probabilities of shape `(window, step, class)` for batches of windows in µV.
 
         Using all devices suits many windows, and runs the same compiled program as detecting in a recording does.
         """
@@ -120,40 +126,6 @@ class Provenance:
     trained_digests: tuple[str, ...] = ()  # hashes of samples, by which a renamed record is recognised
     tested_on: tuple[str, ...]
     name: str | None = None  # the versioned name of a model that ships with eegjax
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class History:
-    """What happened while a fold trained, with curves of few points. Model files of version 1 hold only the losses."""
-
-    losses: np.ndarray  # Each row has a step, and then the mean losses since the row before.
-    loss_names: tuple[str, ...] = FIXED_TERMS
-    # Each row has a step, and then the scores at that step.
-    validations: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((0, 1)))
-    validation_names: tuple[str, ...] = ()
-    steps: int | None = None  # the number of steps taken
-    kept_step: int | None = None  # the step whose weights were kept
-    stopped_by: str | None = None  # "patience" or "callback", if training ended early
-    notes: tuple[str, ...] = ()
-
-    @classmethod
-    def of(cls, fold: FittedFold) -> "History":
-        history = fold.history
-        scores = [name for name in history if name.startswith("validation_") and name != "validation_step"]
-        losses = [name for name in history if not name.startswith("validation_") and name != "learning_rate"]
-        points = np.arange(fold.steps_taken) * min(fold.steps, _POINTS_IN_LOSS_CURVE) // fold.steps
-        sizes = np.bincount(points)
-        means = [np.bincount(points, history[name]) / sizes for name in losses]
-        return cls(
-            losses=np.column_stack([np.cumsum(sizes, dtype=float), *means]),
-            loss_names=tuple(losses),
-            validations=np.column_stack([history.get("validation_step", []), *(history[name] for name in scores)]),
-            validation_names=tuple(name.removeprefix("validation_") for name in scores),
-            steps=fold.steps_taken,
-            kept_step=fold.kept_step,
-            stopped_by=fold.stopped_by,
-            notes=fold.notes,
-        )
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -222,6 +194,7 @@ class TrainedModel:
                 target = _find(origin, code_folder and code_folder / folder_name, has_probe="probe" in values)
             identity = object() if origin.is_own else (target, frozen(arguments))
             settings[role] = Component(target=target, arguments=arguments, label=origin.name, identity=identity)
+        settings["channel_names"] = frozen(settings.get("channel_names"))
         values["pipeline"] = Pipeline(channels=len(metadata["channels"]), **settings)
 
         network = _from_fields(Network, values)

@@ -10,7 +10,9 @@ from eegjax.data import resampling
 from eegjax.data.channels import combine, require_derivations
 from eegjax.detection.buffer import SignalBuffer
 from eegjax.detection.quality import StuckSignal
+from eegjax.errors import UserError
 from eegjax.evaluation.alarms import AlarmRules
+from eegjax.tasks.frames import mirrored, windows_to_cover
 
 _MAX_VALUES_WAITING = 2**22
 
@@ -29,6 +31,28 @@ class StreamSettings(NamedTuple):
     # With None, nothing is checked, and an alarm may rise before the smoothing has filled.
     stuck_share: float | None = None
     batch_size: int = 1  # Decisions wait until there is a multiple of this many, or until the signal ends.
+    frames: int = 0  # the decisions in a window, if the model classifies each frame
+
+    @property
+    def frame(self) -> int:
+        """The samples that one decision is about. Without frames, that is the whole window."""
+        return self.length // (self.frames or 1)
+
+    @property
+    def interval(self) -> float:
+        """The seconds between decisions."""
+        return (self.frame if self.frames else self.hop) / self.fs
+
+
+def hop_in_samples(seconds: float, *, fs: float, length: int, frames: int | None) -> int:
+    """Converts the step between windows of `length` samples. Windows of frames must start on frames, and skip none."""
+    if not frames:
+        return max(1, round(seconds * fs))
+    frame = length // frames
+    count = round(seconds * fs / frame)
+    if not 1 <= count <= frames or abs(count * frame - seconds * fs) > count / 2 + 1:
+        raise UserError(f"The hop is {seconds:g} s, but must be from 1 to {frames} whole frames of {frame / fs:.3g} s.")
+    return count * frame
 
 
 class WindowBatch(NamedTuple):
@@ -36,7 +60,8 @@ class WindowBatch(NamedTuple):
 
     numbers: np.ndarray  # counted from the start of the signal
     windows: np.ndarray  # of shape (window, time, channel)
-    stuck: np.ndarray | None  # the flat or clipped fraction of each (window, channel), if that is checked
+    stuck: np.ndarray | None  # the flat or clipped fraction of each (window, frame, channel), if that is checked
+    frames_done: int = 0  # No later window holds any of this many first frames.
 
 
 class WindowCutter:
@@ -68,27 +93,44 @@ class WindowCutter:
         """Returns the new windows that end within the first `samples_ready` resampled samples."""
         settings = self._settings
         channels = len(self._derivations)
-        count = max(0, (samples_ready - settings.length) // settings.hop + 1 - self._num_windows)
+        total = max(0, (samples_ready - settings.length) // settings.hop + 1)
+        if is_last and settings.frames:
+            samples_ready -= samples_ready % settings.frame
+            total = windows_to_cover(samples_ready, settings.length, settings.hop)
+        count = max(0, total - self._num_windows)
         can_wait = not is_last and count * settings.hop * channels < _MAX_VALUES_WAITING
         if can_wait:
             count -= count % settings.batch_size
         numbers = np.arange(self._num_windows, self._num_windows + count)
         self._num_windows += count
+        frames_done = (samples_ready if is_last else self._num_windows * settings.hop) // settings.frame
         if not count:
-            return WindowBatch(numbers, np.zeros((0, settings.length, channels), np.float32), None)
+            return WindowBatch(numbers, np.zeros((0, settings.length, channels), np.float32), None, frames_done)
 
         starts = numbers * settings.hop
-        stuck = self._stuck.fractions(starts / settings.fs, settings.length / settings.fs) if self._stuck else None
-        return WindowBatch(numbers, self._windows(starts), stuck)
+        stuck = self._stuck_fractions(starts, samples_ready)
+        return WindowBatch(numbers, self._windows(starts, samples_ready), stuck, frames_done)
 
-    def _windows(self, starts: np.ndarray) -> np.ndarray:
+    def _stuck_fractions(self, starts: np.ndarray, samples_ready: int) -> np.ndarray | None:
+        if not self._stuck:
+            return None
+        fs, frame = self._settings.fs, self._settings.frame
+        frames = np.minimum(starts[:, None] + np.arange(0, self._settings.length, frame), samples_ready - frame)
+        distinct, places = np.unique(frames, return_inverse=True)
+        return self._stuck.fractions(distinct / fs, frame / fs, forget_before=starts[-1] / fs)[places]
+
+    def _windows(self, starts: np.ndarray, samples_ready: int) -> np.ndarray:
         """Resamples as far as the last window reaches, cuts the windows, and drops what no later window needs."""
         settings = self._settings
-        stop = int(starts[-1]) + settings.length
+        stop = min(int(starts[-1]) + settings.length, samples_ready)
         self._resampled.append(
             resampling.read_resampled(self._raw.read, self._raw.end, *self._ratio, self._resampled.end, stop)
         )
         self._raw.forget(resampling.first_input(stop, *self._ratio))
-        windows = sliding_window_view(self._resampled.read(starts[0], stop), settings.length, axis=0)
+        signal = self._resampled.read(starts[0], stop)
+        last = starts[-1] - starts[0]
+        if len(signal) < last + settings.length:
+            signal = np.concatenate([signal[:last], mirrored(signal[last:], settings.length)])
+        windows = sliding_window_view(signal, settings.length, axis=0)
         self._resampled.forget(starts[-1] + settings.hop)
         return windows[:: settings.hop].swapaxes(1, 2)

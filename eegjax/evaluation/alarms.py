@@ -71,9 +71,10 @@ class Trace(NamedTuple):
     def spans(self, record: Source, rules: AlarmRules, hop: float) -> list[Span]:
         """Returns the events. The alarm starts afresh after each gap in the record, so no event spans one."""
         spans = []
-        for start, stop in np.array(record.stretches()) / record.fs:
-            # A window's end may lie a fraction of a sample past the stretch.
-            first, last = np.searchsorted(self.times, [start + 1e-9, stop + hop / 2], side="right")
+        stretches = np.array(record.stretches()) / record.fs
+        # A window's end may lie a fraction of a sample past its stretch, so the next stretch's start divides them.
+        firsts = np.searchsorted(self.times, stretches[:, 0] - 1e-9)
+        for (start, stop), first, last in zip(stretches, firsts, [*firsts[1:], len(self.times)]):
             is_on, begins = Alarm(rules, hop).follow(self.smoothed[first:last], self.allowed[first:last])
             found = spans_of(self.times[first:last], is_on, begins, float(start), float(stop))
             spans += [Span(span.event, span.first + first, span.stop + first) for span in found]

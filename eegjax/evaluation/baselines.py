@@ -25,7 +25,7 @@ def log_band_power(x: Array, fs: float) -> Array:
     return jnp.concatenate([band_power(x, fs, bands, relative, log=True) for relative in (False, True)], -2)
 
 
-# The other baselines get the model's own features.
+# The baseline "time" gets only the start of each window. The others get the model's own features.
 FEATURE_FUNCTIONS = {"svm_spectrum": spectrum_and_moments, "trees_bands": log_band_power}
 
 
@@ -66,8 +66,10 @@ def sample_rows(labels: np.ndarray, most: int, seed: int) -> np.ndarray:
 
 
 def _classifier(name: str, examples: int, seed: int) -> Any:
-    from sklearn import ensemble, neighbors, pipeline, preprocessing, svm
+    from sklearn import ensemble, neighbors, pipeline, preprocessing, svm, tree
 
+    if name == "time":
+        return tree.DecisionTreeClassifier(max_leaf_nodes=8, class_weight="balanced", random_state=seed)
     if name == "trees_bands":
         return ensemble.ExtraTreesClassifier(200, class_weight="balanced", random_state=seed)
     if name == "knn":

@@ -250,5 +250,5 @@ def _seizure_types(results: Results) -> np.ndarray:
         record = task.dataset.records[index]
         if any(event.label for event in record.events):
             names = np.array([event.label or "" for event in record.events], object)
-            types[ictal[rows]] = names[main_seizure(record, decisions.start[ictal[rows]], task.sizes.length)]
+            types[ictal[rows]] = names[main_seizure(record, decisions.start[ictal[rows]], task.sizes.frame)]
     return types

@@ -17,7 +17,13 @@ METRICS = {
 # These are computed only if eval.metric or train.monitor names them.
 OPTIONAL_METRICS = {"auc": "AUC", "average_precision": "average precision", "kappa": "Cohen's kappa"}
 METRIC_NAMES = {**METRICS, **OPTIONAL_METRICS}
-BASELINES = {"svm": "SVM", "knn": "3-NN", "svm_spectrum": "SVM on spectrum", "trees_bands": "trees on bands"}
+BASELINES = {
+    "svm": "SVM",
+    "knn": "3-NN",
+    "svm_spectrum": "SVM on spectrum",
+    "trees_bands": "trees on bands",
+    "time": "time alone",
+}
 
 
 def confusion_matrix(

@@ -147,7 +147,7 @@ def _worst_decisions(results: Results) -> list[_Example]:
         index, predicted = decisions.record[row], decisions.predicted[row]
         own = np.flatnonzero(windows.record == index)
         own = own[np.argsort(windows.start[own])]
-        centres = (windows.start[own] + task.sizes.length / 2) / task.dataset.fs
+        centres = (windows.start[own] + task.sizes.frame / 2) / task.dataset.fs
         caption = (
             f"{task.classes[decisions.label[row]]}, called {task.classes[predicted]} "
             f"(p = {decisions.probabilities[row, predicted]:.2f})"

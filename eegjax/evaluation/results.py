@@ -84,7 +84,7 @@ class Results:
         def of_record(field: str) -> np.ndarray:
             return np.array([getattr(record, field) or "" for record in records], object)[decisions.record]
 
-        samples = task.sizes.length if self.scorer.level == "window" else task.sizes.piece
+        samples = task.sizes.frame if self.scorer.level == "window" else task.sizes.piece
         is_whole = self.scorer.level == "record"
         starts = decisions.start / task.dataset.fs
         return Predictions(

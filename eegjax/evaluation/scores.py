@@ -20,7 +20,7 @@ class Score(NamedTuple):
         sd: Its standard deviation over what `over` names.
         low: The lower end of its 95% interval.
         high: The upper end.
-        level: What was decided or counted: "window", "vote", "record", "event", "second" or "forecast".
+        level: What was decided or counted: "window", "frame", "vote", "record", "event", "second" or "forecast".
         fold: The fold's number, if the score is of one fold.
         source: The data set, if the score is of one among several.
         subject: The subject, if the score is of one subject.

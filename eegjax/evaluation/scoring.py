@@ -40,7 +40,7 @@ class Scorer:
         """The levels at which the task can be scored, without any that would repeat another."""
         pieces = self.task.pieces
         has_votes = len(self.task.sizes.offsets) > 1
-        levels = ["window", "vote"] if has_votes else ["window"]
+        levels = ["window", "vote"] if has_votes else ["frame" if self.task.sizes.frames else "window"]
         if not self.task.has_one_label_per_record:
             return levels
         has_one_window_per_record = not has_votes and len(np.unique(pieces.record)) == len(pieces.record)
@@ -107,7 +107,7 @@ def make_scorer(
     task: Task, *, level: str, metric: str = "accuracy", metrics: Sequence[Any] | Mapping[str, Any] = ()
 ) -> Scorer:
     """Returns the scorer for a headline `metric` and further `metrics`, which are built-in names or functions."""
-    check_choice("level", level, ("window", "vote", "record"))
+    check_choice("level", level, ("window", "frame", "vote", "record"))
     items = metrics.items() if isinstance(metrics, Mapping) else [(None, item) for item in metrics]
     own: dict[str, Component] = {}
     named = {metric}

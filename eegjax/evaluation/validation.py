@@ -9,7 +9,8 @@ from eegjax.errors import UserError
 from eegjax.evaluation.metrics import OPTIONAL_METRICS
 from eegjax.evaluation.scoring import make_scorer
 from eegjax.tasks.folds import Ranges, Windows
-from eegjax.tasks.windows import Task, WindowTable
+from eegjax.tasks.sampling import in_random_order
+from eegjax.tasks.windows import Task
 from eegjax.training.fitted import FittedFold
 from eegjax.training.return_checks import description
 
@@ -40,7 +41,7 @@ def validation_scores(
         balance: Whether all classes weigh the same in the loss.
 
     Returns:
-        The cross-entropy by window under "loss", and each metric in percent.
+        The cross-entropy by window or frame under "loss", and each metric in percent.
 
     Raises:
         UserError: If the fold has no validation windows with labels, or its learner predicts no logits.
@@ -63,15 +64,15 @@ def validation_scores(
         limits[0] = _MAX_BACKGROUND_PIECES
     pieces, class_weights = sample_each_class(task, fold.validation.pieces, limits, fold.seed)
     windows = Windows(task, Ranges.of(pieces), for_testing=True)
-    probabilities = probabilities_from(fold.predict(windows), len(task.classes)).mean(axis=1)
+    probabilities = task.by_piece(pieces, probabilities_from(fold.predict(windows), task))
     if not np.isfinite(probabilities).all():
         return dict.fromkeys(("loss", *scorer.metric_names), np.nan)
 
-    labels = windows.labels
+    labels = task.pieces.label[pieces].repeat(probabilities.shape[1])
     loss_weights = 1 / np.bincount(labels)[labels] if balance else class_weights[labels]
-    of_true_class = probabilities[np.arange(len(labels)), labels]
+    of_true_class = probabilities.reshape(len(labels), -1)[np.arange(len(labels)), labels]
     loss = np.average(-np.log(np.maximum(of_true_class, _MIN_PROBABILITY)), weights=loss_weights)
-    decisions = scorer.decide(pieces, probabilities.reshape(len(pieces), -1, len(task.classes)))
+    decisions = scorer.decide(pieces, probabilities)
     return {"loss": float(loss), **scorer.metrics(decisions, class_weights)}
 
 
@@ -86,10 +87,16 @@ def _are_logits(predicted: Any, num_classes: int) -> bool:
     return len(shape) in (2, 3) and shape[-1] == num_classes
 
 
-def probabilities_from(logits: Any, num_classes: int) -> np.ndarray:
+def probabilities_from(logits: Any, task: Task) -> np.ndarray:
     """Checks what a learner predicted, and returns probabilities of shape `(window, frame, class)`."""
     from scipy.special import softmax
 
+    num_classes, num_frames = len(task.classes), task.sizes.frames
+    if num_frames and getattr(logits, "shape", ())[1:] != (num_frames, num_classes):
+        raise UserError(
+            f"These windows have a label for each frame, so predict must return logits of shape (batch, {num_frames}, "
+            f"{num_classes}), but it returned {description(logits)}."
+        )
     if not _are_logits(logits, num_classes):
         raise UserError(
             f"To be scored, predict must return logits of shape (batch, {num_classes}) or (batch, frame, "
@@ -106,17 +113,16 @@ def missing_class(task: Task, pieces: np.ndarray) -> str | None:
 
 
 def fit_threshold(
-    task: Task, pieces: np.ndarray, alarm_probability: Callable[[WindowTable], np.ndarray], *, seed: int
+    task: Task, pieces: np.ndarray, alarm_probability: Callable[[np.ndarray], np.ndarray], *, seed: int
 ) -> float:
     """Returns the threshold with the best F-measure on a sample of `pieces`.
 
-    `alarm_probability` maps windows to the probability that a detector compares with its threshold.
+    `alarm_probability` maps rows of pieces to the probability that a detector compares with its threshold.
     """
     limits = np.full(len(task.classes), _PIECES_PER_CLASS_FOR_THRESHOLD)
     rows, class_weights = sample_each_class(task, pieces, limits, seed)
-    table = task.pieces.take(rows)
-    probabilities = alarm_probability(table)
-    return best_threshold(probabilities, np.isin(table.label, task.labeler.alarm_classes), class_weights[table.label])
+    labels = task.pieces.label[rows]
+    return best_threshold(alarm_probability(rows), np.isin(labels, task.labeler.alarm_classes), class_weights[labels])
 
 
 def best_threshold(probabilities: np.ndarray, ictal: np.ndarray, weights: np.ndarray) -> float:
@@ -137,7 +143,7 @@ def sample_each_class(task: Task, pieces: np.ndarray, limits: np.ndarray, seed: 
         The sampled rows, and for each class the weight that restores its original size.
     """
     labels = task.pieces.label
-    shuffled = np.random.default_rng([seed, 4]).permutation(pieces)
+    shuffled = in_random_order(pieces, task.pieces.blocks(task.sizes), np.random.default_rng([seed, 4]))
     rows = np.concatenate([shuffled[labels[shuffled] == label][:limit] for label, limit in enumerate(limits)])
     class_sizes = np.bincount(labels[pieces], minlength=len(limits))
     return np.sort(rows), np.maximum(class_sizes / limits, 1)

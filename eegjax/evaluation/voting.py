@@ -43,14 +43,14 @@ def decide(
     """Makes one decision for each window, for each piece by vote, or for each record by its mean probability.
 
     Args:
-        level: "window", "vote" or "record".
+        level: "window", "vote" or "record". Each piece of the level "frame" is a frame, with one set of probabilities.
         records: The record index of each piece.
         starts: The first sample of each window, of shape `(piece, window)`.
         labels: The class of each piece.
         probabilities: The model's output, of shape `(piece, window, class)`.
     """
     _, windows, classes = probabilities.shape
-    if level == "window":
+    if level in ("window", "frame"):
         flat = probabilities.reshape(-1, classes)
         return Decisions(records.repeat(windows), starts.ravel(), labels.repeat(windows), flat.argmax(-1), flat)
     if level == "vote":

@@ -27,7 +27,6 @@ from eegjax.errors import UserError, short_list, warn
 from eegjax.runs.config_components import load_components
 from eegjax.runs.packaging import package_model
 from eegjax.runs.plan import plan_for
-from eegjax.tasks.copies import sample_digest
 from eegjax.tasks.cutting import windows
 from eegjax.tasks.labeling import order_classes
 from eegjax.tasks.splitting import split
@@ -218,7 +217,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
             raise UserError(f"Training failed: {fitted.failure}. Lower train.learning_rate, or look at X.")
         self.classes_ = classes
         self.n_features_in_ = epochs.x.shape[2 if self.channels_first or epochs.channels else 1]
-        self._model = package_model(plan, fitted, digest_of=lambda index: sample_digest(dataset.records[index]))
+        self._model = package_model(plan, fitted)
         self._offsets = sizes.offsets
         self._samples = epochs.x.shape[1]
         self._named_channels = epochs.channels

@@ -20,7 +20,9 @@ from eegjax.errors import UserError
 # A module's constructor gets the SUPPLIED values if it has such parameters. It gets the DEFAULTS only if neither it nor
 # the config has a value for them.
 SUPPLIED = ("num_classes", "fs", "rngs")
-DEFAULTS = ("in_features", "input_shape", "channels", "num_subjects")
+DEFAULTS = ("in_features", "input_shape", "channels", "channel_names", "num_frames", "num_subjects")
+# For these two, an empty value such as None counts as none, so that a module can also run without them.
+_MAY_BE_EMPTY = ("channel_names", "num_frames")
 # The names of a flag for training mode, each with its value in that mode.
 _MODE_FLAGS = {"train": True, "training": True, "is_training": True, "deterministic": False}
 _TEMPORARY_COLLECTIONS = ("intermediates", "losses")
@@ -46,10 +48,20 @@ def module_factory(module: Any, name: str) -> Any:
     return functools.partial(kind, **{field: getattr(module, field) for field in fields})
 
 
+def asks_for(module: Component, name: str) -> bool:
+    """Returns whether a module's constructor is to get one of the DEFAULTS."""
+    if name not in _MAY_BE_EMPTY or not module.takes(name):
+        return module.needs(name)
+    value = module.arguments.get(name, module.parameters[name].default)
+    return module.needs(name) or value is None or (isinstance(value, tuple | list) and not value)
+
+
 def make_network(module: Component, offered: Mapping[str, Any]) -> "LinenAdapter | NnxAdapter":
     """Constructs the module with those of the `offered` values that it takes, and wraps it in its adapter."""
-    offered = {name: value for name, value in offered.items() if name in SUPPLIED or module.needs(name)}
-    module = dataclasses.replace(module, arguments={name: _thawed(value) for name, value in module.arguments.items()})
+    offered = {name: value for name, value in offered.items() if name in SUPPLIED or asks_for(module, name)}
+    filled = offered.keys() & _MAY_BE_EMPTY
+    arguments = {name: _thawed(value) for name, value in module.arguments.items() if name not in filled}
+    module = dataclasses.replace(module, arguments=arguments)
     if module.takes("rngs"):
         return NnxAdapter(module, offered)
     made = module(**offered)

@@ -10,6 +10,7 @@ import numpy as np
 
 from eegjax.errors import UserError
 from eegjax.evaluation.validation import validation_scores
+from eegjax.learners.adapters import asks_for
 from eegjax.learners.batch_stats import update_batch_stats
 from eegjax.learners.pipeline import Pipeline, Weights
 from eegjax.learners.precision import true_float32
@@ -27,6 +28,7 @@ from eegjax.training.program import fold_key
 from eegjax.training.samplers import BatchSampler
 
 _WINDOWS_FOR_RECONSTRUCTION = 256
+_WINDOWS_FOR_CLASS_FRACTIONS = 8192
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -62,15 +64,12 @@ class Host:
         if spec.pipeline.carry:
             _, train_key = jax.random.split(fold_key(fold.seed, fold.number))
             window_key = jax.random.key_data(jax.random.fold_in(train_key, WINDOW_STREAM))
-        fractions = self._batch_sampler(fold).class_fractions(
-            fold.train.labels, spec.pipeline.num_classes, self._draw_weights(fold)
-        )
         return Constants(
             sizes=sizes,
             shift=shift,
             scale=scale,
             peak_rate=np.float32(self.rates.learning_rate),
-            class_fractions=fractions,
+            class_fractions=self._class_fractions(fold, spec.pipeline),
             window_key=window_key,
             variables=first.get("variables"),
         )
@@ -131,27 +130,57 @@ class Host:
         if needs_subjects:
             num_subjects = int(subject_numbers(data.task, "and the loss or the model asks for subjects").max()) + 1
         _, length, channels = data.shape
-        num_classes = len(data.info.classes)
         return Sizes(
-            fs=data.info.fs, length=length, channels=channels, num_classes=num_classes, num_subjects=num_subjects
+            fs=data.info.fs,
+            length=length,
+            channels=channels,
+            num_classes=len(data.info.classes),
+            num_frames=data.task.sizes.frames or None,
+            num_subjects=num_subjects,
+            channel_names=data.info.channels if asks_for(module, "channel_names") else None,
         )
 
     def _sizes_of_arrays(self, data: Arrays, needs_subjects: bool) -> Sizes:
         pipeline = self.spec.pipeline
-        if np.ndim(data.get("x", 0)) != 3 or np.ndim(data.get("y", 0)) != 1 or data.y.dtype.kind not in "iu":
+        if np.ndim(data.get("x", 0)) != 3 or np.ndim(data.get("y", 0)) not in (1, 2) or data.y.dtype.kind not in "iu":
             raise UserError(
-                "A supervised learner needs 'x' of shape (example, time, channel), and class indices as 'y'."
+                "A supervised learner needs 'x' of shape (example, time, channel), and class indices as 'y', of shape "
+                "(example,) or (example, frame)."
             )
-        if pipeline.needs_rate or pipeline.module.needs("fs") or (needs_subjects and "subject" not in data):
-            raise UserError("This learner needs the sampling rate or the subjects, which the dict lacks. Use windows.")
-        num_classes = pipeline.module.arguments.get("num_classes") or max(int(data.y.max()) + 1, 2)
-        if data.y.min() < 0 or data.y.max() >= num_classes:
+        needs_info = pipeline.needs_rate or pipeline.module.needs("fs") or pipeline.module.needs("channel_names")
+        if needs_info or (needs_subjects and "subject" not in data):
             raise UserError(
-                f"'y' runs from {data.y.min()} to {data.y.max()}, but must lie from 0 to {num_classes - 1}."
+                "This learner needs the sampling rate or the subjects, or the channels' names, which the dict lacks. "
+                "Use windows."
+            )
+        num_classes = pipeline.module.arguments.get("num_classes") or max(int(data.y.max()) + 1, 2)
+        num_frames = data.y.shape[1] if data.y.ndim == 2 else None
+        lowest = -1 if num_frames else 0
+        if data.y.min() < lowest or data.y.max() >= num_classes:
+            raise UserError(
+                f"'y' runs from {data.y.min()} to {data.y.max()}, but must lie from {lowest} to {num_classes - 1}."
             )
         _, length, channels = data.x.shape
         num_subjects = int(data["subject"].max()) + 1 if needs_subjects else None
-        return Sizes(fs=None, length=length, channels=channels, num_classes=num_classes, num_subjects=num_subjects)
+        return Sizes(
+            fs=None,
+            length=length,
+            channels=channels,
+            num_classes=num_classes,
+            num_frames=num_frames,
+            num_subjects=num_subjects,
+        )
+
+    def _class_fractions(self, fold: FittedFold, pipeline: Pipeline) -> np.ndarray:
+        """Returns how often training draws each class. Frames are counted in a sample of the windows that it draws."""
+        train = fold.train
+        sampler = dataclasses.replace(self._batch_sampler(fold), size=_WINDOWS_FOR_CLASS_FRACTIONS)
+        if not pipeline.num_frames:
+            return sampler.class_fractions(train.labels, pipeline.num_classes, self._draw_weights(fold))
+        (rows,) = sampler.of(fold, train.labels, self._draw_weights(fold))(np.zeros(1, int))
+        labels = train.y[rows] if isinstance(train, Arrays) else train.take(rows).y
+        counts = 1 + np.bincount(labels[labels >= 0], minlength=pipeline.num_classes)
+        return (counts / counts.sum()).astype(np.float32)
 
     def _first_weights(self, fold: FittedFold) -> Mapping[str, Any]:
         first = self.init_from(fold) if callable(self.init_from) else self.init_from

@@ -14,6 +14,7 @@ from eegjax.training.losses import cross_entropy, focal_loss
 
 LOSSES = {"cross_entropy": cross_entropy, "focal": focal_loss}
 FIXED_TERMS = ("loss", "classification", "reconstruction")
+_SURE_LOGIT = 20.0
 _NAMES_IN_LOG = (*FIXED_TERMS, "accuracy", "fold", "step", "total_steps", "learning_rate")
 # A loss function gets these values if it has parameters of these names.
 OFFERED = ("output", "x", "inputs", "params", "subjects", "subject", "class_shares", "key", "step")
@@ -23,7 +24,9 @@ class Examples(NamedTuple):
     """The data of one training step, as the model and the loss get it."""
 
     x: Array  # (batch, time, feature): the model's input, after augmentation, features and scaling
-    labels: Array  # (batch,) class indices, or (batch, class) soft labels from an augmentation such as mixup
+    # These are class indices, or soft labels from an augmentation such as mixup. A frame that is left out has the index
+    # -1, or soft labels that add up to less than 1.
+    labels: Array
     subjects: Array | None  # (batch,) subject indices
     class_fractions: Array | None  # (class,): how often each class is drawn
     step: Array
@@ -45,9 +48,21 @@ class Objective:
     def terms(self, result: ModelResult, batch: Examples, params: Any, key: Array) -> dict[str, Array]:
         """Returns the total, classification and reconstruction losses, those that the model sowed, and the accuracy."""
         output = result.output
+        is_soft = batch.labels.ndim == output.logits.ndim
+        has_label = None
+        if output.logits.ndim == 3:
+            has_label = batch.labels.sum(axis=-1) > 0.999 if is_soft else batch.labels >= 0
+
+        def mean(values: Array) -> Array:
+            if has_label is None or jnp.shape(values) != has_label.shape:
+                return jnp.mean(values)
+            return jnp.sum(values, where=has_label) / jnp.maximum(has_label.sum(), 1)
 
         def loss_of(logits: Array) -> Array:
-            return self.call(logits, result, batch, params, key)
+            if has_label is None:
+                return self.call(logits, result, batch, params, key)
+            logits, labels = _without_unlabelled(logits, batch.labels, has_label)
+            return mean(self.call(logits, result, batch._replace(labels=labels), params, key))
 
         if output.members is None:
             classification = jnp.mean(loss_of(output.logits))
@@ -61,8 +76,8 @@ class Objective:
         if self.l2:
             total += self.l2 * _sum_of_squared_kernels(params)
         terms = {"loss": total, "classification": classification, "reconstruction": reconstruction, **sown}
-        labels = batch.labels if batch.labels.ndim == 1 else batch.labels.argmax(axis=-1)
-        terms["accuracy"] = 100 * jnp.mean(output.logits.argmax(axis=-1) == labels)
+        labels = batch.labels.argmax(axis=-1) if is_soft else batch.labels
+        terms["accuracy"] = 100 * mean(output.logits.argmax(axis=-1) == labels)
         # JAX sorts the keys of a plain dict, and the log is to keep this order.
         return collections.OrderedDict((name, jnp.asarray(term, jnp.float32)) for name, term in terms.items())
 
@@ -87,6 +102,15 @@ class Objective:
 def is_kernel(path: tuple[Any, ...]) -> bool:
     """Returns whether the parameter at a pytree path is a kernel, to which the L2 penalty applies."""
     return path[-1].key.endswith("kernel")
+
+
+def _without_unlabelled(logits: Array, labels: Array, has_label: Array) -> tuple[Array, Array]:
+    """Makes each frame without a label a sure and right prediction of class 0, so that no loss can learn from it."""
+    first_class = jnp.arange(logits.shape[-1]) == 0
+    logits = jnp.where(has_label[..., None], logits, _SURE_LOGIT * first_class.astype(logits.dtype))
+    if labels.ndim == logits.ndim:
+        return logits, jnp.where(has_label[..., None], labels, first_class)
+    return logits, jnp.where(has_label, labels, 0)
 
 
 def _name_in_log(sown: str) -> str:

@@ -50,7 +50,10 @@ class Pipeline:
     # A model from a file before version 4 was trained with the notch's transients, and so keeps them.
     mirrored_notch: bool = dataclasses.field(default_factory=lambda: mirrored_notch.value)
     carry: int | None = None  # samples in a chunk, for a stateful model that is fed a window chunk by chunk
-    num_subjects: int | None = None  # only for a module that takes this argument
+    num_frames: int | None = None  # set if the model classifies each frame of a window
+    # These two are set only for a module that asks for them.
+    num_subjects: int | None = None
+    channel_names: tuple[str, ...] | None = None
 
     @functools.cached_property
     def network(self) -> LinenAdapter | NnxAdapter:
@@ -62,6 +65,8 @@ class Pipeline:
             "in_features": width,
             "input_shape": self.input_shape,
             "channels": self.channels,
+            "channel_names": self.channel_names,
+            "num_frames": self.num_frames,
             "num_subjects": self.num_subjects,
         }
         return make_network(self.module, {name: value for name, value in offered.items() if value is not None})
@@ -87,6 +92,11 @@ class Pipeline:
     def num_chunks(self) -> int:
         """The number of chunks in which a window is fed to the model."""
         return self.feature_shape[0] // self.carry if self.carry else 1
+
+    @property
+    def label_shape(self) -> tuple[int, ...]:
+        """The shape of one window's labels."""
+        return (self.num_frames,) if self.num_frames else ()
 
     @property
     def has_features(self) -> bool:
@@ -129,6 +139,8 @@ class Pipeline:
     def init(self, key: Array) -> Any:
         """Returns newly initialised Flax variables."""
         steps, _ = self.feature_shape
+        if self.carry and self.num_frames:
+            raise UserError("train.carry is for one label a window, and these have one for each frame. Set it to None.")
         if self.carry and not hasattr(self.model, "initial_state"):
             raise UserError(f"train.carry is set, but {self.module.label} has no initial_state(). Set it to None.")
         if self.carry and self.carry > steps:
@@ -147,11 +159,14 @@ class Pipeline:
         with mirrored_notch(self.mirrored_notch):
             result = self.network.apply(variables, x, key, **({"state": state} if self.carry else {}))
         output = _as_output(result.returned)
-        shape = (x.shape[0], self.num_classes)
-        wanted = f"logits of shape (batch, num_classes) = {shape}, alone or as `logits` in an Output or a dict"
+        shape = (x.shape[0], *self.label_shape, self.num_classes)
+        axes = "batch, num_frames, num_classes" if self.num_frames else "batch, num_classes"
+        wanted = f"logits of shape ({axes}) = {shape}, alone or as `logits` in an Output or a dict"
+        if not self.num_frames and getattr(output.logits, "ndim", None) == 3:
+            wanted += " (to classify each frame, set labels.function=frames)"
         expect_array(self.module, wanted, output.logits, [shape])
         if output.members is not None:
-            expect_array(self.module, "members of shape (member, batch, class)", output.members, [(None, *shape)])
+            expect_array(self.module, f"members of shape (member, {axes})", output.members, [(None, *shape)])
         if output.reconstruction is not None:
             wanted = f"a reconstruction shaped like its input, {x.shape}"
             expect_array(self.module, wanted, output.reconstruction, [x.shape])
@@ -171,7 +186,7 @@ class Pipeline:
         return whole.reshape(batch, self.num_chunks, steps, width).swapaxes(0, 1)
 
     def logits(self, weights: Weights, windows: Array) -> Array:
-        """Returns logits of shape `(batch, chunk, class)` for windows in µV. A model without state has one chunk."""
+        """Returns logits `(batch, step, class)` for windows in µV. A step is a frame, a chunk or the whole window."""
         return self.logits_of(weights, self.features(windows))
 
     def logits_of(self, weights: Weights, features: Array) -> Array:
@@ -186,12 +201,13 @@ class Pipeline:
 
         with true_float32():
             if not self.carry:
-                return self.apply(weights["variables"], x).output.logits[:, None]
+                logits = self.apply(weights["variables"], x).output.logits
+                return logits if self.num_frames else logits[:, None]
             _, logits = jax.lax.scan(step, self.initial_state(len(x)), self.chunks(x))
             return logits.swapaxes(0, 1)
 
     def probabilities(self, weights: Weights, windows: Array) -> Array:
-        """Returns probabilities of shape `(batch, chunk, class)`. A window's probability is the mean over chunks."""
+        """Returns the softmax of `logits`. Where the steps are chunks, a window's probability is their mean."""
         return self.in_groups(lambda group: jax.nn.softmax(self.logits(weights, group)), windows)
 
     def in_groups(self, function: Callable[[Array], Array], windows: Array) -> Array:

@@ -131,7 +131,7 @@ def _check_frozen_patterns(patterns: tuple[str, ...], paths: list[str]) -> None:
 
 def _trace_model_and_loss(spec: TrainSpec, size: int, key: Array, warnings: list[str]) -> tuple[Any, Any]:
     pipeline = spec.pipeline
-    labels = jnp.zeros(size, jnp.int32)
+    labels = jnp.zeros((size, *pipeline.label_shape), jnp.int32)
     if spec.augmentations:
         last = spec.augmentations[-1]
         signature = "(key, x, labels) to (x, labels)" if changes_labels(last) else "(key, x) to x"
@@ -140,7 +140,8 @@ def _trace_model_and_loss(spec: TrainSpec, size: int, key: Array, warnings: list
             _, labels = spec.augment(key, windows, labels)
 
     x = jnp.zeros((size, *pipeline.input_shape), jnp.float32)
-    with pipeline.module.expected_to(f"map x of shape {x.shape} to logits of shape {(size, pipeline.num_classes)}"):
+    logits_shape = (size, *pipeline.label_shape, pipeline.num_classes)
+    with pipeline.module.expected_to(f"map x of shape {x.shape} to logits of shape {logits_shape}"):
         variables = pipeline.init(key)
         result = pipeline.apply(variables, x, pipeline.initial_state(size), key)
         pipeline.apply(variables, x, pipeline.initial_state(size))
@@ -160,11 +161,11 @@ def _trace_model_and_loss(spec: TrainSpec, size: int, key: Array, warnings: list
 def _check_loss(spec: TrainSpec, result: ModelResult, batch: Examples, params: Any, key: Array) -> None:
     function = spec.objective.function
     logits = result.output.logits
-    kind = "whole numbers" if batch.labels.ndim == 1 else "the soft labels that the augmentation makes"
+    kind = "whole numbers" if batch.labels.ndim < logits.ndim else "the soft labels that the augmentation makes"
     contract = f"be a JAX function of logits {logits.shape} and labels {batch.labels.shape}, which are {kind}"
     with function.expected_to(contract):
         value = spec.objective.call(logits, result, batch, params, key)
-    expected = f"a scalar, or one loss a window of shape {logits.shape[:1]}"
-    expect_array(function, expected, value, [(), logits.shape[:1], (len(logits), 1)])
+    expected = f"a scalar, or one loss a {'frame' if logits.ndim == 3 else 'window'} of shape {logits.shape[:-1]}"
+    expect_array(function, expected, value, [(), logits.shape[:-1], logits.shape[:1], (len(logits), 1)])
     if not jnp.issubdtype(value.dtype, jnp.floating):
         raise UserError(f"{function.label} must return floats that have a gradient, but it returned {value.dtype}.")

@@ -42,7 +42,9 @@ class Sizes:
     length: int
     channels: int
     num_classes: int | None
+    num_frames: int | None = None
     num_subjects: int | None = None
+    channel_names: tuple[str, ...] | None = None
 
 
 class Constants(NamedTuple):
@@ -126,14 +128,14 @@ class TrainSpec:
         return jax.tree.map(_cast_like, new_state, state), losses
 
     def predict(self, state: TrainState, batch: Batch) -> Array:
-        """Returns logits of shape `(batch, class)`, or `(batch, chunk, class)` for a model that is fed in chunks."""
+        """Returns logits `(batch, class)`, with an axis between them if the model has frames or is fed in chunks."""
         pipeline = self.pipeline
         weights = self.test_weights(state)
         if "x" in batch:
             logits = pipeline.in_groups(functools.partial(pipeline.logits, weights), batch["x"])
         else:
             logits = pipeline.in_groups(functools.partial(pipeline.logits_of, weights), batch["features"])
-        return logits if pipeline.carry else logits[:, 0]
+        return logits if pipeline.carry or pipeline.num_frames else logits[:, 0]
 
     def test_weights(self, state: TrainState) -> Weights:
         """Returns the weights to validate and test with. For some optimisers these are not the ones being trained."""
@@ -229,9 +231,10 @@ def _apply_augmentation(
     new_x, new_labels = result
     expect_array(augmentation, f"x {like_x}", new_x, [x.shape])
 
-    soft_shape = (len(x), pipeline.num_classes)
+    shape = (len(x), *pipeline.label_shape)
+    soft_shape = (*shape, pipeline.num_classes)
     are_integers = hasattr(new_labels, "dtype") and jnp.issubdtype(new_labels.dtype, jnp.integer)
-    shapes = [soft_shape, (len(x),)] if are_integers else [soft_shape]
-    expected = f"labels as whole numbers (batch,) or as soft labels (batch, class) = {soft_shape}"
+    shapes = [soft_shape, shape] if are_integers else [soft_shape]
+    expected = f"labels as whole numbers {shape} or as soft labels {soft_shape}"
     expect_array(augmentation, expected, new_labels, shapes)
     return new_x.astype(x.dtype), new_labels

@@ -58,13 +58,15 @@ def supervised(
     batch_stats_steps: int = 0,
     init_from: Mapping[str, Any] | Function | None = None,
 ) -> Learner:
-    """Makes the learner that trains a Flax module to classify windows. It is the one that a config's keys describe.
+    """Makes the learner that trains a Flax module to classify windows, or each of their frames.
 
-    Its state has the Flax variables in `state.weights["variables"]`, and its `predict` gives logits. The functions
-    that it takes have the signatures that they have in a config. Use `functools.partial` to give them arguments.
+    It is the learner that a config's keys describe. Its state has the Flax variables in
+    `state.weights["variables"]`, and its `predict` gives logits. The functions that it takes have the signatures that
+    they have in a config. Use `functools.partial` to give them arguments.
 
     Args:
-        module: A Linen module, or a class of Linen or NNX. A class gets `num_classes` and the like from the data.
+        module: A Linen module, or a class of Linen or NNX. A class gets `num_classes`, `channel_names` and the like
+            from the data.
         optimizer: An optax optimiser, a function that makes one from `learning_rate`, or "adam" or "sgd".
         loss: A function of logits and labels, or "cross_entropy" or "focal".
         learning_rate: The peak rate, for an optimiser that is not made yet. By default it is 0.001.
@@ -215,7 +217,7 @@ def _pure_functions(spec: TrainSpec, needs_constants: bool) -> Learner:
 def _constants_from_shapes(spec: TrainSpec, batch: Batch, needs_constants: bool) -> Constants:
     """Stands in for `prepare` when a user's learner calls the pure functions, if a batch says all they need."""
     module = spec.pipeline.module
-    needs_data = any(module.needs(name) for name in ("num_classes", "fs", "num_subjects"))
+    needs_data = any(module.needs(name) for name in ("num_classes", "fs", "num_subjects", "channel_names"))
     needs_rate = spec.pipeline.needs_rate or any(each.needs("fs") for each in spec.augmentations)
     if needs_constants or needs_data or needs_rate or "x" not in batch:
         raise UserError(
@@ -223,7 +225,14 @@ def _constants_from_shapes(spec: TrainSpec, batch: Batch, needs_constants: bool)
             "its other functions: learner._replace(init=..., step=..., predict=...)."
         )
     _, length, channels = np.shape(batch["x"])
-    return Constants(Sizes(fs=None, length=length, channels=channels, num_classes=module.arguments.get("num_classes")))
+    sizes = Sizes(
+        fs=None,
+        length=length,
+        channels=channels,
+        num_classes=module.arguments.get("num_classes"),
+        num_frames=np.shape(batch["y"])[1] if np.ndim(batch.get("y", 0)) == 2 else None,
+    )
+    return Constants(sizes)
 
 
 def _component(name: str, value: Any, built_in: Mapping[str, Any] | None = None) -> Component:

@@ -14,6 +14,7 @@ from eegjax.models.rhythm_deep_set import RhythmDeepSet
 from eegjax.models.sdcae import SDCAE
 from eegjax.models.shallow_fbcsp_net import ShallowFBCSPNet
 from eegjax.models.spectral_deep_set import SpectralDeepSet
+from eegjax.models.unet import UNet
 
 __all__ = [
     "GRU",
@@ -32,6 +33,7 @@ __all__ = [
     "RhythmDeepSet",
     "ShallowFBCSPNet",
     "SpectralDeepSet",
+    "UNet",
     "gru_cell",
     "gru_gates",
     "lstm_cell",

@@ -18,12 +18,12 @@ def mixup(key: Array, x: Array, labels: Array, num_classes: int, alpha: float = 
     Args:
         key: A random key.
         x: Windows of shape `(batch, time, channel)`.
-        labels: Class indices of shape `(batch,)`, or soft labels of shape `(batch, class)`.
+        labels: Class indices of shape `(batch,)` or `(batch, frame)`, or soft labels with a last axis of classes.
         num_classes: The number of classes. Static under `jit`.
         alpha: The weight of each window in its blend is drawn from Beta(`alpha`, `alpha`).
 
     Returns:
-        The blended windows, and their soft labels of shape `(batch, class)`.
+        The blended windows, and their soft labels.
 
     Raises:
         UserError: If `alpha` is not above 0.
@@ -39,7 +39,7 @@ def mixup(key: Array, x: Array, labels: Array, num_classes: int, alpha: float = 
     labels = jnp.asarray(labels)
     chex.assert_rank(x, 3, custom_message="x must be (batch, time, channel)")
     chex.assert_shape(labels, (len(x), ...), custom_message="There must be one label for each window")
-    if labels.ndim == 1:
+    if labels.ndim == 1 or (jnp.issubdtype(labels.dtype, jnp.integer) and labels.shape[-1] != num_classes):
         labels = jax.nn.one_hot(labels, num_classes)
     weight_key, partner_key = jax.random.split(key)
     weight = jax.random.beta(weight_key, alpha, alpha, (len(x), 1))
@@ -47,8 +47,8 @@ def mixup(key: Array, x: Array, labels: Array, num_classes: int, alpha: float = 
     weight = jnp.maximum(weight, 1 - weight)
     partners = jax.random.permutation(partner_key, len(x))
     blended_x = weight[..., None] * x + (1 - weight[..., None]) * x[partners]
-    blended_labels = weight * labels + (1 - weight) * labels[partners]
-    return blended_x, blended_labels
+    weight = weight if labels.ndim == 2 else weight[..., None]
+    return blended_x, weight * labels + (1 - weight) * labels[partners]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -65,7 +65,7 @@ def vary_recording_conditions(
     Args:
         key: A random key.
         x: Windows in µV, of shape `(batch, time, channel)`. A flat channel counts as absent.
-        labels: Class indices of shape `(batch,)`.
+        labels: Class indices of shape `(batch,)`, or `(batch, frame)`. A frame keeps the label of its own signal.
         fs: The sampling rate in Hz. Static under `jit`.
         gain_db: Each window is scaled by up to plus or minus this gain.
         loud_background_db: Background windows are made up to this much louder still, so that amplitude alone does not
@@ -95,11 +95,12 @@ def vary_recording_conditions(
     labels = jnp.asarray(labels)
     x = jnp.asarray(x)
     chex.assert_rank(x, 3, custom_message="x must be (batch, time, channel)")
-    chex.assert_shape(labels, (len(x),), custom_message="There must be one class index for each window")
+    shape = (len(x), None) if labels.ndim == 2 and jnp.issubdtype(labels.dtype, jnp.integer) else (len(x),)
+    chex.assert_shape(labels, shape, custom_message="There must be one class index for each window or frame")
     x = x.swapaxes(1, 2)
     x = x - x[..., :1]
     present = jnp.abs(x).max(axis=-1, keepdims=True) > 0
-    is_background = (labels == 0)[:, None, None]
+    is_background = _is_background(labels)
 
     if more_channels:
         x, present = _mix_into_all_channels(more_key, x, present, is_background, more_channels)
@@ -107,8 +108,10 @@ def vary_recording_conditions(
     if one_channel:
         kept = _keep_one_channel(one_key, x, present, kept, one_channel)
     x, new_labels = _splice(splice_key, x, present, labels, spliced_share)
+    if labels.ndim == 2:
+        is_background = _is_background(new_labels)
     if brief_seizures:
-        x = _shorten_seizures(brief_key, x, present, is_background, brief_seizures)
+        x, new_labels = _shorten_seizures(brief_key, x, present, new_labels, is_background, brief_seizures)
     x = _widen_pairs(montage_key, x)
 
     gain, loudness = jax.random.uniform(gain_key, (2, len(x), 1, 1))
@@ -127,6 +130,16 @@ def _position_in_window(x: Array) -> np.ndarray:
     return np.linspace(0, 1, x.shape[-1], dtype=np.float32)
 
 
+def _is_background(labels: Array) -> Array:
+    return (labels.reshape(len(labels), -1) <= 0).all(axis=1)[:, None, None]
+
+
+def _blended_labels(labels: Array, others: Array, weight: Array) -> Array:
+    """Gives each frame the label that fills it, or -1 if two classes share it. `weight` is that of `others`."""
+    weight = weight.reshape(*labels.shape, -1).mean(axis=-1)
+    return jnp.where(weight > 0.75, others, jnp.where((weight < 0.25) | (labels == others), labels, -1))
+
+
 def _splice(key: Array, x: Array, present: Array, labels: Array, fraction: float) -> tuple[Array, Array]:
     """Replaces the last quarter to half of some windows with that of another window."""
     partner_key, draw_key = jax.random.split(key)
@@ -137,10 +150,14 @@ def _splice(key: Array, x: Array, present: Array, labels: Array, fraction: float
     partner_weight = chosen * jax.nn.sigmoid(60 * (_position_in_window(x) - 0.45 - 0.3 * position))
     x = x - x.mean(axis=-1, keepdims=True)
     x = ((1 - partner_weight) * x + partner_weight * x[partners]) * present
+    if labels.ndim == 2:
+        return x, _blended_labels(labels, labels[partners], partner_weight)
     return x, jnp.where(chosen[:, 0, 0] & (labels[partners] != labels), 0, labels)
 
 
-def _shorten_seizures(key: Array, x: Array, present: Array, is_background: Array, fraction: float) -> Array:
+def _shorten_seizures(
+    key: Array, x: Array, present: Array, labels: Array, is_background: Array, fraction: float
+) -> tuple[Array, Array]:
     """Replaces up to 45% of some seizure windows with background, mostly at their start."""
     partner_key, draw_key = jax.random.split(key)
     has_all_channels = (present[None, :, :, 0] | ~present[:, None, :, 0]).all(axis=-1)
@@ -152,7 +169,9 @@ def _shorten_seizures(key: Array, x: Array, present: Array, is_background: Array
     tail = 0.15 * at_end**2
     position = _position_in_window(x)
     inside = jax.nn.sigmoid(60 * (position - replaced + tail)) * jax.nn.sigmoid(60 * (1.03 - tail - position))
-    return jnp.where(chosen, inside * x + (1 - inside) * x[partners], x) * present
+    if labels.ndim == 2:
+        labels = _blended_labels(labels, labels[partners], chosen * (1 - inside))
+    return jnp.where(chosen, inside * x + (1 - inside) * x[partners], x) * present, labels
 
 
 def _mix_into_all_channels(

@@ -53,7 +53,7 @@ class Review:
     warnings: Sequence[str] = ()
     source: Source  # has the channels to show, and any marked seizures as its events
     identity: str  # The browser keeps the verdicts under this, so it must not depend on the model or its settings.
-    times: np.ndarray
+    times: np.ndarray  # where each decision's window or frame ends
     smoothed: np.ndarray
     allowed: np.ndarray
     threshold: float

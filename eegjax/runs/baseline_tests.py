@@ -12,6 +12,7 @@ from eegjax.components import Component
 from eegjax.evaluation import baselines
 from eegjax.learners.pipeline import Pipeline, compiled_features
 from eegjax.tasks.folds import Fold
+from eegjax.tasks.frames import FrameTask
 from eegjax.tasks.windows import Task, WindowTable
 from eegjax.training.inference import map_batches
 
@@ -20,17 +21,20 @@ _MAX_BYTES_CACHED = 2**28
 
 
 class Baselines:
-    """Tests baselines on the folds of one task. It caches their features, which all folds share."""
+    """Tests baselines on the folds of one task. It caches their features, which all folds share.
+
+    With labels for each frame, a baseline classifies each frame by itself.
+    """
 
     def __init__(self, task: Task, pipeline: Pipeline, *, seed: int):
-        self._task = task
-        self._pipeline = pipeline
+        self.task = task.as_short_windows() if isinstance(task, FrameTask) else task
+        self._pipeline = dataclasses.replace(pipeline, length=task.sizes.frame)
         self._seed = seed
         self._cached_features: dict[Any, np.ndarray | None] = {}
 
     def test(self, name: str, fold: Fold, noisy_batches: Iterable[np.ndarray] | None = None) -> dict[str, np.ndarray]:
         """Fits a baseline on the fold's training pieces. Returns its one-hot predictions and its scores."""
-        task = self._task
+        task = self.task
         rows = task.test_rows(fold.train.pieces)
         labels = task.test_windows_at(rows).label
         sample = baselines.training_rows(labels, self._seed)
@@ -46,12 +50,13 @@ class Baselines:
 
     def _test_features(self, name: str, fold: Fold, noisy_batches: Iterable[np.ndarray] | None) -> Iterator[np.ndarray]:
         """Yields a baseline's features for the fold's test windows, one batch at a time."""
-        if noisy_batches is not None:
+        if noisy_batches is not None and name != "time":
             features_of = functools.partial(compiled_features, self._pipeline_for(name))
             for batch in noisy_batches:
                 yield map_batches(features_of, [batch])
         else:
-            for rows in np.array_split(fold.test.rows, math.ceil(len(fold.test) / _TEST_BATCH)):
+            all_rows = self.task.test_rows(fold.test.pieces)
+            for rows in np.array_split(all_rows, math.ceil(len(all_rows) / _TEST_BATCH)):
                 yield self._features(name, rows)
 
     def _pipeline_for(self, name: str) -> Pipeline:
@@ -61,7 +66,9 @@ class Baselines:
 
     def _features(self, name: str, rows: np.ndarray) -> np.ndarray:
         """Returns a baseline's features for the given rows of the table of all test windows."""
-        task = self._task
+        task = self.task
+        if name == "time":
+            return task.test_windows_at(rows).start[:, None] / task.dataset.fs
         pipeline = self._pipeline_for(name)
         function = baselines.FEATURE_FUNCTIONS.get(name)
         all_windows = task.test_windows(np.arange(len(task.pieces.label)))

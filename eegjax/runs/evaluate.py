@@ -14,7 +14,6 @@ from eegjax.progress import Progress
 from eegjax.run_folder import FORMAT, VERSION, RunFolder
 from eegjax.runs.config_components import load_evaluators
 from eegjax.runs.description import describe_evaluation
-from eegjax.runs.packaging import save_state
 from eegjax.runs.run import report
 from eegjax.runs.scoring import write_scores
 from eegjax.runs.sources.fitted import from_fitted
@@ -23,9 +22,10 @@ from eegjax.runs.sources.predictions import from_file
 from eegjax.runs.sources.request import Request, Tested
 from eegjax.training.fit import progress_display
 from eegjax.training.fitted import FittedFold
+from eegjax.training.saved_states import save_state
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
-_FOLDERS_OF_FIT = {"checkpoints", "logs", "tensorboard"}
+_FOLDERS_OF_FIT = {"checkpoints", "logs", "states", "tensorboard"}
 
 
 def evaluate(
@@ -64,12 +64,13 @@ def evaluate(
         labels: The label function, as for `windows`. By default it is that of the source's run, or follows from the
             names of the classes.
         classes: The record labels that make up each class, in the order of the source's classes.
-        level: The level of the headline: "window", "vote" or "record". By default it is that of the source's run.
+        level: The level of the headline: "window", "frame", "vote" or "record". By default it is that of the source's
+            run.
         metric: The headline metric, such as "accuracy", "balanced_accuracy" or "auc".
         extra_metrics: Metrics of your own, each a function of labels and probabilities.
         evaluators: Functions of your own from `eegjax.Predictions` to a list of `eegjax.Score`, or their import paths.
-        baselines: For the result of `fit`, classifiers to score on the same folds: "svm", "knn", "svm_spectrum" or
-            "trees_bands".
+        baselines: For the result of `fit`, classifiers to score on the same folds: "svm", "knn", "svm_spectrum",
+            "trees_bands", or "time", which knows only the time since a recording began.
         events: Whether to score seizure events.
         noise: A kind of noise that is added to all test windows: "muscle", "eye" or "white".
         snr_db: The signal-to-noise ratio of `noise`, which is 0 by default.
@@ -153,6 +154,6 @@ def _write(folder: RunFolder, tested: Tested, results: Results, metrics: Mapping
     about = {"source": tested.name, "split": tested.split, "left_out": tested.left_out}
     folder.write("config.json", describe_evaluation(tested.evaluation, about, has_states=bool(fitted)))
     for fold in fitted:
-        save_state(folder.state_path(fold.name), fold)
+        save_state(folder.path, fold)
     write_scores(folder, results, metrics)
     report(folder)

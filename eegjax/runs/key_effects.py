@@ -66,7 +66,11 @@ def idle_data_keys(config: ConfigDict, task: Task, label_function: Component | N
             "data.ictal_share data.margin data.balance data.shuffle_labels",
             "the windows have no labels",
         ),
-        (task.sizes.piece == task.sizes.length, "window.test_stride", "window.piece is no longer than a window"),
+        (
+            task.sizes.piece == task.sizes.length and not task.sizes.frames,
+            "window.test_stride",
+            "window.piece is no longer than a window",
+        ),
         (split.scheme != "kfold", "split.folds", f"split.scheme is {split.scheme}"),
         (split.scheme != "holdout", "split.test_share", f"split.scheme is {split.scheme}"),
         (split.scheme != "chronological", "split.first_hours split.step_hours", f"split.scheme is {split.scheme}"),
@@ -76,7 +80,7 @@ def idle_data_keys(config: ConfigDict, task: Task, label_function: Component | N
 
 
 def idle_training_keys(
-    config: ConfigDict, spec: TrainSpec, schedule: Schedule, *, variables: Any, reconstructs: bool
+    config: ConfigDict, spec: TrainSpec, schedule: Schedule, *, variables: Any, reconstructs: bool, keeps_scaling: bool
 ) -> dict[str, str]:
     """Returns the keys about training that have no effect in this config, each with the reason."""
     train = config.train
@@ -88,7 +92,8 @@ def idle_training_keys(
     schedule_has_warmup = schedule.curve.takes("warmup_steps") and not schedule.curve.needs("warmup_steps")
     return _reasons(
         (config.scaling.method == "none", "scaling.fit_on", "scaling.method is none"),
-        (train.init_from, "scaling.method scaling.gain scaling.fit_on", "fine-tuning keeps the first model's scaling"),
+        (not train.init_from, "train.init_only", "train.init_from is not set"),
+        (keeps_scaling, "scaling.method scaling.gain scaling.fit_on", "fine-tuning keeps the first model's scaling"),
         (
             not config.augment.noise,
             "augment.min_snr_db augment.max_snr_db augment.noise_share",

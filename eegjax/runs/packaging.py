@@ -1,30 +1,26 @@
 """Packaging a fold's trained weights as a self-contained model, with its threshold and a record of its data."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
-from pathlib import Path
 
 import numpy as np
 
-from eegjax.data.store import Dataset
-from eegjax.detection.trained_model import History, Network, Origin, Provenance, TrainedModel, signal_traits
+from eegjax.detection.trained_model import Network, Origin, Provenance, TrainedModel, signal_traits
 from eegjax.evaluation.validation import missing_class, sample_each_class
-from eegjax.files import write_arrays
-from eegjax.run_folder import VERSION
 from eegjax.runs.arguments import Bound
 from eegjax.runs.plan import RunPlan
 from eegjax.runs.predictors import ModelPredictor
 from eegjax.tasks.folds import Fold
 from eegjax.tasks.windows import Task
 from eegjax.training.fitted import FittedFold
+from eegjax.training.history import History
 from eegjax.training.inference import batch_size_for
-from eegjax.training.trees import arrays_by_path
+from eegjax.training.saved_states import data_seen
 
 _WINDOWS_PER_CLASS_FOR_TRAITS = 64
 
 
-def package_model(plan: RunPlan, fold: FittedFold, digest_of: Callable[[int], str]) -> TrainedModel:
-    """Returns the model of a fold of the supervised learner. `digest_of` gives the hash of the record with an index."""
+def package_model(plan: RunPlan, fold: FittedFold) -> TrainedModel:
+    """Returns the model of a fold of the supervised learner."""
     task = plan.task
     evaluation = plan.evaluation
     assert evaluation is not None
@@ -47,21 +43,13 @@ def package_model(plan: RunPlan, fold: FittedFold, digest_of: Callable[[int], st
     model = TrainedModel(
         network=dataclasses.replace(network, probe=network.take_probe()),
         alarm=evaluation.alarm_settings(),
-        provenance=_provenance(plan, fold, digest_of),
+        provenance=_provenance(plan, fold),
         history=dataclasses.replace(History.of(fold), notes=(*fold.notes, *_validation_notes(plan, fold))),
     )
     threshold = _given_threshold(plan, fold)
     if threshold is None:
         threshold = evaluation.threshold(fold, ModelPredictor(model, task))
     return dataclasses.replace(model, alarm=evaluation.alarm_settings(threshold))
-
-
-def save_state(path: Path, fold: FittedFold) -> None:
-    """Writes the state of a learner of the user's own, with each leaf under its path, and the curves of its log."""
-    history = dataclasses.asdict(History.of(fold))
-    curves = {name: history.pop(name) for name in ("losses", "validations")}
-    metadata = {"format": "eegjax-state", "version": VERSION, **history}
-    write_arrays(path, metadata, {**curves, **arrays_by_path(fold.state, "state")})
 
 
 def _origin(bound: Bound) -> Origin:
@@ -73,7 +61,7 @@ def _given_threshold(plan: RunPlan, fold: Fold) -> float | None:
     detection = plan.config.detection
     if detection.threshold is None and plan.fine_tuning and detection.false_alarms_per_day:
         # The first model's threshold was chosen for a budget on more hours than one patient's data has.
-        return plan.fine_tuning.first_model(fold).alarm.threshold
+        return plan.fine_tuning.first_model(fold).threshold
     return detection.threshold
 
 
@@ -91,44 +79,19 @@ def _validation_notes(plan: RunPlan, fold: Fold) -> tuple[str, ...]:
     return (f"The validation data has no '{missing}', so {' and '.join(consequences)}",) if consequences else ()
 
 
-def _provenance(plan: RunPlan, fold: Fold, digest_of: Callable[[int], str]) -> Provenance:
-    task = plan.task
-    dataset = task.dataset
-    seen = np.unique(task.pieces.record[np.r_[fold.train.pieces, fold.validation.pieces]]).tolist()
-    names = [dataset.records[index].name for index in seen]
-    digests = [digest_of(index) for index in seen]
-    subjects = {dataset.records[index].subject for index in seen}
-    simulated = dataset.simulated
-    titles = _titles_of(dataset, seen)
-    if plan.fine_tuning:
-        earlier = plan.fine_tuning.first_model(fold).provenance
-        titles += earlier.data.split(" + ")
-        names += earlier.trained_on
-        digests += earlier.trained_digests
-        subjects.update(earlier.trained_subjects or ())
-        simulated = simulated or earlier.simulated
-    return Provenance(
-        data=" + ".join(dict.fromkeys(titles)),
-        simulated=simulated,
-        subject=fold.subject,
-        usual=_usual_traits(task, fold.train.pieces, seed=plan.config.seed),
-        trained_on=tuple(dict.fromkeys(names)),
-        trained_subjects=tuple(sorted(filter(None, subjects))),
-        trained_digests=tuple(dict.fromkeys(filter(None, digests))),
-        tested_on=tuple(dataset.records[index].name for index in fold.test_records),
+def _provenance(plan: RunPlan, fold: Fold) -> Provenance:
+    own = Provenance(**data_seen(fold), usual=_usual_traits(plan.task, fold.train.pieces, seed=plan.config.seed))
+    if not plan.fine_tuning:
+        return own
+    earlier = plan.fine_tuning.first_model(fold).provenance
+    return dataclasses.replace(
+        own,
+        data=" + ".join(dict.fromkeys([*own.data.split(" + "), *earlier.data.split(" + ")])),
+        simulated=own.simulated or earlier.simulated,
+        trained_on=tuple(dict.fromkeys(own.trained_on + earlier.trained_on)),
+        trained_subjects=tuple(sorted({*(own.trained_subjects or ()), *(earlier.trained_subjects or ())})),
+        trained_digests=tuple(dict.fromkeys(own.trained_digests + earlier.trained_digests)),
     )
-
-
-def _titles_of(dataset: Dataset, records: Sequence[int]) -> list[str]:
-    """Returns the titles of the sources that some records come from. A fold may have left other sources out."""
-    sources = list(dict.fromkeys(record.source for record in dataset.records))
-    used = {dataset.records[index].source for index in records}
-    titles = dataset.title.split(" + ")
-    if len(used) == len(sources):
-        return titles
-    # If a source's own title has a plus sign, the titles cannot be told apart, and the sources' names stand for them.
-    names = titles if len(titles) == len(sources) else sources
-    return [name for name, source in zip(names, sources) if source in used]
 
 
 def _usual_traits(task: Task, pieces: np.ndarray, *, seed: int) -> tuple[tuple[float, float], ...]:

@@ -228,7 +228,7 @@ def _supervised_training(
         noise_bands(config.augment.noise, task.sizes.length, task.dataset.fs)
     noise = kinds_that_fit(config.augment.noise, task.sizes.length, task.dataset.fs)
 
-    fine_tuning = FineTuning(train.init_from, task, folds) if train.init_from else None
+    fine_tuning = FineTuning(train.init_from, folds, only=train.init_only) if train.init_from else None
     init_from = fine_tuning.weights if fine_tuning else None
     learner = supervised_learner(
         config, components, task, noise=noise, init_from=init_from, record_weights=record_weights
@@ -243,17 +243,24 @@ def _supervised_training(
         warnings.append(f"These windows cannot hold {' or '.join(left_out)} noise, so training goes without it.")
     notes = [*shapes.warnings]
     if fine_tuning:
-        fine_tuning.adapt_to(spec)
+        fine_tuning.adapt_to(spec, shapes.variables)
         warnings += fine_tuning.warnings
         notes += fine_tuning.notes
     if spec.optimizer.has_own_rate:
         notes.append("The optimiser has a learning rate of its own, which train.schedule and the warm-up only scale.")
     if config.augment.noise and config.eval.noise and config.eval.baselines:
         notes.append("The baselines are tested in the same noise as the model, but they train on clean windows.")
-    reconstructs = shapes.output.reconstruction is not None
+    idle_keys = idle_training_keys(
+        config,
+        spec,
+        host.rates,
+        variables=shapes.variables,
+        reconstructs=shapes.output.reconstruction is not None,
+        keeps_scaling=bool(fine_tuning and fine_tuning.keeps_scaling),
+    )
     return _Training(
         learner=learner,
-        idle_keys=idle_training_keys(config, spec, host.rates, variables=shapes.variables, reconstructs=reconstructs),
+        idle_keys=idle_keys,
         warnings=warnings,
         notes=notes,
         spec=spec,

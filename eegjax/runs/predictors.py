@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from eegjax.data.recording import Source
+from eegjax.detection.decisions import zero_without_signal
 from eegjax.detection.detections import Detections, scan
 from eegjax.detection.detector import Detector
 from eegjax.detection.trained_model import AlarmSettings, TrainedModel
@@ -16,7 +17,6 @@ from eegjax.evaluation.alarms import AlarmRules
 from eegjax.evaluation.validation import probabilities_from
 from eegjax.learners.pipeline import Pipeline, Weights
 from eegjax.learners.precision import true_float32
-from eegjax.tasks.labeling import window_starts
 from eegjax.tasks.windows import Task, WindowTable
 from eegjax.training.fitted import FittedFold
 from eegjax.training.inference import batch_size_for
@@ -75,9 +75,8 @@ class LearnerPredictor:
                 yield {"x": x, **self._task.columns(table.take(slice(first, first + len(x))))}
                 first += len(x)
 
-        num_classes = len(self._task.classes)
         all_logits = [self._fold.predict(batch) for batch in with_columns()]
-        probabilities = np.concatenate([probabilities_from(logits, num_classes) for logits in all_logits])
+        probabilities = np.concatenate([probabilities_from(logits, self._task) for logits in all_logits])
         if all(np.min(logits) >= 0 and np.allclose(np.sum(logits, axis=-1), 1, atol=1e-3) for logits in all_logits):
             warn("predict seems to return probabilities, but they are scored as logits. Return their logarithm.")
         return probabilities
@@ -87,20 +86,18 @@ class LearnerPredictor:
         alarm = self._alarm
         record: Source = task.dataset.records[index]
         length = task.sizes.length
-        starts = window_starts(record, length, alarm.hop)
-        # A window across an onset has no label of its own, and counts as background.
-        labels = np.maximum(task.labeler.label(record, starts, length), 0)
-        remaining = WindowTable(np.full(len(starts), index), starts, labels)
+        remaining = task.windows_over(index, stride=alarm.hop)
 
         def alarm_probability(windows: np.ndarray) -> np.ndarray:
             nonlocal remaining
-            probabilities = self.probabilities(remaining, [windows]).mean(axis=1)
+            probabilities = self.probabilities(remaining, [windows])
+            if not task.sizes.frames:
+                probabilities = probabilities.mean(axis=1)
             remaining = remaining.take(slice(len(windows), None))
             if not np.isfinite(probabilities).all():
                 raise UserError(f"The logits for {record.name} are not finite. Look for NaN or huge values in it.")
-            # A model's answer to no signal at all is arbitrary, and an unplugged amplifier must not raise an alarm.
-            has_signal = (windows != windows[:, :1]).any(axis=(1, 2))
-            return (probabilities[:, list(task.labeler.alarm_classes)].sum(axis=-1) * has_signal)[:, None]
+            probability = probabilities[..., list(task.labeler.alarm_classes)].sum(axis=-1)
+            return zero_without_signal(probability, windows)[..., None]
 
         settings = StreamSettings(
             fs=task.dataset.fs,
@@ -113,6 +110,7 @@ class LearnerPredictor:
                 least_duration=alarm.least_duration,
                 merge=alarm.merge,
             ),
+            frames=task.sizes.frames,
             output_per_channel=False,
             any_channels=False,
             stuck_share=alarm.stuck_share,

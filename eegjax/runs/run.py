@@ -5,7 +5,6 @@ a fold with a model is not trained again, a fold with a checkpoint continues fro
 """
 
 import contextlib
-import functools
 import shutil
 import threading
 from collections.abc import Mapping, Sequence
@@ -17,7 +16,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from eegjax.detection.calibration import AlarmCurve
-from eegjax.detection.trained_model import History, TrainedModel
+from eegjax.detection.trained_model import TrainedModel
 from eegjax.errors import UserError, count_of, warn
 from eegjax.evaluation.evaluators import all_metrics, training_summary
 from eegjax.evaluation.predictions import FoldPredictions
@@ -29,18 +28,18 @@ from eegjax.learners.pipeline import compiled_probabilities
 from eegjax.learners.scaling import scaling_shape
 from eegjax.progress import Progress
 from eegjax.run_folder import RunFolder
-from eegjax.runs.packaging import package_model, save_state
+from eegjax.runs.packaging import package_model
 from eegjax.runs.plan import RunPlan, make_plan
 from eegjax.runs.predictors import ModelPredictor
 from eegjax.runs.scoring import write_scores
 from eegjax.runs.testing import is_complete, training_metadata
 from eegjax.runs.upgrades import upgrade_checkpoint
 from eegjax.runs.workdir import lock_workdir, new_workdir, register_run
-from eegjax.tasks.copies import sample_digest
 from eegjax.tasks.folds import Fold
 from eegjax.training.checkpoints import Checkpoints
 from eegjax.training.fit import fit
 from eegjax.training.fitted import FittedFold
+from eegjax.training.history import History
 from eegjax.training.state import Callback
 
 _NOT_SCORED = "There are no scores, which need windows of two classes, and a learner whose predict gives their logits."
@@ -92,7 +91,6 @@ def train(runs: Sequence[Run], progress: Progress, callback: Callback | None = N
         return
     first = waiting[0][0].plan
     run_in = {run.folder.path.expanduser(): run for run in runs}
-    digest_of = functools.cache(lambda index: sample_digest(first.task.dataset.records[index]))
 
     def save(fold: FittedFold) -> None:
         assert fold.workdir is not None
@@ -100,10 +98,10 @@ def train(runs: Sequence[Run], progress: Progress, callback: Callback | None = N
         if fold.failure:
             write_arrays(folder.result_path(fold.name), {"failure": fold.failure}, {})
         elif plan.spec:
-            package_model(plan, fold, digest_of).save(folder.model_path(fold.name))
+            package_model(plan, fold).save(folder.model_path(fold.name))
+            folder.state_path(fold.name).unlink(missing_ok=True)
         else:
             # Only a live learner can predict, so its fold is tested at once.
-            save_state(folder.state_path(fold.name), fold)
             write_arrays(folder.result_path(fold.name), *_test_own_learner(plan, fold))
         Checkpoints(folder.path, fold.name).clear()
 
@@ -156,7 +154,9 @@ def score(plan: RunPlan, folder: RunFolder) -> None:
         metrics = training_summary(plan.task, predictions)
         notes = [*plan.notes, *metrics["notes"], *([_NOT_SCORED] if metrics["models"] else [])]
         folder.write("metrics.json", {**metrics, **about, "notes": notes})
-    shutil.rmtree(folder.path / "checkpoints", ignore_errors=True)
+    # The models of a supervised learner hold all that its states held.
+    for name in ("checkpoints", "states") if plan.spec else ("checkpoints",):
+        shutil.rmtree(folder.path / name, ignore_errors=True)
 
 
 def report(folder: RunFolder) -> None:

@@ -1,6 +1,7 @@
 """Testing each fold's model and the baselines, and combining the results. Both `run` and `evaluate` do it here."""
 
 import contextlib
+import functools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -11,7 +12,8 @@ from ml_collections import ConfigDict
 from eegjax.components import Component
 from eegjax.config.keys import NOISE_KINDS
 from eegjax.detection.detections import TooShortError
-from eegjax.detection.trained_model import AlarmSettings, History
+from eegjax.detection.trained_model import AlarmSettings
+from eegjax.detection.windowing import hop_in_samples
 from eegjax.errors import UserError
 from eegjax.evaluation.alarms import Trace
 from eegjax.evaluation.predictions import FoldPredictions, traces_to_arrays
@@ -29,6 +31,7 @@ from eegjax.runs.predictors import LearnerPredictor, Predictor
 from eegjax.tasks.folds import Fold, Split
 from eegjax.tasks.windows import Task, WindowTable
 from eegjax.training.fitted import FittedFold
+from eegjax.training.history import History
 from eegjax.training.learner import Learner
 
 _MAX_DEFAULT_HOP_SECONDS = 2.0
@@ -50,6 +53,7 @@ class Evaluation:
         kinds = {config.eval.noise, *(NOISE_KINDS if config.eval.robustness else ())}
         noise_bands(sorted(kinds - {None}), pipeline.length, pipeline.fs)
         scorer.check_own_metrics()
+        self.alarm_settings()  # A hop that does not suit the frames is refused before training.
 
     @property
     def scores_events(self) -> bool:
@@ -72,11 +76,10 @@ class Evaluation:
     @property
     def event_settings(self) -> EventSettings:
         detection = self.config.detection
-        fs = self._task.dataset.fs
-        hop = detection.hop or min(self._task.sizes.length / fs / 2, _MAX_DEFAULT_HOP_SECONDS)
+        sizes = self._task.sizes
         has_budget = detection.threshold is None and self._task.labeler.forecast is None
         return EventSettings(
-            hop=max(1, round(hop * fs)) / fs,
+            hop=(sizes.frame if sizes.frames else self._hop) / self._task.dataset.fs,
             hysteresis=detection.hysteresis,
             least_duration=detection.least_duration,
             merge=detection.merge,
@@ -85,11 +88,18 @@ class Evaluation:
             chronological=self._split.scheme == "chronological",
         )
 
+    @property
+    def _hop(self) -> int:
+        """The samples from one of a detector's windows to the next."""
+        sizes, fs = self._task.sizes, self._task.dataset.fs
+        default = sizes.test_stride / fs if sizes.frames else min(sizes.length / fs / 2, _MAX_DEFAULT_HOP_SECONDS)
+        return hop_in_samples(self.config.detection.hop or default, fs=fs, length=sizes.length, frames=sizes.frames)
+
     def alarm_settings(self, threshold: float = 0.5) -> AlarmSettings:
         detection = self.config.detection
         dataset = self._task.dataset
         return AlarmSettings(
-            hop=round(self.event_settings.hop * dataset.fs),
+            hop=self._hop,
             smoothing=detection.smoothing,
             threshold=threshold,
             hysteresis=detection.hysteresis,
@@ -106,8 +116,10 @@ class Evaluation:
             return self.config.detection.threshold
         use_validation = self.may_tune_on_validation(fold) and not missing_class(task, fold.validation.pieces)
 
-        def alarm_probability(table: WindowTable) -> np.ndarray:
-            probabilities = self._clean_probabilities(predictor, table).mean(axis=1)
+        def alarm_probability(rows: np.ndarray) -> np.ndarray:
+            # Of windows that vote, each piece's first is enough.
+            table = task.test_windows(rows) if task.sizes.frames else task.pieces.take(rows)
+            probabilities = task.by_piece(rows, self._clean_probabilities(predictor, table))[:, 0]
             return probabilities[:, list(task.labeler.alarm_classes or [task.positive])].sum(axis=-1)
 
         windows = fold.validation if use_validation else fold.train
@@ -148,13 +160,15 @@ class Evaluation:
             if not np.isfinite(arrays["probabilities"]).all():
                 return FoldPredictions({"failure": "the trained model gave probabilities that were not finite"}, {})
             predicted = np.unique(arrays["probabilities"].argmax(axis=-1))
-            if len(predicted) == 1 and np.ptp(fold.test.labels):
+            if len(predicted) == 1 and np.ptp(task.pieces.label[fold.test.pieces]):
                 notes.append(f"The model gives every test window the same class, '{task.classes[predicted[0]]}'")
             if any(not np.isfinite(array).all() for array in arrays.values()):
                 notes.append("In some noise the model's probabilities are not finite, so those levels have no score")
             for name in settings.baselines:
                 with further_test(f"The baseline {name}"):
-                    noisy = self._noisy_batches(fold, settings.noise, settings.snr_db) if settings.noise else None
+                    noisy = None
+                    if settings.noise:
+                        noisy = self._noisy_batches(self._baselines.task, fold, settings.noise, settings.snr_db)
                     arrays.update(self._baselines.test(name, fold, noisy))
             if fold.number == 0:
                 arrays.update(self._reconstruction(fold, predictor))
@@ -191,11 +205,10 @@ class Evaluation:
     def _validation_scores(self, fold: Fold, predictor: Predictor) -> dict[str, float]:
         """Scores the final weights on all validation windows, so that a sweep can choose a point without test data."""
         windows = fold.validation
-        probabilities = self._clean_probabilities(predictor, windows.table).mean(axis=1)
-        if not np.isfinite(probabilities).all():
+        by_piece = self._task.by_piece(windows.pieces, self._clean_probabilities(predictor, windows.table))
+        if not np.isfinite(by_piece).all():
             raise UserError("The probabilities are not finite.")
-        of_label = probabilities[np.arange(len(windows)), windows.labels]
-        by_piece = probabilities.reshape(len(windows.pieces), -1, probabilities.shape[-1])
+        of_label = by_piece[np.arange(len(by_piece)), :, self._task.pieces.label[windows.pieces]]
         metrics = self.scorer.metrics(self.scorer.decide(windows.pieces, by_piece))
         return {"score": metrics[self.scorer.metric], "loss": float(-np.log(np.maximum(of_label, 1e-12)).mean())}
 
@@ -203,25 +216,23 @@ class Evaluation:
         """Returns the probabilities of the test windows: as they are, after each chunk, and under each noise."""
         settings = self.config.eval
         table = fold.test.table
-        shape = (-1, len(self._task.sizes.offsets), len(self._task.classes))
+        by_piece = functools.partial(self._task.by_piece, fold.test.pieces)
 
         def under_noise(kind: str, snr_db: float) -> np.ndarray:
-            return predictor.probabilities(table, self._noisy_batches(fold, kind, snr_db))
+            return predictor.probabilities(table, self._noisy_batches(self._task, fold, kind, snr_db))
 
         if settings.noise:
             by_chunk = under_noise(settings.noise, settings.snr_db)
         else:
             by_chunk = self._clean_probabilities(predictor, table)
-        arrays = {"probabilities": by_chunk.mean(axis=1).reshape(shape)}
+        arrays = {"probabilities": by_piece(by_chunk)}
         if self._pipeline.carry:
             chunks_seen = np.arange(1, by_chunk.shape[1] + 1, dtype=np.float32)
             running_mean = by_chunk.cumsum(axis=1) / chunks_seen[:, None]
-            arrays["early"] = running_mean.swapaxes(0, 1).reshape(len(chunks_seen), *shape)
+            arrays["early"] = running_mean.swapaxes(0, 1).reshape(len(chunks_seen), *arrays["probabilities"].shape)
         if settings.robustness:
             for kind in NOISE_KINDS:
-                arrays[f"noise/{kind}"] = np.stack(
-                    [under_noise(kind, snr_db).mean(axis=1).reshape(shape) for snr_db in SNRS_DB]
-                )
+                arrays[f"noise/{kind}"] = np.stack([by_piece(under_noise(kind, snr_db)) for snr_db in SNRS_DB])
         return arrays
 
     def _clean_probabilities(self, predictor: Predictor, table: WindowTable) -> np.ndarray:
@@ -230,9 +241,9 @@ class Evaluation:
         size = windows_on_all_devices(pipeline, pipeline.channels) if self.scores_events else pipeline.batch_size()
         return predictor.probabilities(table, self._task.batches(table, size), many=self.scores_events)
 
-    def _noisy_batches(self, fold: Fold, kind: str, snr_db: float) -> Iterator[np.ndarray]:
+    def _noisy_batches(self, task: Task, fold: Fold, kind: str, snr_db: float) -> Iterator[np.ndarray]:
         """Yields the fold's test windows with noise, which is the same for the model and for each baseline."""
-        batches = self._task.batches(fold.test.table, self._pipeline.batch_size())
+        batches = task.batches(task.test_windows(fold.test.pieces), self._pipeline.batch_size())
         seed = (self.config.seed + fold.number) % 2**31
         return noisy_batches(batches, self._pipeline.fs, kind=kind, snr_db=snr_db, seed=seed)
 

@@ -29,6 +29,7 @@ def windows(
     stride: float | None = None,
     *,
     labels: str | Callable[..., Any] | None = "seizure",
+    label_args: Mapping[str, Any] | None = None,
     classes: Classes = None,
     positive: str | None = None,
     ictal_share: float = 1.0,
@@ -53,8 +54,10 @@ def windows(
             `Recording`, or "bonn" for the Bonn data, which is downloaded if need be.
         length: The length of a window.
         stride: The step between training windows. By default it is their length.
-        labels: "seizure", "event_types", "preictal", a label function of your own, or None for no labels. With
-            "seizure", data that has one label for each record keeps those labels.
+        labels: "seizure", "event_types", "preictal", "frames", a label function of your own, or None for no labels.
+            With "seizure", data that has one label for each record keeps those labels. With "frames", a window has a
+            label for each second.
+        label_args: Arguments for the label function, such as {"seconds": 2} for "frames".
         classes: The record labels in each class, as text such as "AB-CD-E" or as a dict from a class to its labels. By
             default each label is a class.
         positive: The class of record labels that sensitivity refers to. By default it is the seizure, or the last.
@@ -63,7 +66,8 @@ def windows(
         margin: The seconds around each seizure that give no background windows.
         piece: The length of the test stretches, which do not overlap, and whose windows vote. By default it is that of
             one window.
-        test_stride: The step between the windows of a piece. By default it is their length.
+        test_stride: The step between the windows of a piece. By default it is their length. With labels for each frame
+            it is the step between all test windows, which are blended, and by default half their length.
         unit: "seconds" or "samples", for the two lengths and the two strides.
         channels: The channels, or the name of a montage. By default all are used.
         fs: The rate in Hz to resample to.
@@ -102,7 +106,7 @@ def windows(
 
     dataset = catalog.open_data(data, channels=channels, fs=fs, subjects=subjects)
     sizes = WindowSizes.of(dataset.fs, unit, length=length, train_stride=stride, piece=piece, test_stride=test_stride)
-    function = _label_function(labels)
+    function = _label_function(labels, label_args or {})
     keeps_record_labels = function is not None and function.target is labeling.seizure and not dataset.continuous
     if (classes is not None or positive is not None) and not keeps_record_labels:
         raise UserError("classes and positive apply only to windows that get the label of their record.")
@@ -118,7 +122,8 @@ def windows(
         labeler, notes = make_labeler(
             dataset, function, sizes, classes=classes, positive=positive, ictal_share=ictal_share, margin=margin
         )
-        task = make_task(dataset, sizes, labeler, seed, sampling)
+        own_sizes = sizes.in_frames(labeler.frames, overlap_tests=test_stride is None) if labeler.frames else sizes
+        task = make_task(dataset, own_sizes, labeler, seed, sampling)
         warnings = _unit_warnings(task) + (_label_warnings(dataset) if keeps_record_labels else [])
         for warning in warnings:
             warn(warning)
@@ -161,13 +166,15 @@ def make_labeler(
     return labeling.record_labeler(members, index, ictal_share), notes
 
 
-def _label_function(labels: Any) -> Component | None:
-    if labels is None or isinstance(labels, Component):
-        return labels
-    if not callable(labels):
+def _label_function(labels: Any, arguments: Mapping[str, Any]) -> Component | None:
+    if labels is not None and not callable(labels):
         check_choice("labels", labels, list(labeling.BUILT_IN))
-        return Component.of(labeling.BUILT_IN[labels])
-    return Component.of(labels)
+        labels = labeling.BUILT_IN[labels]
+    function = labels if labels is None or isinstance(labels, Component) else Component.of(labels)
+    for name in arguments:
+        if function is None or not function.takes(name) or name in labeling.OFFERED:
+            raise UserError(f"label_args has '{name}', which is no argument that the label function can be given.")
+    return function.with_arguments(**arguments) if function and arguments else function
 
 
 def _unit_warnings(task: Task) -> list[str]:

@@ -50,7 +50,8 @@ class Windows:
 
     Attributes:
         x: All windows in µV, of shape `(n, time, channel)`. They are read from disk on first use.
-        y: The index of each window's class in `info.classes`, of shape `(n,)`, or None if there are no labels.
+        y: The index of each window's class in `info.classes`, of shape `(n,)`, or None if there are no labels. With
+            labels for each frame the shape is `(n, frame)`, and a frame that is left out has -1.
         subjects: The name of each window's subject, or None where the data names none.
         records: The name of each window's recording.
         sources: The name of each window's data set, if several were joined.
@@ -82,7 +83,7 @@ class Windows:
 
     @functools.cached_property
     def y(self) -> np.ndarray:
-        return self.table.label.copy() if self.info.classes else None  # type: ignore[return-value]
+        return np.array(self.task.targets(self.table, self.ranges)) if self.info.classes else None  # type: ignore[return-value]
 
     @functools.cached_property
     def subjects(self) -> np.ndarray:
@@ -106,7 +107,7 @@ class Windows:
 
     @property
     def labels(self) -> np.ndarray:
-        """The values of `y`. They are not kept, because those of all folds together could fill the memory."""
+        """One class for each window. They are not kept, because those of all folds could fill the memory."""
         return self.table.label
 
     @property
@@ -138,7 +139,7 @@ class Windows:
             A dict with `x`, `record`, `subject` and `start`, and with `y` if the windows have labels.
         """
         table = self.table.take(rows)
-        return {"x": self.task.read(table), **self.task.columns(table)}
+        return {"x": self.task.read(table), **self.task.columns(table, self.ranges)}
 
     def take(self, rows: ArrayLike) -> "Windows":
         """Selects some of the windows, and reads no signal.
@@ -161,9 +162,7 @@ class Windows:
         """The rows of the task's pieces that these windows belong to."""
         if self._chosen is None:
             return self.ranges.rows()
-        if self.for_testing:
-            return np.unique(self._chosen // len(self.task.sizes.offsets))
-        return np.unique(self.task.window_piece[self._chosen])
+        return np.intersect1d(self.ranges.rows(), self.task.pieces_of(self._chosen, for_testing=self.for_testing))
 
     @property
     def is_whole(self) -> bool:
@@ -204,6 +203,7 @@ class Split:
     first_hours: float = 5.0
     step_hours: float = 1.0
     validation_share: float = 0.0
+    train_share: float = 1.0
     score_on: str = "test"
     max_folds: int | None = None
     seed: int = 0

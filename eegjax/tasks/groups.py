@@ -50,9 +50,9 @@ def merge_groups(groups: np.ndarray, pairs: Pairs) -> np.ndarray:
 def piece_groups(task: Task) -> np.ndarray:
     """Returns a group number for each piece, for a split by window.
 
-    Each piece is a group of its own, except that in forecasting all pieces that lead up to one seizure form one.
+    Each piece, or each window's length of frames, is a group. In forecasting, all pieces before one seizure form one.
     """
-    groups = np.arange(len(task.pieces.record))
+    groups = task.pieces.blocks(task.sizes)
     forecast = task.labeler.forecast
     if forecast is None:
         return groups

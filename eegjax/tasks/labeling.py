@@ -10,7 +10,7 @@ from eegjax.components import Component
 from eegjax.data.labels.vocabulary import names_seizure
 from eegjax.data.recording import Source
 from eegjax.data.store import Dataset
-from eegjax.errors import UserError, count_of, short_list, warn
+from eegjax.errors import UserError, check_number, count_of, short_list, warn
 from eegjax.tasks.forecasting import Forecast, preictal
 from eegjax.tasks.intervals import largest_overlap, total_overlap, touches
 
@@ -29,6 +29,7 @@ class Labeler:
     label: Callable[[Source, np.ndarray, int], np.ndarray]
     marks_seizures: bool = False  # whether class 0 is background and every other class lies inside a seizure
     forecast: Forecast | None = None  # set if the positive class is the time before a seizure
+    frames: int = 0  # If a window has this many labels, `label` is asked about frames and not about windows.
 
     @property
     def has_background(self) -> bool:
@@ -64,7 +65,24 @@ def event_types(
     return names
 
 
-BUILT_IN = {"seizure": seizure, "event_types": event_types, "preictal": preictal}
+def frames(
+    record: Source,
+    starts: np.ndarray,
+    length: float,
+    seconds: float = 1.0,
+    ictal_share: float = 1.0,
+    margin: float = 0.0,
+) -> np.ndarray:
+    """Labels each frame of `seconds` in each window as "seizure" or "background"."""
+    check_number("labels.seconds", seconds, least=1 / record.fs)
+    count = max(1, round(length / seconds))
+    if abs(length - count * seconds) * record.fs > count / 2 + 1e-6:
+        raise UserError(f"A window of {length:g} s holds no whole number of frames of {seconds:g} s (labels.seconds).")
+    frame_starts = np.asarray(starts)[:, None] + np.arange(count) * length / count
+    return seizure(record, frame_starts.ravel(), length / count, ictal_share, margin).reshape(-1, count)
+
+
+BUILT_IN = {"seizure": seizure, "event_types": event_types, "preictal": preictal, "frames": frames}
 # A label function gets these values if it has parameters of these names.
 OFFERED = ("ictal_share", "margin", "records")
 
@@ -126,14 +144,25 @@ def function_labeler(
 ) -> Labeler:
     """Returns a labeler that calls a label function.
 
-    The classes are the names that it gives to pieces of `length`.
+    The classes are the names that it gives to pieces of `length`, or to their frames.
     """
     records = dataset.records
-    names_of = functools.partial(_call, function, ictal_share=ictal_share, margin=margin, records=records)
+    call = functools.partial(_call, function, ictal_share=ictal_share, margin=margin, records=records)
+    longest = max(records, key=lambda record: record.samples)
+    tried = window_starts(longest, length, stride=length)
+    _, *frame_axis = call(longest, tried if len(tried) else np.zeros(1, int), length).shape
+    num_frames = frame_axis[0] if frame_axis else 0
+    if function.target is frames:
+        if not dataset.continuous:
+            raise UserError(f"Labels for each frame need seizure times, and {dataset.title} has one label a record.")
+        return dataclasses.replace(seizure_labeler(ictal_share, margin), frames=num_frames)
 
+    call = functools.partial(call, frame_axis=tuple(frame_axis))
+    frame = max(1, round(length / (num_frames or 1)))
+    names_of = _names_of_frames(call, num_frames, frame) if num_frames else call
     found: set[str | None] = set()
     for record in dataset.records:
-        found.update(names_of(record, window_starts(record, length, stride=length), length))
+        found.update(names_of(record, window_starts(record, frame, stride=frame), frame))
     marks_seizures = function.target is event_types and BACKGROUND in found
     if function.target is event_types:
         # A short seizure may lie across the edges of the pieces, and still needs its class.
@@ -155,9 +184,13 @@ def function_labeler(
     def label(record: Source, starts: np.ndarray, length: int) -> np.ndarray:
         return np.array([class_of.get(name, UNLABELLED) for name in names_of(record, starts, length)], int)
 
-    forecast = Forecast(records=records, **function.arguments) if function.target is preictal else None
     return Labeler(
-        classes=classes, positive=len(classes) - 1, label=label, marks_seizures=marks_seizures, forecast=forecast
+        classes=classes,
+        positive=len(classes) - 1,
+        label=label,
+        marks_seizures=marks_seizures or (num_frames > 0 and classes == (BACKGROUND, SEIZURE)),
+        forecast=Forecast(records=records, **function.arguments) if function.target is preictal else None,
+        frames=num_frames,
     )
 
 
@@ -198,21 +231,54 @@ def window_starts(record: Source, length: int, stride: int) -> np.ndarray:
     return np.concatenate([np.arange(start, stop - length + 1, stride) for start, stop in record.stretches()])
 
 
-def _call(function: Component, record: Source, starts: np.ndarray, length: int, **offered: object) -> list[str | None]:
-    """Calls a label function with times in seconds, and checks what it returns."""
+def _names_of_frames(call: Callable[..., np.ndarray], num_frames: int, frame: int) -> Callable[..., np.ndarray]:
+    """Turns a function that labels the frames of windows into one that labels single frames of `frame` samples."""
+    window = num_frames * frame
+
+    def names_of(record: Source, starts: np.ndarray, length: int) -> np.ndarray:
+        names = np.full(len(starts), None, object)
+        centres = starts + length // 2
+        for first, stop in record.stretches():
+            stop -= (stop - first) % frame
+            # The last window is moved back, so that only a stretch shorter than a window has one that passes its end.
+            windows = np.minimum(np.arange(first, stop, window), max(first, stop - window))
+            rows = np.flatnonzero((centres >= first) & (centres < stop))
+            own = (centres[rows] - first) // window
+            names[rows] = call(record, windows, window)[own, (centres[rows] - windows[own]) // frame]
+        return names
+
+    return names_of
+
+
+def _call(
+    function: Component,
+    record: Source,
+    starts: np.ndarray,
+    length: int,
+    *,
+    frame_axis: tuple[int, ...] | None = None,
+    **offered: object,
+) -> np.ndarray:
+    """Calls a label function with times in seconds, and checks that it returns names `(window, *frame_axis)`."""
     if not len(starts):
-        return []
-    contract = "map (record, starts, length) to a class name or None for each window"
+        return np.zeros((0, *(frame_axis or ())), object)
+    contract = "map (record, starts, length) to a class name or None for each window, or for each of its frames"
     with function.expected_to(contract):
         returned = function(record, starts / record.fs, length / record.fs, **offered)
     if isinstance(returned, str | Mapping) or not np.iterable(returned):
         raise UserError(f"{function.label} must {contract}, but it returned {returned!r} for {record.name}.")
-    names = returned.tolist() if hasattr(returned, "tolist") else list(returned)
+    items = returned.tolist() if hasattr(returned, "tolist") else list(returned)
+    names = np.array([item.tolist() if hasattr(item, "tolist") else item for item in items], object)
     if len(names) != len(starts):
         raise UserError(
             f"{function.label} returned {len(names)} labels for the {len(starts)} windows of {record.name}."
         )
-    for name in names:
+    if names.ndim > 2 or not names.size or frame_axis not in (None, names.shape[1:]):
+        raise UserError(
+            f"{function.label} must {contract}, with as many frames in every window, but it returned the shape "
+            f"{names.shape} for {record.name}."
+        )
+    for name in names.flat:
         if not isinstance(name, str | int | np.integer | np.bool_ | None) or name == "":
             raise UserError(f"{function.label} must {contract}, but it gave {name!r:.60} to a window of {record.name}.")
-    return [None if name is None else str(name) for name in names]
+    return np.array([None if name is None else str(name) for name in names.flat], object).reshape(names.shape)

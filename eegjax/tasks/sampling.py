@@ -2,18 +2,21 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import TypeVar
 
 import numpy as np
 
 from eegjax.data.recording import Source
 from eegjax.data.store import Dataset
-from eegjax.errors import short_list
+from eegjax.errors import UserError, short_list
 from eegjax.tasks.forecasting import NO_SEIZURE
+from eegjax.tasks.frames import FrameTask
 from eegjax.tasks.intervals import touches
 from eegjax.tasks.labeling import UNLABELLED, Labeler, main_seizure, seizures_in_samples, window_starts
 from eegjax.tasks.windows import Task, WindowSizes, WindowTable, no_window_error
 
 _NO_PIECE = -1
+AnyTask = TypeVar("AnyTask", bound=Task)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -33,7 +36,9 @@ def make_task(
     dataset: Dataset, sizes: WindowSizes, labeler: Labeler, seed: int = 0, sampling: Sampling = Sampling()
 ) -> Task:
     """Cuts a data set into labelled pieces and training windows."""
-    keep_every_seizure = sampling.every_seizure and labeler.marks_seizures
+    if sizes.frames and sampling.repeats > 1:
+        raise UserError("data.repeats is for windows with one label each, and these have one for each frame.")
+    keep_every_seizure = sampling.every_seizure and labeler.marks_seizures and not sizes.frames
     pieces = _labelled_grid(dataset, labeler, sizes.piece, stride=sizes.piece)
     if keep_every_seizure:
         pieces = _add_missed_seizures(dataset, labeler, pieces, sizes.piece)
@@ -51,12 +56,15 @@ def make_task(
     if sampling.background_hours is not None and dataset.continuous and labeler.has_background:
         limits = np.full(len(labeler.classes), len(pieces.label))
         limits[0] = max(1, int(sampling.background_hours * 3600 * dataset.fs / sizes.piece))
-        pieces = _thin(pieces, subjects, random, limits=limits.tolist())
+        pieces = _thin(pieces, sizes, subjects, random, limits=limits.tolist())
     # With one model for each subject, balancing and shuffling stay within subjects.
     pools = subjects if sampling.per_subject else np.zeros(len(subjects))
     if sampling.balance:
         seizures = seizure_numbers(dataset, pieces, sizes.piece) if keep_every_seizure else None
-        pieces = _thin(pieces, pools, random, seizures=seizures)
+        pieces = _thin(pieces, sizes, pools, random, seizures=seizures)
+    if sizes.frames:
+        frames = FrameTask(dataset, labeler, sizes, pieces, pieces, np.arange(len(pieces.label)), available, notes)
+        return (_shuffle_labels(frames, pools, random) if sampling.shuffle_labels else frames).with_training_windows()
 
     windows = _labelled_grid(dataset, labeler, sizes.length, stride=sizes.train_stride)
     # Without labels, the windows after a stretch's last whole piece are as good as any.
@@ -81,6 +89,13 @@ def make_task(
     if sampling.repeats > 1:
         task = _repeat_examples(task, sampling.repeats)
     return task
+
+
+def in_random_order(rows: np.ndarray, blocks: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """Shuffles rows of pieces, but keeps those together that have one number in `blocks`."""
+    distinct, block_of_row = np.unique(blocks[rows], return_inverse=True)
+    places = np.argsort(random.permutation(len(distinct)))
+    return rows[np.argsort(places[block_of_row], kind="stable")]
 
 
 def seizure_numbers(dataset: Dataset, table: WindowTable, length: int) -> np.ndarray:
@@ -185,6 +200,7 @@ def _count_seizures_with_piece(dataset: Dataset, ictal: WindowTable, length: int
 
 def _thin(
     pieces: WindowTable,
+    sizes: WindowSizes,
     pools: np.ndarray,
     random: np.random.Generator,
     *,
@@ -195,17 +211,19 @@ def _thin(
 
     Args:
         pieces: The pieces to choose from.
+        sizes: Their sizes, which say whether they are frames.
         pools: The pool of each record.
         random: The source of the choice.
         limits: The most pieces to keep of each class. By default, as many as the pool's rarest class has.
         seizures: The seizure number of each piece. If given, every seizure keeps at least one piece.
     """
     kept = []
+    blocks = pieces.blocks(sizes)
     for pool in np.unique(pools[pieces.record]):
         in_pool = pools[pieces.record] == pool
         labels, counts = np.unique(pieces.label[in_pool], return_counts=True)
         for label in labels:
-            rows = random.permutation(np.flatnonzero(in_pool & (pieces.label == label)))
+            rows = in_random_order(np.flatnonzero(in_pool & (pieces.label == label)), blocks, random)
             count = counts.min() if limits is None else limits[label]
             if seizures is not None and label > 0:
                 _, one_per_seizure = np.unique(seizures[rows], return_index=True)
@@ -215,7 +233,7 @@ def _thin(
     return pieces.take(np.sort(np.concatenate(kept)))
 
 
-def _shuffle_labels(task: Task, pools: np.ndarray, random: np.random.Generator) -> Task:
+def _shuffle_labels(task: AnyTask, pools: np.ndarray, random: np.random.Generator) -> AnyTask:
     """Permutes the labels within each pool: those of whole records if a record has one label, or else of pieces."""
     pieces = task.pieces
     units = pieces.record if task.has_one_label_per_record else np.arange(len(pieces.record))
@@ -248,9 +266,8 @@ def _owning_pieces(
 
     With `or_earlier`, a window whose centre lies in no piece gets the last piece before it in its record.
     """
-    # Record and sample are packed into one integer, so that one sorted search serves for all records.
-    piece_keys = (pieces.record << 40) + pieces.start
-    centre_keys = (windows.record << 40) + windows.start + sizes.length // 2
+    piece_keys = pieces.keys()
+    centre_keys = windows.keys() + sizes.length // 2
     rows = np.searchsorted(piece_keys, centre_keys, side="right") - 1
     is_inside = (rows >= 0) & (centre_keys - piece_keys[rows] < sizes.piece)
     if or_earlier:

@@ -174,7 +174,7 @@ class _Splitter:
             is_validation = np.isin(
                 self._groups[rows], self._held_out(*self._strata(rows), share, "split.validation_share")
             )
-        rarest, count = self._rarest_class(task.windows.label[task.windows_of(rows[~is_validation])])
+        rarest, count = self._rarest_class(task.training_labels(rows[~is_validation]))
         if not count:
             raise UserError(f"A fold would have no '{rarest}' to train on: too few {self._split.group}s hold one.")
         return rows[~is_validation], rows[is_validation]

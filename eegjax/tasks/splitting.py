@@ -13,6 +13,7 @@ from eegjax.tasks.fold_files import GivenFolds, read_folds
 from eegjax.tasks.folds import Fold, Split, Windows
 from eegjax.tasks.groups import sources_kept_together
 from eegjax.tasks.schemes import make_folds
+from eegjax.tasks.thinning import with_fewer_labels
 from eegjax.tasks.windows import Task
 
 _GROUPS = ("window", "record", "twin", "subject", "source")
@@ -28,6 +29,7 @@ def split(
     scheme: str = "kfold",
     test_share: float = 0.2,
     validation_share: float = 0.0,
+    train_share: float = 1.0,
     per_subject: bool = False,
     first_hours: float = 5.0,
     step_hours: float = 1.0,
@@ -47,6 +49,8 @@ def split(
             and it has no test windows.
         test_share: The fraction of the groups that "holdout" tests on.
         validation_share: The fraction of a fold's training groups that is set aside for validation.
+        train_share: The fraction of each class's training labels that is kept, at random. Validation and test data
+            stay whole, and a smaller share is a part of a larger one.
         per_subject: Whether each subject gets folds of its own. "chronological" implies this.
         first_hours: The fewest hours in the first training set of "chronological".
         step_hours: The fewest hours in each test set of "chronological".
@@ -78,6 +82,7 @@ def split(
     check_number("seed", seed, least=0, kind=numbers.Integral)
     check_number("test_share", test_share, above=0, most=0.999)
     check_number("validation_share", validation_share, least=0, most=0.9)
+    check_number("train_share", train_share, above=0, most=1)
     check_number("first_hours", first_hours, least=0)
     check_number("step_hours", step_hours, least=0)
     if max_folds is not None:
@@ -94,6 +99,7 @@ def split(
         first_hours=first_hours,
         step_hours=step_hours,
         validation_share=validation_share,
+        train_share=train_share,
         score_on=score_on,
         max_folds=max_folds,
         seed=seed,
@@ -108,6 +114,8 @@ def split(
         )
         task, notes = _only_listed(task, given)
     all_folds = _split_task(task, settings, tuple(notes), given)
+    if train_share < 1:
+        all_folds = with_fewer_labels(all_folds)
     return [fold for fold in all_folds if final or scheme == "none" or len(fold.test)]
 
 

@@ -2,7 +2,7 @@
 
 The model sees windows. For testing, recordings are cut into pieces, and the windows inside one piece vote on its
 class. Splits divide pieces, and each training window follows the piece that holds its centre. Unless a config sets
-`window.piece`, a piece is as long as one window.
+`window.piece`, a piece is as long as one window. frames.py has the task whose labels change within a window.
 """
 
 import dataclasses
@@ -14,10 +14,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from eegjax.data.store import Dataset
-from eegjax.errors import UserError
-from eegjax.tasks.labeling import Labeler
+from eegjax.errors import UserError, warn
+from eegjax.tasks.copies import sample_digest
+from eegjax.tasks.labeling import Labeler, window_starts
 
 _TABLES_REMEMBERED = 4
+RECORD_SHIFT = 40  # A window's key packs its record's index and its start into one integer.
 
 
 class WindowSizes(NamedTuple):
@@ -27,6 +29,7 @@ class WindowSizes(NamedTuple):
     train_stride: int
     piece: int
     test_stride: int
+    frames: int = 0  # the number of labels in a window, or 0 if it has one as a whole
 
     @classmethod
     def of(cls, fs: float, unit: str, **sizes: float | None) -> "WindowSizes":
@@ -49,10 +52,32 @@ class WindowSizes(NamedTuple):
             raise UserError("window.piece is shorter than window.length. A piece holds at least one window.")
         return result
 
+    def in_frames(self, frames: int, *, overlap_tests: bool = False) -> "WindowSizes":
+        """Rounds the sizes to whole frames, of which a window has `frames`. Each frame is then a piece."""
+        if self.piece != self.length:
+            raise UserError("window.piece is for windows that vote, and labels for each frame need none. Unset it.")
+        if not (frames <= self.length and self.test_stride <= self.length):
+            raise UserError("A frame must be at least one sample, and window.test_stride at most one window.")
+        frame = round(self.length / frames)
+        given = {"length": self.length, "train_stride": self.train_stride, "test_stride": self.test_stride}
+        counts = {name: max(1, round(size * frames / self.length)) for name, size in given.items()}
+        for name, count in counts.items():
+            # A rate such as 173.61 Hz moves each frame by up to half a sample, which is no news.
+            if abs(count * frame - given[name]) > count / 2 + 1:
+                warn(f"Windows start on frames, so window.{name} is {count * frame} samples, and not {given[name]}.")
+        if overlap_tests:
+            counts["test_stride"] = max(1, frames // 2)
+        return WindowSizes(**{name: count * frame for name, count in counts.items()}, piece=frame, frames=frames)
+
+    @property
+    def frame(self) -> int:
+        """The length that one label is for. Without frames, that is the whole window."""
+        return self.length // (self.frames or 1)
+
     @property
     def offsets(self) -> np.ndarray:
-        """The start of each test window within its piece."""
-        return np.arange(0, self.piece - self.length + 1, self.test_stride)
+        """The start of each scored window or frame within its piece."""
+        return np.arange(0, self.piece - self.frame + 1, self.test_stride)
 
 
 class WindowTable(NamedTuple):
@@ -64,6 +89,16 @@ class WindowTable(NamedTuple):
 
     def take(self, rows: Any) -> "WindowTable":
         return WindowTable(self.record[rows], self.start[rows], self.label[rows])
+
+    def keys(self) -> np.ndarray:
+        """Returns a number for each row that rises with its record and start, so that one search serves all records."""
+        return (self.record.astype(np.int64) << RECORD_SHIFT) + self.start
+
+    def blocks(self, sizes: WindowSizes) -> np.ndarray:
+        """Numbers the pieces that are kept or dropped together. Frames go by the window, and others singly."""
+        if not sizes.frames:
+            return np.arange(len(self.start))
+        return np.unique(self._replace(start=self.start // sizes.length).keys(), return_inverse=True)[1]
 
     @classmethod
     def joined(cls, tables: "list[WindowTable]") -> "WindowTable":
@@ -135,6 +170,17 @@ class Task:
         is_chosen[pieces] = True
         return np.flatnonzero(is_chosen[self.window_piece])
 
+    def windows_over(self, record: int, stride: int) -> WindowTable:
+        """Returns the windows on which a detector runs over a whole record. One without a label gets class 0."""
+        source = self.dataset.records[record]
+        starts = window_starts(source, self.sizes.length, stride)
+        labels = np.maximum(self.labeler.label(source, starts, self.sizes.length), 0)
+        return WindowTable(np.full(len(starts), record), starts, labels)
+
+    def training_labels(self, pieces: np.ndarray) -> np.ndarray:
+        """Returns the labels that training on the given rows of pieces would see."""
+        return self.windows.label[self.windows_of(pieces)]
+
     def test_rows(self, pieces: np.ndarray) -> np.ndarray:
         """Returns the rows that the windows of the given pieces have among all test windows."""
         per_piece = len(self.sizes.offsets)
@@ -150,6 +196,28 @@ class Task:
         """Returns the windows that vote on the given rows of pieces, one piece after another."""
         return self.test_windows_at(self.test_rows(pieces))
 
+    def pieces_of(self, rows: np.ndarray, *, for_testing: bool) -> np.ndarray:
+        """Returns the rows of the pieces that the given rows of test windows or of training windows belong to."""
+        return np.unique(rows // len(self.sizes.offsets) if for_testing else self.window_piece[rows])
+
+    def by_piece(self, pieces: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+        """Turns the output `(window, step, class)` for `test_windows(pieces)` into `(piece, window, class)`."""
+        return probabilities.mean(axis=1).reshape(len(pieces), -1, probabilities.shape[-1])
+
+    def targets(self, table: WindowTable, ranges: tuple[np.ndarray, np.ndarray] | None = None) -> np.ndarray:
+        """Returns the `y` of some windows. Only the pieces in `ranges` give their labels to frames."""
+        return table.label
+
+    def recorded_samples(self, table: WindowTable) -> np.ndarray:
+        """Returns how many samples of each window come before a gap, or before the end of its record."""
+        return np.full(len(table.start), self.sizes.length)
+
+    @functools.cached_property
+    def digest_of(self) -> Callable[[int], str]:
+        """A function from a record's index to the hash by which it is recognised under another name."""
+        records = self.dataset.records
+        return functools.cache(lambda index: sample_digest(records[index]))
+
     def remembered(self, key: object, make: Callable[[], WindowTable]) -> WindowTable:
         """Returns `make()`, and keeps the latest few results. Those of all folds together could fill the memory."""
         self._tables[key] = self._tables.pop(key) if key in self._tables else make()
@@ -161,18 +229,18 @@ class Task:
     def _tables(self) -> dict[object, WindowTable]:
         return {}
 
-    def columns(self, table: WindowTable) -> dict[str, np.ndarray]:
+    def columns(self, table: WindowTable, ranges: tuple[np.ndarray, np.ndarray] | None = None) -> dict[str, np.ndarray]:
         """Returns all entries of a batch of these windows, except the signal."""
         columns = {
             "record": table.record.astype(np.int32),
             "subject": self.subject_of_record[table.record],
             "start": (table.start / self.dataset.fs).astype(np.float32),
         }
-        return {"y": table.label.astype(np.int32), **columns} if self.classes else columns
+        return {"y": self.targets(table, ranges).astype(np.int32), **columns} if self.classes else columns
 
-    def read(self, table: WindowTable, length: int | None = None) -> np.ndarray:
-        """Reads `length` samples (by default one window) for each row, as an array `(row, time, channel)`."""
-        length = length or self.sizes.length
+    def read(self, table: WindowTable) -> np.ndarray:
+        """Reads a window for each row, as an array `(row, time, channel)`."""
+        length = self.sizes.length
         windows = np.empty((len(table.start), length, len(self.dataset.channels)), np.float32)
         # Consecutive windows that overlap or touch are read in one go.
         steps = np.diff(table.start, prepend=0)

@@ -28,7 +28,10 @@ class Arrays(dict):
     def y(self) -> np.ndarray:
         return self["y"]
 
-    labels = y
+    @property
+    def labels(self) -> np.ndarray:
+        """One class for each example. Of labels for each frame, that is the highest."""
+        return self.y if self.y.ndim == 1 else self.y.max(axis=1, initial=0)
 
     def batch(self, rows: ArrayLike) -> dict[str, Any]:
         return jax.tree.map(lambda array: array[rows], dict(self.items()))

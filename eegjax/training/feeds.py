@@ -9,13 +9,11 @@ import numpy as np
 
 from eegjax.errors import UserError
 from eegjax.tasks.folds import Windows
-from eegjax.tasks.windows import Task, WindowTable
+from eegjax.tasks.windows import RECORD_SHIFT, Task, WindowTable
 from eegjax.training.arrays import Arrays, Data
 from eegjax.training.inference import batch_size_for, map_batches
 from eegjax.training.learner import Batch
 from eegjax.training.memory import empty_aligned
-
-_RECORD_SHIFT = 40  # A window's key packs its record's index and its start into one integer.
 
 # A reader maps a flat array of rows to those examples.
 Reader = Callable[[np.ndarray], Batch]
@@ -44,7 +42,7 @@ class Feed:
         if isinstance(data, Arrays):
             return data.batch
         task, table = data.task, data.table
-        return lambda rows: {"x": task.read(table.take(rows)), **task.columns(table.take(rows))}
+        return lambda rows: {"x": task.read(table.take(rows)), **task.columns(table.take(rows), data.ranges)}
 
 
 class _FeatureArrays(Feed):
@@ -79,8 +77,8 @@ class _SignalInMemory(Feed):
     def reader(self, data: Data) -> Reader:
         assert isinstance(data, Windows)
         task, table = data.task, data.table
-        starts = self._starts[np.searchsorted(self._keys, _keys(table))]
-        return lambda rows: {self.slices.name: starts[rows], **task.columns(table.take(rows))}
+        starts = self._starts[np.searchsorted(self._keys, table.keys())]
+        return lambda rows: {self.slices.name: starts[rows], **task.columns(table.take(rows), data.ranges)}
 
     def host_reader(self, data: Data) -> Reader:
         if not self._holds(data):
@@ -98,7 +96,7 @@ class _SignalInMemory(Feed):
     def _holds(self, data: Data) -> bool:
         if isinstance(data, Arrays) or _identity_of_signal(data.task) != self._identity:
             return False
-        keys = _keys(data.table)
+        keys = data.table.keys()
         return np.array_equal(self._keys.take(np.searchsorted(self._keys, keys), mode="clip"), keys)
 
 
@@ -123,7 +121,7 @@ def make_feed(all_data: Sequence[Any], transform: Callable[..., Any] | None, bud
     task = first.task
     keys = np.zeros(0, np.int64)
     for data in all_data:
-        keys = np.union1d(keys, _keys(data.table))
+        keys = np.union1d(keys, data.table.keys())
     new_samples = task.sizes.train_stride * len(task.dataset.channels)
     features = transform and _smaller_features(transform, first.shape[1:], task.dataset.fs, than=new_samples)
     # The choice rests on all windows and not on those of the folds that are left, so a resumed run rounds alike.
@@ -144,8 +142,7 @@ def _smaller_features(
 
 def _load_features(task: Task, keys: np.ndarray, transform: Callable[..., Any], shape: tuple[int, ...]) -> Feed:
     """Computes the features of each window once, and gives each a row of the signal."""
-    records, starts = np.divmod(keys, 2**_RECORD_SHIFT)
-    table = WindowTable(record=records, start=starts, label=np.zeros_like(keys))
+    table = _table_of(keys)
     size = batch_size_for(task.sizes.length * len(task.dataset.channels))
     signal = empty_aligned((len(keys), math.prod(shape)))
     for number, batch in enumerate(task.batches(table, size)):
@@ -158,10 +155,12 @@ def _load_features(task: Task, keys: np.ndarray, transform: Callable[..., Any], 
 
 def _load_samples(task: Task, keys: np.ndarray, budget: float) -> Feed:
     """Merges overlapping windows into spans, and lays the spans end to end. If they do not fit, they stay on disk."""
-    records, starts = np.divmod(keys, 2**_RECORD_SHIFT)
+    table = _table_of(keys)
+    records, starts = table.record, table.start
     length = task.sizes.length
     channels = len(task.dataset.channels)
-    begins_span = np.r_[True, np.diff(keys) >= length]
+    is_padded = task.recorded_samples(table) < length
+    begins_span = np.r_[True, (np.diff(keys) >= length) | is_padded[1:] | is_padded[:-1]]
     ends_span = np.r_[begins_span[1:], True]
     span_starts = starts[begins_span]
     span_stops = starts[ends_span] + length
@@ -171,8 +170,9 @@ def _load_samples(task: Task, keys: np.ndarray, budget: float) -> Feed:
         return Feed()
 
     signal = empty_aligned((total_rows, channels))
-    for record, start, stop, row in zip(records[begins_span], span_starts, span_stops, span_rows):
-        for chunk in task.dataset.records[record].chunks(start, stop):
+    for first, stop, row in zip(np.flatnonzero(begins_span), span_stops, span_rows):
+        record = task.dataset.records[records[first]]
+        for chunk in task.read(table.take([first])) if is_padded[first] else record.chunks(starts[first], stop):
             signal[row : row + len(chunk)] = chunk
             row += len(chunk)
     span_of_window = np.cumsum(begins_span) - 1
@@ -186,11 +186,12 @@ def _identity_of_signal(task: Task) -> Hashable:
     """Returns a value that is equal for tasks in which the same record and start give the same window."""
     dataset = task.dataset
     names = tuple(record.name for record in dataset.records)
-    return dataset.fingerprint or id(dataset), names, dataset.channels, dataset.fs, task.sizes.length
+    return dataset.fingerprint or id(dataset), names, dataset.channels, dataset.fs, task.sizes.length, task.sizes.frames
 
 
-def _keys(table: WindowTable) -> np.ndarray:
-    return (table.record.astype(np.int64) << _RECORD_SHIFT) + table.start
+def _table_of(keys: np.ndarray) -> WindowTable:
+    records, starts = np.divmod(keys, 2**RECORD_SHIFT)
+    return WindowTable(record=records, start=starts, label=np.zeros_like(keys))
 
 
 def _fits(rows: int, columns: int, budget: float) -> bool:

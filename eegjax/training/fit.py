@@ -25,6 +25,7 @@ from eegjax.training.memory import signal_budget
 from eegjax.training.program import Program
 from eegjax.training.return_checks import description
 from eegjax.training.rounds import Loop
+from eegjax.training.saved_states import save_state
 from eegjax.training.state import Callback, FoldState
 from eegjax.training.stopping import Validation
 
@@ -68,7 +69,8 @@ def fit(
         batch_size: The number of examples in a step.
         seed: The seed of the keys and the batches. A fold's result depends only on this and on the fold's number,
             which for windows or a dict is its place in the list.
-        workdir: A folder for checkpoints and logs. Calling `fit` again with the same folder resumes training.
+        workdir: A folder for checkpoints, logs and the fitted states, from which `train.init_from` can start.
+            Calling `fit` again with the same folder resumes training.
         callback: Is called with each entry of the log, a dict with "fold", "step" and the mean of each logged scalar
             since the last entry. It may return "stop" to end that fold's training.
         on_fold_end: Is called with each fitted fold as soon as it is finished.
@@ -139,6 +141,8 @@ def fit(
 
     def end(state: FoldState) -> None:
         fitted[state] = state.finish()
+        if state.fold.workdir and not fitted[state].failure:
+            save_state(state.fold.workdir, fitted[state])
         if on_fold_end:
             on_fold_end(fitted[state])
 

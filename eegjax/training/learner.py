@@ -17,9 +17,9 @@ Batch = dict[str, Any]
 class Learner(NamedTuple):
     """The functions that `fit` calls. Only `init` and `step` are required.
 
-    A batch is a dict. `x` is `(batch, time, channel)` in µV, and `y` is there if the windows have labels. `record` and
-    `subject` are indices, `start` is in seconds, and `step` counts from 0. A batch from a dict of arrays has that
-    dict's keys, and `step`.
+    A batch is a dict. `x` is `(batch, time, channel)` in µV, and `y` is there if the windows have labels. With labels
+    for each frame it is `(batch, frame)`, and -1 marks a frame that is left out. `record` and `subject` are indices,
+    `start` is in seconds, and `step` counts from 0. A batch from a dict of arrays has that dict's keys, and `step`.
 
     The first four functions are pure, and are compiled. The others run on the host, and each gets a `FittedFold`.
 

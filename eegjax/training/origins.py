@@ -26,7 +26,8 @@ def data_digest(data: Data) -> str:
     """Hashes the examples, or a sample of them if they are many."""
     if isinstance(data, Windows):
         signal = data.read(_spread(len(data), math.prod(data.shape[1:])))
-        return digest([np.frombuffer(data.task.dataset.fingerprint.encode(), np.uint8), data.table, signal])
+        frames = [data.task.pieces.take(data.pieces)] if data.task.sizes.frames else []
+        return digest([np.frombuffer(data.task.dataset.fingerprint.encode(), np.uint8), data.table, signal, frames])
     arrays = jax.tree.leaves(dict(data.items()))
     return digest([len(data), [array[_spread(len(array), array[0].size)] for array in arrays]])
 

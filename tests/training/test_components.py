@@ -31,7 +31,7 @@ def fitted(config):
     plan = make_plan(config)
     (result,) = eegjax.fit(plan.learner, plan.folds, plan.steps(plan.folds[0]), progress=False, **plan.fit_arguments)
     assert result.failure is None
-    return package_model(plan, result, digest_of=lambda index: "")
+    return package_model(plan, result)
 
 
 def params_of(config):

@@ -63,7 +63,7 @@ def _add_evaluate(parser: argparse.ArgumentParser) -> None:
         "--threshold", type=float, help="probability of a seizure or an alarm (default: the model's, or 0.5)"
     )
     parser.add_argument("--metric", help="the headline metric, such as balanced_accuracy or auc")
-    parser.add_argument("--level", choices=("window", "vote", "record"), help="the level of the headline")
+    parser.add_argument("--level", choices=("window", "frame", "vote", "record"), help="the level of the headline")
     parser.add_argument("--classes", help="the record labels in each of the model's classes, such as ABCD-E")
     parser.add_argument("--robustness", action="store_true", help="also score under three noises")
     parser.add_argument(

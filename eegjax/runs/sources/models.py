@@ -17,6 +17,7 @@ from eegjax.detection.detections import Detections
 from eegjax.detection.detector import Detector
 from eegjax.detection.loading import choose_models, load_models
 from eegjax.detection.trained_model import Network, TrainedModel
+from eegjax.detection.windowing import hop_in_samples
 from eegjax.errors import UserError, count_of, short_list, warn
 from eegjax.runs.config_loading import config_of_run
 from eegjax.runs.leaks import leak_warnings, seen_by
@@ -47,6 +48,12 @@ def from_model(source: Path | Detector, request: Request) -> Tested:
 
     sizes = _sizes(network, dataset, config)
     labeler, notes = labeler_for(network.classes, network.positive, dataset, sizes, request, config)
+    if labeler.frames not in (0, network.pipeline.num_frames or 0):
+        raise UserError(f"The labels have {labeler.frames} frames in a window, and the model has other outputs.")
+    if frames := network.pipeline.num_frames:
+        hop = request.keys.get("detection.hop") or first.hop
+        stride = hop_in_samples(hop, fs=first.fs, length=first.window, frames=frames)
+        sizes = WindowSizes(first.window, first.window, first.window, stride).in_frames(frames)
     task = make_task(dataset, sizes, labeler, sampling=Sampling(every_class=False))
     split = Split(scheme="none", group=independent_group(task), per_subject=None not in detectors)
     defaults = {f"detection.{name}": getattr(first, name) for name in _ALARM_SETTINGS}
@@ -103,6 +110,7 @@ class _DetectorPredictor:
         self._progress = request.progress
         self._scanned = 0
         self._detector = Detector(detector.models)
+        self._networks = [model.network.on(task.dataset.channels) for model in detector.models]
         self.threshold = settings.threshold
         if self.threshold is None:
             self.threshold = detector.threshold_for(len(task.dataset.channels))
@@ -127,13 +135,14 @@ class _DetectorPredictor:
 
     def _of_batch(self, windows: np.ndarray, many: bool) -> np.ndarray:
         """A model of one channel runs on each, and the channel that is nearest to an alarm decides."""
-        networks = [model.network for model in self._detector.models]
+        networks = self._networks
         inputs = np.split(windows, windows.shape[2], axis=-1) if len(networks[0].channels) == 1 else [windows]
         by_input = np.array(
             [np.mean([each.probabilities([x], on_all_devices=many) for each in networks], axis=0) for x in inputs]
         )
-        highest = networks[0].alarm_probability(by_input.mean(axis=2)).argmax(axis=0)
-        return by_input[highest, np.arange(len(windows))]
+        steps = by_input if networks[0].pipeline.num_frames else by_input.mean(axis=2, keepdims=True)
+        highest = networks[0].alarm_probability(steps).argmax(axis=0)
+        return np.take_along_axis(by_input, highest[None, ..., None], axis=0)[0]
 
 
 def _detectors(models: Sequence[TrainedModel]) -> dict[str | None, Detector]:
@@ -168,7 +177,7 @@ def _for_model(dataset: Dataset, network: Network, subjects: set[str | None] | N
 def _sizes(network: Network, dataset: Dataset, config: ConfigDict | None) -> WindowSizes:
     """Returns the run's pieces and votes if labelled records can hold them, and otherwise single windows."""
     length = network.pipeline.length
-    if config and not dataset.continuous:
+    if config and not dataset.continuous and not network.pipeline.num_frames:
         sizes = WindowSizes.of(network.pipeline.fs, **config.window)
         if sizes.piece <= np.median([record.samples for record in dataset.records]):
             return sizes._replace(train_stride=sizes.piece)

@@ -44,7 +44,8 @@ def from_file(path: Path, request: Request) -> Tested:
         raise UserError(f"{path} needs the data that it was predicted on. Give a store or a folder of recordings.")
     whole = catalog.open_data(request.data) if request.data is not None else load_data(config, request.progress)
     dataset, table, left_out = _predicted_part(whole, read_predictions(path, whole), request)
-    table = _with_durations(table, dataset, config)
+    has_frames = config is not None and "frame" in RunFolder(path.parent).metrics()["levels"]
+    table = _with_durations(table, dataset, None if has_frames else config)
     covered = _with_gaps_between_rows(dataset, table)
     share_covered = _recorded_samples(covered) / _recorded_samples(dataset)
     if dataset.continuous and share_covered < _ENOUGH_COVERED:
@@ -53,7 +54,9 @@ def from_file(path: Path, request: Request) -> Tested:
     length = max(1, round(float(np.median(table.durations)) * dataset.fs))
     sizes = WindowSizes(length, length, length, length)
     positive = RunFolder(path.parent).metrics()["positive"] if config else len(table.classes) - 1
-    labeler, notes = labeler_for(table.classes, positive, dataset, sizes, request, config)
+    # A function that labels frames is asked about whole windows, as it was in the run.
+    asked = WindowSizes.of(dataset.fs, **config.window) if config and has_frames else sizes
+    labeler, notes = labeler_for(table.classes, positive, dataset, asked, request, config)
     labels = _labels(table, dataset, labeler, notes)
     labelled = np.flatnonzero(labels != UNLABELLED)
     if not len(labelled):
