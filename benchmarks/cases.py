@@ -1,4 +1,4 @@
-"""The five papers' models, at the sizes that are timed."""
+"""The five papers' models and the U-Net, at the sizes that are timed."""
 
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ class Case(NamedTuple):
     steps: int  # the steps in a timed block
     multiply_adds: int  # the arithmetic of the plain forward pass, for one window
     compiles: bool  # whether to try torch.compile, which skips PyTorch's recurrent layers
+    frames: int = 0  # the labels in a window, if the model classifies each frame
 
     @property
     def inference_batch(self) -> int:
@@ -71,6 +72,17 @@ CASES = {
         steps=3,
         multiply_adds=6 * (2 * 6144 * 32 + 2 * 1536 * 1024 + 2 * 384 * 2048 + 2 * 96 * 4096),
         compiles=True,
+    ),
+    "U-Net": Case(
+        module="UNet",
+        arguments={},
+        shape=(16, 2048, 18),
+        classes=2,
+        steps=10,
+        multiply_adds=18 * 16 * (512 * 12 + 256 * 6 * 16 + 128 * 4 * 32)
+        + 5 * (128 * 32 * 256 + 32 * 64 * 416 + 8 * 128 * 192),
+        compiles=True,
+        frames=32,
     ),
 }
 

@@ -29,7 +29,7 @@ from eegjax.training.program import steps_on_one_device
 
 CONFIGS = (
     *("ullah_p1dcnn", "hussein_lstm", "talathi_gru", "birjandtalab_mlp", "abdelhameed_sdcae", "best", "detector"),
-    *("baseline:eegnet", "baseline:shallow", "baseline:deep4", "baseline:conformer"),
+    *("unet", "baseline:eegnet", "baseline:shallow", "baseline:deep4", "baseline:conformer"),
 )
 # These configs also take continuous recordings, on which they do more work than on Bonn.
 _ON_SCALP_EEG = ("best", "baseline")

@@ -1,4 +1,4 @@
-"""The five models in PyTorch, each able to take the weights of its Flax twin.
+"""The papers' models and the U-Net in PyTorch, each able to take the weights of its Flax twin.
 
 Two differ, because PyTorch's fused layers do: the LSTM has no peepholes, and the GRU applies its
 reset gate after the recurrent product.
@@ -142,3 +142,60 @@ class SDCAE(nn.Module):
         _load_recurrent(self.lstm, params["LSTM_0"], _LSTM_GATES)
         _load_recurrent(self.lstm, params["LSTM_1"], _LSTM_GATES, "_reverse")
         _load_dense(self.head, params["Dense_0"])
+
+
+class _ConvBlock(nn.Module):
+    """It is a 2-D convolution on one row, because only those have PyTorch's fast channels-last form."""
+
+    def __init__(self, features: int, new_features: int, taps: int = 5, stride: int = 1) -> None:
+        super().__init__()
+        self.convolution = nn.Conv2d(
+            features, new_features, (1, taps), (1, stride), (0, (taps - stride) // 2), bias=False
+        )
+        self.norm = nn.BatchNorm2d(new_features)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return functional.relu(self.norm(self.convolution(x)), inplace=True)
+
+    def load(self, params: dict[str, Any], statistics: dict[str, Any]) -> None:
+        _set(self.convolution.weight, params["kernel"].T[:, :, None])
+        _load_norm(self.norm, params["norm"], statistics["norm"])
+
+
+class UNet(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.encoder = nn.Sequential(_ConvBlock(1, 16, 12, 4), _ConvBlock(16, 16, 6, 2), _ConvBlock(16, 32, 4, 2))
+        sizes = {"down_0a": (64, 32), "down_0b": (32, 32), "down_1a": (32, 64), "down_1b": (64, 64)}
+        sizes |= {"bottom_a": (64, 128), "bottom_b": (128, 128)}
+        sizes |= {"upsample_1": (128, 64), "up_1a": (128, 64), "up_1b": (64, 64)}
+        sizes |= {"upsample_0": (64, 32), "up_0a": (64, 32), "up_0b": (32, 32)}
+        self.blocks = nn.ModuleDict({name: _ConvBlock(*size) for name, size in sizes.items()})
+        self.head = nn.Linear(32, 2)
+        self.to(memory_format=torch.channels_last)
+
+    def forward(self, x: Tensor) -> tuple[Tensor, None]:
+        batch, samples, channels = x.shape
+        x = x - x.mean(1, keepdim=True)
+        present = (x.abs().amax(1) > 0.01)[..., None, None]
+        x = torch.asinh(x / 30).transpose(1, 2).reshape(batch * channels, 1, 1, samples)
+        x = self.encoder(x.contiguous(memory_format=torch.channels_last))
+        x = x.permute(0, 2, 3, 1).reshape(batch, channels, -1, 32) * present
+        x = torch.cat([x.sum(1) / present.sum(1).clamp(min=1), x.amax(1)], -1)[:, None].permute(0, 3, 1, 2)
+        blocks = self.blocks
+        skipped = []
+        for level in range(2):
+            skipped.append(blocks[f"down_{level}b"](blocks[f"down_{level}a"](x)))
+            x = functional.max_pool2d(skipped[-1], (1, 4))
+        x = blocks["bottom_b"](blocks["bottom_a"](x))
+        for level in (1, 0):
+            x = blocks[f"upsample_{level}"](functional.interpolate(x, scale_factor=(1, 4)))
+            x = blocks[f"up_{level}b"](blocks[f"up_{level}a"](torch.cat([skipped[level], x], 1)))
+        return self.head(x[:, :, 0].transpose(1, 2)).reshape(batch, 32, -1, 2).mean(2), None
+
+    def load(self, params: dict[str, Any], statistics: dict[str, Any]) -> None:
+        for index, block in enumerate(self.encoder):
+            block.load(params["encoder"][f"ConvBlock_{index}"], statistics["encoder"][f"ConvBlock_{index}"])
+        for name, block in self.blocks.items():
+            block.load(params[name], statistics[name])
+        _load_dense(self.head, params["head"])

@@ -1,4 +1,4 @@
-"""Times training and inference of the five papers' models, beside the same models in PyTorch.
+"""Times training and inference of the papers' models and the U-Net, beside the same models in PyTorch.
 
 pip install -e '.[benchmark]' && python -m benchmarks.training [--models=LSTM,GRU] [--rounds=7]
 

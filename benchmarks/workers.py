@@ -36,7 +36,12 @@ def windows_of(case: Case) -> Any:
         for number, (x, label) in enumerate(zip(*_data(case)))
     ]
     with warnings.catch_warnings(action="ignore", category=eegjax.DataWarning):
-        return eegjax.windows(recordings, case.shape[1], unit="samples")
+        labels = functools.partial(_label_each_frame, frames=case.frames) if case.frames else "seizure"
+        return eegjax.windows(recordings, case.shape[1], unit="samples", labels=labels)
+
+
+def _label_each_frame(record: Any, starts: np.ndarray, length: float, frames: int) -> np.ndarray:
+    return np.full((len(starts), frames), record.label)
 
 
 def pipeline_of(case: Case) -> Any:
@@ -116,6 +121,7 @@ def torch_worker(case: Case, compiled: bool) -> None:
     torch.set_flush_denormal(True)
     device = "cuda" if torch.cuda.is_available() else "cpu"
     windows, labels = (torch.tensor(array, device=device) for array in _data(case))
+    labels = labels[:, None].repeat(1, case.frames) if case.frames else labels
     model = getattr(torch_twins, case.module)().to(device)
     optimizer = torch.optim.Adam(model.parameters(), fused=True)
 
@@ -123,7 +129,7 @@ def torch_worker(case: Case, compiled: bool) -> None:
         x = windows[rows]
         logits, reconstruction = model(x)
         error = 0 if reconstruction is None else functional.mse_loss(reconstruction, x)
-        return functional.cross_entropy(logits, labels[rows]) + error
+        return functional.cross_entropy(logits.flatten(0, -2), labels[rows].flatten()) + error
 
     step_loss, forward = (torch.compile(loss), torch.compile(model)) if compiled else (loss, model)
 
@@ -135,7 +141,7 @@ def torch_worker(case: Case, compiled: bool) -> None:
     @functools.cache
     def best_size() -> int:
         """Returns the fastest size: the whole batch at once, or parts that fit the cache."""
-        parts = (64, 128, 256) if case.compiles else ()
+        parts = (4, 64, 128, 256) if case.compiles else ()
         sizes = {case.inference_batch, *(size for size in parts if size < case.inference_batch)}
         return min(sizes, key=lambda size: min(timed(functools.partial(infer, size), 5)))
 

@@ -38,3 +38,14 @@ def test_the_notebook_runs_and_its_model_learns(tmp_path, monkeypatch):
     printed = "".join(output.get("text", "") for output in outputs)
     assert float(re.search(r"Accuracy by record: ([\d.]+)", printed)[1]) > 70
     assert sum("image/png" in output.get("data", {}) for output in outputs) == 4
+
+
+def test_pretraining_leaves_out_the_test_subjects(scalp_folder, monkeypatch, capsys, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    flags = ["--seeds", "0", "--shares", "0.2", "--folds=2", "--steps=40"]
+    monkeypatch.setattr(sys, "argv", ["pretraining.py", str(scalp_folder), *flags])
+    runpy.run_path(str(EXAMPLES / "pretraining.py"), run_name="__main__")
+    assert float(capsys.readouterr().out.split()[-1]) > 70
+    (metrics,) = tmp_path.glob("runs/pretraining/pretrained/*/metrics.json")
+    assert "Loaded: encoder" in metrics.read_text()
+    assert "LEAK" not in metrics.read_text()
