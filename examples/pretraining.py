@@ -13,6 +13,7 @@ import numpy as np
 import optax
 
 import eegjax
+from eegjax import ops
 
 
 class Encoder(nn.Module):
@@ -22,7 +23,7 @@ class Encoder(nn.Module):
         x = jnp.arcsinh((x - x.mean(axis=1, keepdims=True)) / 30).swapaxes(1, 2).reshape(batch * channels, -1, 1)
         for layer, (taps, features) in enumerate([(12, 16), (6, 32)]):
             kernel = self.param(f"kernel_{layer}", nn.initializers.he_normal(), (taps, x.shape[-1], features))
-            x = nn.relu(eegjax.ops.conv(x, kernel, stride=4))
+            x = nn.relu(ops.conv(x, kernel, stride=4))
         x = nn.relu(nn.Dense(32)(jnp.log(x.mean(axis=1) + 0.01))).reshape(batch, channels, -1)
         return jnp.concatenate([x.mean(axis=1), x.max(axis=1)], axis=-1)
 
@@ -87,5 +88,5 @@ for name, keys in starts.items():
     grid = {"split.train_share": arguments.shares}
     rows = eegjax.sweep(config, grid, f"runs/pretraining/{name}", seeds=arguments.seeds, overrides=keys)
     for share in arguments.shares:
-        scores = [f"{row['mean']:.1f}" for row in rows if row["split.train_share"] == share]
+        scores = [f"{row['score']:.1f}" for row in rows if row["split.train_share"] == share]
         print(f"Balanced accuracy on {rows[0]['data']}, {name}, with {share:.0%} of the labels: {' '.join(scores)}")
