@@ -92,7 +92,9 @@ def write_detections(destination: Destination, review: Review, found: Detections
     """
     eeg_bytes = write_review(destination.file("review.html"), review, eeg)
     with atomic(destination.file("detections.png")) as file:
-        file.write(draw_detections(f"{review.title}. {review.model_note} {_SHORT_DISCLAIMER}", review))
+        title = f"{review.title}. {review.model_note} {_SHORT_DISCLAIMER}"
+        # The page draws a frame as a bar up to its end, and the picture as a point at its date.
+        file.write(draw_detections(title, dataclasses.replace(review, times=found.times)))
 
     # The summary's digest is what tells our events file from a person's. So the old file goes before the summary
     # changes and the new one comes after, and a command that is killed in between leaves none that cannot be told.

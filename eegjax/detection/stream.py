@@ -148,7 +148,7 @@ class Stream:
                 missing = [self._channels[index] for index in self._used if not np.isfinite(samples[0, index])]
                 self._warnings.append(
                     f"The stream has dropout number {self._num_dropouts} at {self._clock / self._fs:.2f} s, with NaN "
-                    f"or infinity in {short_list(missing)}. No alarm is possible until a whole window has followed it."
+                    f"or infinity in {short_list(missing)}. No decision comes until a whole window has followed it."
                 )
         return self._end_stretch(samples_lost=len(samples))
 

@@ -18,6 +18,7 @@ from eegjax.run_folder import RunFolder
 from eegjax.training import saved_states
 
 UNKNOWN_DATA = "unknown data"
+_SUPERVISED = "weights/variables"  # where the state of `supervised` has its Flax variables
 _UNKNOWN = Provenance(
     data=UNKNOWN_DATA, simulated=False, subject=None, usual=(), trained_on=(), trained_subjects=(), tested_on=()
 )
@@ -87,14 +88,18 @@ def _from_state(path: Path, part: str) -> FirstModel:
 
 def _from_arrays(arrays: Mapping[str, np.ndarray], part: str, path: Path) -> FirstModel:
     """Finds the Flax variables among arrays, which may also be a supervised learner's state or bare parameters."""
-    chosen = _under(part.strip("/"), arrays) if part else arrays
+    part = part.strip("/")
+    if _under(f"{_SUPERVISED}/{part}", arrays):
+        part = f"{_SUPERVISED}/{part}"
+    chosen = _under(part, arrays) if part else arrays
     if not chosen:
         raise UserError(f"{path} has no arrays under '{part}'. It has {short_list(_parts_of(list(arrays)), 20)}.")
-    if _under("weights/variables/params", chosen):
+    if _under(f"{_SUPERVISED}/params", chosen):
         chosen = _under("weights", chosen)
-    scaling: dict[str, Any] = {}
+    # Any part of a supervised learner's model was trained on input with that learner's scaling.
+    scaling = _scaling_in(_under("weights", arrays)) if part.startswith(_SUPERVISED) else {}
     if _under("variables/params", chosen):
-        scaling = {name: chosen[name] for name in ("shift", "scale")} if {"shift", "scale"} <= set(chosen) else {}
+        scaling = _scaling_in(chosen)
         chosen = _under("variables", chosen)
     # A state often keeps all of `module.init(...)` under the name "params".
     if _under("params/params", chosen):
@@ -102,6 +107,10 @@ def _from_arrays(arrays: Mapping[str, np.ndarray], part: str, path: Path) -> Fir
     if not _under("params", chosen):
         chosen = {f"params/{name}": array for name, array in chosen.items()}
     return FirstModel(variables=chosen, scaling=scaling)
+
+
+def _scaling_in(weights: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {name: weights[name] for name in ("shift", "scale")} if {"shift", "scale"} <= set(weights) else {}
 
 
 def _under(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:

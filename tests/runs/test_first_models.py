@@ -87,6 +87,16 @@ def test_a_model_of_any_channels_starts_from_other_channels(first, start, record
     assert "scale" in start(first, recordings)[0][0]
 
 
+@pytest.mark.parametrize("part", ["", "::params/encoder", "::weights/variables/params/encoder"])
+def test_a_part_of_a_supervised_state_keeps_its_scaling(part, start, tmp_path, quiet):
+    state = {
+        "weights": {"shift": np.float32(1), "scale": np.float32(68), "variables": {"params": {"encoder": ENCODER}}}
+    }
+    np.savez(tmp_path / "state.npz", **traverse_util.flatten_dict(state, sep="/"))
+    weights, _ = start(f"{tmp_path / 'state.npz'}{part}", train__init_only="encoder")
+    chex.assert_trees_all_equal(weights[0], state["weights"])
+
+
 def pretrain(folds, workdir):
     """Fits a learner whose encoder ends up as the fold's number."""
     learner = eegjax.Learner(
