@@ -48,6 +48,10 @@ class Scan(NamedTuple):
     seizure_seconds: int | None = None  # set if the recording was put together around a shortened seizure
 
 
+def recordings_of(run: Path) -> list[Source]:
+    return [_without_flat_channels(record) for record in load_data(stored_config(run), SILENT).records]
+
+
 def scan_run(folder: RunFolder) -> list[Scan]:
     """Runs each fold's model over its test recordings."""
     records = {record.name: record for record in load_data(stored_config(folder.path), SILENT).records}

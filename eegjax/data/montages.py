@@ -4,6 +4,8 @@ import math
 import re
 from collections.abc import Sequence
 
+import numpy as np
+
 from eegjax.data.channel_types import INTRACRANIAL, as_channels, labels_of
 from eegjax.data.channels import Channels, eeg_channels, find_derivations, good_channels
 from eegjax.data.electrodes import electrodes, spelled
@@ -28,6 +30,8 @@ _NEAREST_SITE = {
 _EARS = ("A1", "A2")
 _PAIRS_PER_ELECTRODE = 2
 _MIN_CHANNELS_TO_PAIR = 3
+_NEIGHBOUR_DISTANCE = 0.6  # Neighbours of the 10-20 system are about this far apart on the unit sphere.
+_UNKNOWN_DISTANCE = 1.3  # This stands for the distance between electrodes whose places are unknown.
 
 
 def covering_pairs(available: Channels, montage: Sequence[str]) -> list[str]:
@@ -76,6 +80,24 @@ def unused_electrodes(available: Channels, used: Sequence[str]) -> list[str]:
         return (active not in covered and active not in _EARS) or (reference in sites and reference not in covered)
 
     return [channel for channel in channels if is_unused(channel)]
+
+
+def neighbour_weights(channels: Sequence[str]) -> np.ndarray:
+    """Says which channels can confirm what an electrode picks up, as an array `(electrode, channel, other channel)`.
+
+    The first axis has the two electrodes of a channel. The weight of another channel falls with its distance from that
+    electrode. It is 0 if the other channel has the electrode too, since a fault of the electrode would show in both.
+    """
+    pairs = [electrodes(channel) for channel in channels]
+
+    def weight(electrode: str, other: tuple[str, str]) -> float:
+        if electrode in other:
+            return 0.0
+        distances = [_distance(electrode, site) for site in other if _position(electrode) and _position(site)]
+        distance = sum(distances) / len(distances) if distances else _UNKNOWN_DISTANCE
+        return math.exp(-0.5 * (distance / _NEIGHBOUR_DISTANCE) ** 2)
+
+    return np.array([[[weight(pair[end], other) for other in pairs] for pair in pairs] for end in (0, 1)], np.float32)
 
 
 def _recorded_sites(channels: Sequence[str]) -> list[str]:

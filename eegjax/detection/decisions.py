@@ -18,7 +18,8 @@ class Update(NamedTuple):
     """The decisions that one chunk completed. All arrays but `onsets` have one entry for each decision.
 
     Attributes:
-        times: The end of each decision's window, or the start of its frame, in seconds from the first sample.
+        times: The end of each decision's window, or the start of its frame, in seconds from the first sample. With
+            `look_ahead`, it is the middle of the window.
         probabilities: The probability of a seizure. For a single-channel model it is the highest over channels.
         smoothed: The mean of the latest probabilities, which is compared with the threshold.
         alarms: Whether the alarm is on.
@@ -58,15 +59,14 @@ class _Blender:
         self._first = 0  # the number of the first frame that is not done
         self._sums = np.zeros((0, columns + 1))  # The last column has the sum of the weights.
 
-    def blend(self, batch: WindowBatch, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Takes values `(window, frame, column)`. Returns the numbers and the values of the frames that are done."""
+    def blend(self, batch: WindowBatch, values: np.ndarray) -> np.ndarray:
+        """Takes values `(window, frame, column)`. Returns the values of the frames that are done."""
         places = batch.numbers[:, None] * self._step + np.arange(len(self._weights)) - self._first
         sums = np.pad(self._sums, ((0, max(0, places.max(initial=-1) + 1 - len(self._sums))), (0, 0)))
         np.add.at(sums, places, np.concatenate([values, np.ones_like(values[..., :1])], axis=-1) * self._weights)
-        numbers = np.arange(self._first, batch.frames_done)
-        done, self._sums = np.split(sums, [len(numbers)])
-        self._first += len(numbers)
-        return numbers, done[:, :-1] / done[:, -1:]
+        done, self._sums = np.split(sums, [max(0, batch.frames_done - self._first)])
+        self._first += len(done)
+        return done[:, :-1] / done[:, -1:]
 
 
 class Decider:
@@ -79,17 +79,15 @@ class Decider:
         self._outputs = num_channels if settings.output_per_channel else 1
         self._recent_probabilities = np.zeros((0, self._outputs))
         self._blender = _Blender(settings, columns=2 * self._outputs) if settings.frames else None
+        self._in_context = settings.in_context() if settings.in_context else None
+        self._num_decisions = 0
 
     def decide(self, batch: WindowBatch) -> Update:
         settings = self._settings
         probabilities, is_usable = self._run_model(batch)
-        if self._blender:
-            numbers, blended = self._blender.blend(batch, np.concatenate([probabilities, is_usable], axis=-1))
-            probabilities, is_usable = blended[:, : self._outputs], blended[:, self._outputs :] > 0.5
-            times = numbers * settings.interval
-        else:
-            numbers, probabilities, is_usable = batch.numbers, probabilities[:, 0], is_usable[:, 0]
-            times = (numbers * settings.hop + settings.length) / settings.fs
+        numbers = self._num_decisions + np.arange(len(probabilities))
+        self._num_decisions += len(numbers)
+        times = (numbers * (settings.frame if settings.frames else settings.hop) + settings.date) / settings.fs
         smoothed_by_output = self._smooth(probabilities) * is_usable
         smoothed = smoothed_by_output.max(axis=1)
         allowed = np.asarray(is_usable.any(axis=1))
@@ -107,14 +105,26 @@ class Decider:
         )
 
     def _run_model(self, batch: WindowBatch) -> tuple[np.ndarray, np.ndarray]:
-        """Returns the probabilities, and whether the signal is usable, both as `(window, frame, output)`."""
-        settings = self._settings
+        """Returns the probabilities that are complete and whether their signal is usable, as `(decision, output)`."""
+        is_usable, is_bad = self._check_signal(batch)
         windows = batch.windows
-        shape = (len(windows), settings.frames or 1, self._outputs)
-        if not len(windows):
-            return np.zeros(shape), np.zeros(shape, bool)
+        if self._in_context:
+            return self._in_context.push(windows, (is_usable & ~is_bad)[:, 0], is_last=batch.is_last)
+        if self._settings.any_channels and is_bad.any():
+            windows = windows * ~is_bad
+        probabilities = self._probability(windows) if len(windows) else np.zeros(0)
+        probabilities = probabilities.reshape(is_usable.shape) * is_usable
+        if not self._blender:
+            return probabilities[:, 0], is_usable[:, 0]
+        blended = self._blender.blend(batch, np.concatenate([probabilities, is_usable], axis=-1))
+        return blended[:, : self._outputs], blended[:, self._outputs :] > 0.5
+
+    def _check_signal(self, batch: WindowBatch) -> tuple[np.ndarray, np.ndarray]:
+        """Returns where the signal is usable, as `(window, frame, output)`, and the bad `(window, 1, channel)`."""
+        settings = self._settings
+        count, _, channels = batch.windows.shape
         if batch.stuck is None or settings.stuck_share is None:
-            return self._probability(windows).reshape(shape), np.ones(shape, bool)
+            return np.ones((count, settings.frames or 1, self._outputs), bool), np.zeros((count, 1, channels), bool)
 
         is_usable = is_good = batch.stuck <= settings.stuck_share
         if not settings.output_per_channel:
@@ -122,10 +132,7 @@ class Decider:
             is_faulty = ~is_good & (batch.stuck.min(axis=1, keepdims=True) < 1)
             is_usable = is_good.sum(axis=-1, keepdims=True) > is_faulty.sum(axis=-1, keepdims=True)
         # A fault of the whole amplifier says nothing of a channel, so only the usable frames judge it.
-        is_bad = np.sum((batch.stuck - settings.stuck_share) * is_usable, axis=1, keepdims=True) > 0
-        if settings.any_channels and is_bad.any():
-            windows = windows * ~is_bad
-        return self._probability(windows).reshape(shape) * is_usable, is_usable
+        return is_usable, np.sum((batch.stuck - settings.stuck_share) * is_usable, axis=1, keepdims=True) > 0
 
     def _smooth(self, probabilities: np.ndarray) -> np.ndarray:
         """Returns the mean of the latest `smoothing` probabilities at each new decision, or of as many as there are."""

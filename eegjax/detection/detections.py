@@ -31,6 +31,7 @@ class Detections:
 
     Attributes:
         times: The end of each decision's window, or the start of its frame, in seconds from the start of the recording.
+            With `look_ahead`, it is the middle of the window.
         probabilities: The probability of a seizure at each decision.
         smoothed: The mean of the latest probabilities, which is compared with the threshold.
         allowed: Whether an alarm was possible at each decision.
@@ -44,7 +45,7 @@ class Detections:
         duration: The length of the recording in seconds.
         label: What the events are. It is "seizure", or the name of another class that the model alarms on, such as a
             forecaster's "preictal".
-        frame: The seconds from each of `times` that its decision is about, or 0 if the model classifies windows.
+        frame: The seconds from each of `times` that its decision is about, or 0 if that is the window before it.
     """
 
     times: np.ndarray
@@ -111,9 +112,7 @@ def scan(
         smoothed=whole.smoothed,
         allowed=whole.allowed,
         events=tuple(span.event for span in spans),
-        estimated_onsets=estimate_onsets(
-            trace, spans, threshold=threshold, hop=hop, window=0 if settings.frames else settings.length / settings.fs
-        ),
+        estimated_onsets=estimate_onsets(trace, spans, threshold=threshold, hop=hop, window=settings.lag),
         confidences=tuple(float(peak.max()) for peak in peaks),
         event_channels=tuple(
             tuple(label for label, value in zip(wanted, peak) if value >= threshold) if has_output_per_channel else ()
@@ -122,7 +121,7 @@ def scan(
         channels=tuple(wanted),
         threshold=threshold,
         duration=source.duration,
-        frame=hop if settings.frames else 0.0,
+        frame=hop if settings.frames else float(settings.look_ahead),
     )
 
 

@@ -16,6 +16,7 @@ from eegjax.data import fields
 from eegjax.data.recording import Recording, Source, check_size
 from eegjax.detection.calibration import AlarmCurve, curve_for
 from eegjax.detection.channel_choice import choose_channels, open_for
+from eegjax.detection.context import InContext
 from eegjax.detection.decisions import SeizureProbability, zero_without_signal
 from eegjax.detection.descriptions import alarm_caveat, alarm_label
 from eegjax.detection.detections import Detections, scan
@@ -52,6 +53,7 @@ class Detector:
         least_duration: The seconds for which the probability must stay at the threshold before an alarm rises.
         merge: Alarms at most this many seconds apart are one event.
         false_alarms_per_day: If set, the threshold is the one that gave this rate on the model's held-out data.
+        look_ahead: Whether to use the minute after each moment too. It suits files, and needs `pretrained-v3`.
 
     Example:
         >>> import eegjax
@@ -80,6 +82,7 @@ class Detector:
         self.least_duration = first.alarm.least_duration
         self.merge = first.alarm.merge
         self.false_alarms_per_day: float | None = None
+        self.look_ahead = False
 
     @property
     def threshold(self) -> float:
@@ -161,7 +164,7 @@ class Detector:
         check_size("The stream", len(available), rate, samples=1)
         is_own_montage = channels is None and channel is None
         wanted = available if is_own_montage else choose_channels(self._network, "The stream", available, channel)
-        settings = self._stream_settings(len(wanted))
+        settings = self._stream_settings(wanted, is_stream=True)
         self._warn_unless_for_seizures()
         monitor = StreamMonitor(self.models[0], settings, wanted, rate)
         probability = self._probability_on(wanted, on_all_devices=False)
@@ -224,7 +227,7 @@ class Detector:
         signal = source.converted(wanted)
         warn_if_unusual(self.models[0], signal)
         found = dataclasses.replace(self.scan(source, wanted), label=alarm_label(self._network))
-        warn_if_no_alarm_possible(source, found, seconds_for_alarm(self._stream_settings(len(wanted))))
+        warn_if_no_alarm_possible(source, found, seconds_for_alarm(self._stream_settings(wanted)))
         if self._network.any_channels and len(wanted) > 1:
             probability = self._probability_on(wanted, on_all_devices=True)
             carriers = carrying_channels(probability, signal.converted(fs=self.fs), found, self.window)
@@ -234,7 +237,7 @@ class Detector:
     def scan(self, source: Source, wanted: Sequence[str]) -> Detections:
         """Makes the decisions and events of `detect_in_source`, without warnings. It is not part of the public API."""
         batch_size = windows_on_all_devices(self._network.pipeline, 1 if len(self.channels) == 1 else len(wanted))
-        settings = self._stream_settings(len(wanted))._replace(batch_size=batch_size)
+        settings = self._stream_settings(wanted)._replace(batch_size=batch_size)
         return scan(self._probability_on(wanted, on_all_devices=True), settings, source, wanted)
 
     def describe_threshold(self, num_channels: int) -> str:
@@ -249,7 +252,7 @@ class Detector:
     def _operating_point(self, num_channels: int) -> tuple[AlarmCurve, int]:
         """Returns the curve for this many channels, and the index of the threshold for `false_alarms_per_day`."""
         alarm = self.models[0].alarm
-        curve = curve_for(alarm.curves, num_channels)
+        curve = self._curve_for(num_channels)
         if self.false_alarms_per_day is None or not self.false_alarms_per_day >= 0:
             raise UserError(f"false_alarms_per_day is {self.false_alarms_per_day}, but must be at least 0.")
         if curve is None:
@@ -283,23 +286,34 @@ class Detector:
         if self.false_alarms_per_day is not None:
             curve, index = self._operating_point(num_channels)
             return curve.thresholds[index]
+        default_curve = self._curve_for(num_channels)
         if self._threshold is not None:
             return self._threshold
-        default_curve = curve_for(self.models[0].alarm.curves, num_channels)
         if default_curve and default_curve.default_threshold is not None:
             return default_curve.default_threshold
         return float(np.mean([model.alarm.threshold for model in self.models]))
 
-    def _stream_settings(self, num_channels: int) -> StreamSettings:
-        threshold = self.threshold_for(num_channels)
+    def _curve_for(self, num_channels: int) -> AlarmCurve | None:
+        alarm = self.models[0].alarm
+        if self.look_ahead and not self._network.context:
+            raise UserError("look_ahead is set, but this model has no context network. pretrained-v3 has one.")
+        return curve_for(alarm.look_ahead_curves if self.look_ahead else alarm.curves, num_channels)
+
+    def _stream_settings(self, channels: Sequence[str], *, is_stream: bool = False) -> StreamSettings:
+        threshold = self.threshold_for(len(channels))
         if not (0 <= threshold <= 1 and self.smoothing >= 1 and 1 <= self.hop * self.fs + 0.5 < 2**31):
             raise UserError("The threshold must be from 0 to 1, smoothing at least 1, and the hop at least a sample.")
         if not (0 <= self.hysteresis <= 1 and self.least_duration >= 0 and self.merge >= 0):
             raise UserError("The hysteresis must be from 0 to 1, and least_duration and merge at least 0.")
+        hop = hop_in_samples(self.hop, fs=self.fs, length=self.window, frames=self.frames)
+        look_ahead = bool(self.look_ahead)
+        in_context = functools.partial(
+            InContext, self._network, channels, hop=hop, look_ahead=look_ahead, is_stream=is_stream
+        )
         return StreamSettings(
             fs=self.fs,
             length=self.window,
-            hop=hop_in_samples(self.hop, fs=self.fs, length=self.window, frames=self.frames),
+            hop=hop,
             frames=self.frames or 0,
             smoothing=self.smoothing,
             alarm=AlarmRules(
@@ -308,6 +322,8 @@ class Detector:
             output_per_channel=len(self.channels) == 1,
             any_channels=self._network.any_channels,
             stuck_share=self.models[0].alarm.stuck_share,
+            in_context=in_context if self._network.context else None,
+            look_ahead=look_ahead,
         )
 
     @functools.cached_property

@@ -62,6 +62,7 @@ def _carriers(
     masks = np.eye(len(channels), dtype=np.float32)
     masked = np.concatenate([window * masks[:, None, :] for window in windows])
     by_frame = probability(masked).reshape(len(windows), len(channels), -1)
+    frames = np.minimum(frames, by_frame.shape[2] - 1)  # A window classifier gives one value for all frames.
     by_channel = by_frame[np.arange(len(windows)), :, frames].mean(axis=0)
     is_carrier = (by_channel >= _CARRIER_FRACTION * by_channel.max()) & (by_channel > 0)
     return tuple(channel for channel, carries in zip(channels, is_carrier) if carries)

@@ -37,14 +37,15 @@ class _Stretch(NamedTuple):
 class Stream:
     """A live detector, which `Detector.stream` makes. It takes chunks of any size, and returns its new decisions.
 
-    Memory is bounded by one window. Resampling holds back the last ten samples of the slower rate until more arrive or
+    Its memory does not grow. Resampling holds back the last ten samples of the slower rate until more arrive or
     `close` is called.
 
     A dropout is treated as a gap in a recording is. The clock runs on, no window spans it, and the alarm starts afresh.
 
     Attributes:
         look_ahead_seconds: How far past a decision's time the model looks, and so how late the decision can come. It is
-            0 for a model that classifies windows, and the length of a window for one that classifies frames.
+            0 for a model that classifies windows, unless `look_ahead` is set, and the length of a window for one that
+            classifies frames.
     """
 
     def __init__(
@@ -57,7 +58,7 @@ class Stream:
         wanted: Sequence[str],
         monitor: Monitor | None = None,
     ):
-        self.look_ahead_seconds = settings.length / settings.fs if settings.frames else 0.0
+        self.look_ahead_seconds = settings.look_ahead_seconds
         self._new_cutter = functools.partial(WindowCutter, settings, fs=fs, available=available, wanted=wanted)
         self._new_decider = functools.partial(Decider, probability, settings, num_channels=len(wanted))
         derivations = require_derivations("The stream", available, wanted)

@@ -26,7 +26,7 @@ FORMAT = "eegjax-model"
 VERSION = 4
 # The pipeline's components, and the folder under a run's code/ that holds the copy of each.
 _CODE_FOLDERS = {"module": "model", "function": "features"}
-_ARRAY_FIELDS = ("weights", "losses", "validations", "probe")
+_ARRAY_FIELDS = ("weights", "losses", "validations", "probe", "context")
 _MAPPING = "__mapping__"  # JSON's objects have only text as keys, so a mapping is stored as its pairs under this key.
 
 
@@ -52,6 +52,7 @@ class Network:
     derives_channels: bool = False  # whether it was trained on incomplete bipolar montages, and so runs on any pairs
     all_electrodes: bool = False  # whether it adds pairs for the electrodes that its montage does not cover
     probe: Probe = dataclasses.field(default_factory=dict)  # its logits on fixed input, in files from version 4 on
+    context: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # the parameters of a `ContextNet`, if any
 
     @property
     def any_channels(self) -> bool:
@@ -78,7 +79,7 @@ class Network:
         if on_all_devices:
             weights = self._replicated_weights
             return np.concatenate([parallel_probabilities(self.pipeline, weights, batch) for batch in batches])
-        return map_batches(functools.partial(compiled_probabilities, self.pipeline, self._device_weights), batches)
+        return map_batches(functools.partial(compiled_probabilities, self.pipeline, self.device_weights), batches)
 
     def take_probe(self) -> Probe:
         """Summarises the logits that the present code gives on fixed input."""
@@ -91,7 +92,7 @@ class Network:
         return probabilities[..., list(self.alarm_classes or [self.positive])].sum(axis=-1)
 
     @functools.cached_property
-    def _device_weights(self) -> Weights:
+    def device_weights(self) -> Weights:
         return jax.device_put(self.weights)
 
     @functools.cached_property
@@ -111,6 +112,7 @@ class AlarmSettings:
     merge: float = 0.0
     stuck_share: float | None = None
     curves: tuple[AlarmCurve, ...] = ()  # set once the run's events have been scored
+    look_ahead_curves: tuple[AlarmCurve, ...] = ()  # the same, for a context network that uses what follows
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -176,7 +178,8 @@ class TrainedModel:
         """Undoes `to_stored`. The user's code is in `objects`, by its role, or among the copies in `code_folder`."""
         values = {name: frozen(value) for name, value in metadata.items() if name != "pipeline"}
         values.update(traverse_util.unflatten_dict(arrays, sep="/"))
-        values["curves"] = tuple(AlarmCurve(*curve) for curve in values.get("curves", ()))
+        for name in ("curves", "look_ahead_curves"):
+            values[name] = tuple(AlarmCurve(*curve) for curve in values.get(name, ()))
 
         settings = {"mirrored_notch": metadata["version"] < 4, **metadata["pipeline"]}
         values["origins"] = {}

@@ -1,6 +1,6 @@
 """Cutting a signal that arrives in chunks into the windows that a model takes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +9,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 from eegjax.data import resampling
 from eegjax.data.channels import combine, require_derivations
 from eegjax.detection.buffer import SignalBuffer
+from eegjax.detection.context import InContext
 from eegjax.detection.quality import StuckSignal
 from eegjax.errors import UserError
 from eegjax.evaluation.alarms import AlarmRules
+from eegjax.models.context_net import REACH_SECONDS
 from eegjax.tasks.frames import mirrored, windows_to_cover
 
 _MAX_VALUES_WAITING = 2**22
@@ -32,6 +34,8 @@ class StreamSettings(NamedTuple):
     stuck_share: float | None = None
     batch_size: int = 1  # Decisions wait until there is a multiple of this many, or until the signal ends.
     frames: int = 0  # the decisions in a window, if the model classifies each frame
+    in_context: Callable[[], InContext] | None = None  # starts the model's context network on a new signal
+    look_ahead: bool = False  # whether the context network uses what follows a window
 
     @property
     def frame(self) -> int:
@@ -42,6 +46,23 @@ class StreamSettings(NamedTuple):
     def interval(self) -> float:
         """The seconds between decisions."""
         return (self.frame if self.frames else self.hop) / self.fs
+
+    @property
+    def date(self) -> int:
+        """Where a decision is dated: the samples from the start of its frame or window."""
+        if self.frames:
+            return 0
+        return self.length // 2 if self.look_ahead else self.length
+
+    @property
+    def lag(self) -> float:
+        """The seconds from the signal that a decision is about to its date. A context network judges the middle."""
+        return (self.date - (self.length // 2 if self.in_context else 0)) / self.fs
+
+    @property
+    def look_ahead_seconds(self) -> float:
+        """How far past a decision's date the model reads."""
+        return (self.length - self.date) / self.fs + REACH_SECONDS * self.look_ahead
 
 
 def hop_in_samples(seconds: float, *, fs: float, length: int, frames: int | None) -> int:
@@ -62,6 +83,7 @@ class WindowBatch(NamedTuple):
     windows: np.ndarray  # of shape (window, time, channel)
     stuck: np.ndarray | None  # the flat or clipped fraction of each (window, frame, channel), if that is checked
     frames_done: int = 0  # No later window holds any of this many first frames.
+    is_last: bool = False
 
 
 class WindowCutter:
@@ -105,11 +127,12 @@ class WindowCutter:
         self._num_windows += count
         frames_done = (samples_ready if is_last else self._num_windows * settings.hop) // settings.frame
         if not count:
-            return WindowBatch(numbers, np.zeros((0, settings.length, channels), np.float32), None, frames_done)
+            no_windows = np.zeros((0, settings.length, channels), np.float32)
+            return WindowBatch(numbers, no_windows, None, frames_done, is_last)
 
         starts = numbers * settings.hop
         stuck = self._stuck_fractions(starts, samples_ready)
-        return WindowBatch(numbers, self._windows(starts, samples_ready), stuck, frames_done)
+        return WindowBatch(numbers, self._windows(starts, samples_ready), stuck, frames_done, is_last)
 
     def _stuck_fractions(self, starts: np.ndarray, samples_ready: int) -> np.ndarray | None:
         if not self._stuck:

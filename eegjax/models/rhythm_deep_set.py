@@ -3,7 +3,7 @@
 It follows each channel's rhythms over seconds, and reads the channels as a set.
 """
 
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import flax.linen as nn
 import jax
@@ -19,6 +19,15 @@ from eegjax.models.output import Output
 from eegjax.ops.cpu import materialize
 
 _FLAT_MICROVOLTS = 0.01
+
+
+class Readings(NamedTuple):
+    """What the model finds in each window of a long signal. The arrays begin with the axes `(window, channel)`."""
+
+    logit: Array  # the log odds against the first class, from all channels together, with a channel axis of 1
+    logit_alone: Array  # the same, from each channel alone
+    descriptors: Array  # the standardised descriptors of the window's middle
+    present: Array  # 1 for a channel that was used, and otherwise 0
 
 
 class RhythmDeepSet(nn.Module):
@@ -50,42 +59,77 @@ class RhythmDeepSet(nn.Module):
     any_channels: ClassVar[bool] = True
     windows_in_cache: ClassVar[int] = 8
 
-    @nn.compact
     def __call__(self, x: Array, train: bool = False) -> Output:
         """Maps windows `(batch, time, channel)` to the mean logits of the members, and each member's own."""
         check_windows(x)
         if min(self.width, self.members) < 1 or self.warp < 0 or not 0 <= self.dropout < 1:
             raise UserError("model.width and model.members must be at least 1, warp at least 0, and dropout below 1.")
+        members, *_ = self._classify(x, length=x.shape[1] // round(self.fs), train=train)
+        return Output(members.mean(0), members=members)
+
+    def read(self, x: Array, usable: Array, length: int) -> Readings:
+        """Classifies every window of `length` seconds that starts on a whole second of `x`.
+
+        Args:
+            x: Signals in µV, of shape `(batch, time, channel)`.
+            usable: Whether to use each channel in each window, as `(window, channel)`. The windows of the first
+                signal come first.
+            length: The seconds in a window.
+        """
+        members, alone, features, present = self._classify(x, length=length, usable=usable)
+        middle = features.shape[2] // 2
+        return Readings(
+            logit=_log_odds(members.mean(0))[:, None],
+            logit_alone=_log_odds(alone),
+            descriptors=features[:, :, middle - 1 : middle + 2].mean(axis=2),
+            present=present[..., 0],
+        )
+
+    @nn.compact
+    def _classify(
+        self, x: Array, *, length: int, usable: Array | None = None, train: bool = False
+    ) -> tuple[Array, Array, Array, Array]:
+        """Returns each member's logits, the logits of each channel alone, the descriptors, and the channels used."""
+        features, present = self._describe(x, length, train)
+        if usable is not None:
+            present *= usable[..., None]
+        windows, channels, frames, _ = features.shape
+        by_frame = features.reshape(windows, channels * frames, -1)
+        features = Standardize()(by_frame, present.repeat(frames, axis=1), train).reshape(features.shape)
+        members = [
+            _Member(self.num_classes, self.width, self.dropout * train, name=f"member_{number}")
+            for number in range(self.members)
+        ]
+        logits = jnp.stack([member(features, present) for member in members])
+        alone = logits if usable is None else sum(member(features, present, alone=True) for member in members)
+        return logits, alone / self.members, features, present
+
+    def _describe(self, x: Array, length: int, train: bool) -> tuple[Array, Array]:
+        """Returns descriptors `(window, channel, frame, descriptor)`, and 1 for each channel that is not flat."""
         batch, samples, channels = x.shape
+        frames = length - 1
         signals = materialize(x.swapaxes(1, 2).reshape(batch * channels, samples))
         seconds = materialize(rhythms.seconds_of(signals, self.fs))
-        present = (jnp.abs(seconds).max((1, 2)) > _FLAT_MICROVOLTS).astype(x.dtype)
         real, imaginary = rhythms.transform(seconds, self.fs)
         spectrum = real**2 + imaginary**2
-        frames = spectrum.shape[1]
         bands = jnp.log(jnp.matmul(spectrum, rhythms.band_filters(), precision="highest") + 1e-3)
-        level = jnp.log(spectrum.mean(-1, keepdims=True) + 1e-3)
         if train and self.warp:
-            bands = self._warped(bands.reshape(batch, channels * frames, -1)).reshape(bands.shape)
+            bands = self._warped(bands.reshape(batch, -1, rhythms.BANDS)).reshape(bands.shape)
+        level = rhythms.sliding(jnp.log(spectrum.mean(-1, keepdims=True) + 1e-3), frames)
         descriptors = [
             level,
-            level - level.mean(1, keepdims=True),
-            bands - level,
-            rhythms.regularity(spectrum),
-            rhythms.shape(seconds),
-            rhythms.unsteadiness(real, imaginary).repeat(frames, 1),
+            level - level.mean(2, keepdims=True),
+            rhythms.sliding(bands, frames) - level,
+            rhythms.regularity(spectrum, length),
+            rhythms.shape(seconds, length),
+            rhythms.unsteadiness(real, imaginary, length).repeat(frames, 2),
         ]
-        features = jnp.concatenate(descriptors, -1).reshape(batch, channels * frames, -1)
-        features = Standardize()(features, present.repeat(frames).reshape(batch, channels * frames, 1), train)
-        features = features.reshape(batch, channels, frames, -1)
-        present = present.reshape(batch, channels, 1)
-        members = jnp.stack(
-            [
-                _Member(self.num_classes, self.width, self.dropout * train, name=f"member_{number}")(features, present)
-                for number in range(self.members)
-            ]
-        )
-        return Output(members.mean(0), members=members)
+        present = (rhythms.steepest(seconds, length) > _FLAT_MICROVOLTS).astype(x.dtype)
+
+        def by_window(array: Array) -> Array:
+            return array.reshape(batch, channels, *array.shape[1:]).swapaxes(1, 2).reshape(-1, channels, *array.shape[2:])
+
+        return by_window(jnp.concatenate(descriptors, -1)), by_window(present[..., None])
 
     def _warped(self, bands: Array) -> Array:
         """Shifts each window's spectrum by a random, fractional number of bands."""
@@ -106,16 +150,24 @@ class _Member(nn.Module):
     dropout: float
 
     @nn.compact
-    def __call__(self, features: Array, present: Array) -> Array:
+    def __call__(self, features: Array, present: Array, alone: bool = False) -> Array:
         x = nn.relu(nn.Dense(self.width, name="frames")(features))
         # The two halves and the last frame show how a rhythm evolves. The minimum shows whether it lasts.
         half = x.shape[2] // 2
         x = jnp.concatenate([x[:, :, :half].mean(2), x[:, :, half:].mean(2), x[:, :, -1], x.min(2)], -1)
-        count = jnp.maximum(present.sum(1), 1)
         x = nn.relu(nn.Dense(2 * self.width, name="course")(x)) * present
-        context = nn.Dense(2 * self.width, use_bias=False, name="context")(x.sum(1) / count)
-        x = nn.relu(nn.Dense(2 * self.width, name="channels")(x) + context[:, None]) * present
+        own = nn.Dense(2 * self.width, name="channels")(x)
+        if alone:
+            # Each channel becomes a set of its own.
+            x, own, present = x[:, :, None], own[:, :, None], present[:, :, None]
+        count = jnp.maximum(present.sum(-2), 1)
+        context = nn.Dense(2 * self.width, use_bias=False, name="context")(x.sum(-2) / count)
+        x = nn.relu(own + context[..., None, :]) * present
         # Absent channels are zero and the ReLU keeps the others at or above zero, so the maximum ignores them.
-        x = jnp.concatenate([x.sum(1) / count, x.max(1)], -1)
+        x = jnp.concatenate([x.sum(-2) / count, x.max(-2)], -1)
         x = nn.Dropout(self.dropout, deterministic=False)(x)
         return nn.Dense(self.num_classes, name="head")(nn.relu(nn.Dense(2 * self.width, name="set")(x)))
+
+
+def _log_odds(logits: Array) -> Array:
+    return jax.nn.logsumexp(logits[..., 1:], axis=-1) - logits[..., 0]
