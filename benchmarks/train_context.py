@@ -19,7 +19,7 @@ import optax
 
 import eegjax
 from benchmarks import spliced_eeg
-from benchmarks.detector import recordings_of
+from benchmarks.detector_cases import recordings_of
 from benchmarks.spliced_eeg import MAX_CHANNELS, SECONDS, UNSURE, Example
 from eegjax.data.montages import neighbour_weights
 from eegjax.detection.context import read_windows
