@@ -75,6 +75,8 @@ def _load_models(arguments: argparse.Namespace) -> list["TrainedModel"]:
     if arguments.held_out and arguments.subject is not None:
         raise UserError("--held_out chooses the models by each recording, so --subject cannot. Give only one.")
     models = load_models(arguments.model)
+    if arguments.look_ahead and not models[0].network.context:
+        raise UserError(f"{arguments.model} has no context network, so it cannot use --look_ahead. `pretrained` can.")
     if is_forecaster(models[0].network):
         raise UserError(
             f"{arguments.model} is a forecaster. Its alarms say that a seizure may come, and `detect` would write them "
@@ -247,6 +249,7 @@ class _Job:
         from eegjax.detection.detector import Detector
 
         detector = Detector(models)
+        detector.look_ahead = self.arguments.look_ahead
         for setting in _SETTINGS:
             if getattr(self.arguments, setting) is not None:
                 setattr(detector, setting, getattr(self.arguments, setting))

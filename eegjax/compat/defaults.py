@@ -51,7 +51,8 @@ _CHANGED_SINCE_VERSION_3: dict[str, dict[str, tuple[Any, Any]]] = {
         "features.include_high": (ABSENT, True),
     },
 }
-_CHANGED_IN_ALL_CONFIGS = {"train.weight_decay": (None, 0), "train.init_from": ("pretrained-v1", "pretrained")}
+# The model that "pretrained" named, for each version of run folders.
+_PRETRAINED = {1: "pretrained-v1", 2: "pretrained-v1", 3: "pretrained-v2"}
 
 
 def upgrade_metadata(metadata: dict[str, Any]) -> dict[str, Any]:
@@ -60,8 +61,8 @@ def upgrade_metadata(metadata: dict[str, Any]) -> dict[str, Any]:
     # Before version 3, a weight decay of 0 left the optimiser's own default in force, as None does today.
     if metadata["version"] < 3 and train.get("weight_decay") == 0:
         train["weight_decay"] = None
-    if metadata["version"] < 3 and train.get("init_from") == "pretrained":
-        train["init_from"] = "pretrained-v1"
+    if train.get("init_from") == "pretrained":
+        train["init_from"] = _PRETRAINED.get(metadata["version"], "pretrained")
     return metadata
 
 
@@ -83,9 +84,10 @@ def earlier_defaults(
         changed += _CHANGED_SINCE_VERSION_1.get(stored["name"], {}).items()
     if metadata["version"] < 3:
         changed += _CHANGED_SINCE_VERSION_2.get(stored["name"], {}).items()
-        changed += _CHANGED_IN_ALL_CONFIGS.items()
+        changed.append(("train.weight_decay", (None, 0)))
     if metadata["version"] < 4:
         changed += _CHANGED_SINCE_VERSION_3.get(stored["name"], {}).items()
+        changed.append(("train.init_from", (_PRETRAINED[metadata["version"]], "pretrained")))
     return {
         key: then
         for key, (then, now) in changed

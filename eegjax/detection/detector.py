@@ -164,7 +164,7 @@ class Detector:
         check_size("The stream", len(available), rate, samples=1)
         is_own_montage = channels is None and channel is None
         wanted = available if is_own_montage else choose_channels(self._network, "The stream", available, channel)
-        settings = self._stream_settings(wanted, is_stream=True)
+        settings = self.stream_settings(wanted, is_stream=True)
         self._warn_unless_for_seizures()
         monitor = StreamMonitor(self.models[0], settings, wanted, rate)
         probability = self._probability_on(wanted, on_all_devices=False)
@@ -227,7 +227,7 @@ class Detector:
         signal = source.converted(wanted)
         warn_if_unusual(self.models[0], signal)
         found = dataclasses.replace(self.scan(source, wanted), label=alarm_label(self._network))
-        warn_if_no_alarm_possible(source, found, seconds_for_alarm(self._stream_settings(wanted)))
+        warn_if_no_alarm_possible(source, found, seconds_for_alarm(self.stream_settings(wanted)))
         if self._network.any_channels and len(wanted) > 1:
             probability = self._probability_on(wanted, on_all_devices=True)
             carriers = carrying_channels(probability, signal.converted(fs=self.fs), found, self.window)
@@ -237,7 +237,7 @@ class Detector:
     def scan(self, source: Source, wanted: Sequence[str]) -> Detections:
         """Makes the decisions and events of `detect_in_source`, without warnings. It is not part of the public API."""
         batch_size = windows_on_all_devices(self._network.pipeline, 1 if len(self.channels) == 1 else len(wanted))
-        settings = self._stream_settings(wanted)._replace(batch_size=batch_size)
+        settings = self.stream_settings(wanted)._replace(batch_size=batch_size)
         return scan(self._probability_on(wanted, on_all_devices=True), settings, source, wanted)
 
     def describe_threshold(self, num_channels: int) -> str:
@@ -299,7 +299,8 @@ class Detector:
             raise UserError("look_ahead is set, but this model has no context network. pretrained-v3 has one.")
         return curve_for(alarm.look_ahead_curves if self.look_ahead else alarm.curves, num_channels)
 
-    def _stream_settings(self, channels: Sequence[str], *, is_stream: bool = False) -> StreamSettings:
+    def stream_settings(self, channels: Sequence[str], *, is_stream: bool = False) -> StreamSettings:
+        """Returns how windows are cut and judged with these channels. It is not part of the public API."""
         threshold = self.threshold_for(len(channels))
         if not (0 <= threshold <= 1 and self.smoothing >= 1 and 1 <= self.hop * self.fs + 0.5 < 2**31):
             raise UserError("The threshold must be from 0 to 1, smoothing at least 1, and the hop at least a sample.")

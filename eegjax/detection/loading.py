@@ -11,7 +11,7 @@ from eegjax.detection.trained_model import TrainedModel
 from eegjax.errors import UserError, short_list
 from eegjax.run_folder import RunFolder
 
-PRETRAINED_NAMES = ("pretrained-v1", "pretrained-v2")
+PRETRAINED_NAMES = ("pretrained-v1", "pretrained-v2", "pretrained-v3")
 
 
 def load_detector(path: str | os.PathLike[str], subject: str | None = None) -> Detector:
@@ -32,7 +32,7 @@ def load_detector(path: str | os.PathLike[str], subject: str | None = None) -> D
     Example:
         >>> detector = load_detector("pretrained")
         >>> detector.fs, detector.window, detector.name
-        (64.0, 512, 'pretrained-v2')
+        (64.0, 512, 'pretrained-v3')
     """
     return Detector(choose_models(load_models(Path(path).expanduser()), subject))
 

@@ -15,6 +15,9 @@ def add_commands(command: Callable[..., Any]) -> None:
     detect.add_argument(
         "--out", type=path, required=True, metavar="DIR", help="or FILE.tsv, for one recording's events alone"
     )
+    detect.add_argument(
+        "--look_ahead", action="store_true", help="use the minute after each moment too; `pretrained` can do that"
+    )
     detect.add_argument("--held_out", action="store_true", help="use for each recording the fold that tested on it")
     detect.add_argument("--channel", help="the one channel to use, if the model allows that")
     detect.add_argument("--fs", type=positive, help="sampling rate of text files, in Hz")

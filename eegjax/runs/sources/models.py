@@ -110,6 +110,7 @@ class _DetectorPredictor:
         self._progress = request.progress
         self._scanned = 0
         self._detector = Detector(detector.models)
+        self._detector.look_ahead = detector.look_ahead
         self._networks = [model.network.on(task.dataset.channels) for model in detector.models]
         self.threshold = settings.threshold
         if self.threshold is None:
