@@ -173,7 +173,8 @@ class _Job:
         models = self._models_for(file)
         detector = self._detector(models)
         model = detector.name or str(arguments.model)
-        model_note = f"The model {model} was trained on {training_data(models)}."
+        form = ", with look-ahead," if detector.look_ahead else ""
+        model_note = f"The model {model}{form} was trained on {training_data(models)}."
         self._say_once(model_note)
         destination = Destination(file, arguments.out, name)
         if self.index:

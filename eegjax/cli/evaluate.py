@@ -26,6 +26,7 @@ def main(arguments: argparse.Namespace) -> int:
             classes=arguments.classes,
             robustness=arguments.robustness,
             evaluators=arguments.evaluator,
+            look_ahead=arguments.look_ahead,
             progress=progress,
         )
     return show_run(Path(metrics["workdir"]), workdir / "report.html")

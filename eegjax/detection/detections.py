@@ -46,6 +46,7 @@ class Detections:
         label: What the events are. It is "seizure", or the name of another class that the model alarms on, such as a
             forecaster's "preictal".
         frame: The seconds from each of `times` that its decision is about, or 0 if that is the window before it.
+        look_ahead: Whether the detector used the minute after each moment too.
     """
 
     times: np.ndarray
@@ -61,6 +62,7 @@ class Detections:
     duration: float
     label: str = SEIZURE
     frame: float = 0.0
+    look_ahead: bool = False
 
     def to_mne(self) -> Any:
         """Converts the events to MNE's annotations, for `raw.set_annotations` or to save for another viewer.
@@ -122,6 +124,7 @@ def scan(
         threshold=threshold,
         duration=source.duration,
         frame=hop if settings.frames else float(settings.look_ahead),
+        look_ahead=settings.look_ahead,
     )
 
 

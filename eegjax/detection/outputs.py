@@ -165,6 +165,7 @@ def _summary(found: Detections, model: str, text: str) -> dict[str, Any]:
     return {
         "eegjax": eegjax.__version__,
         "model": model,
+        "look_ahead": found.look_ahead,
         "threshold": found.threshold,
         "channels": found.channels,
         "events": [

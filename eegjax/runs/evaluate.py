@@ -47,6 +47,7 @@ def evaluate(
     snr_db: float | None = None,
     robustness: bool = False,
     detection: Mapping[str, Any] | None = None,
+    look_ahead: bool = False,
     progress: bool | Progress = False,
 ) -> dict[str, Any]:
     """Scores windows, and seizure events in recordings that are continuous, as a run is scored.
@@ -76,6 +77,7 @@ def evaluate(
         snr_db: The signal-to-noise ratio of `noise`, which is 0 by default.
         robustness: Whether to score under three noises from −20 to +20 dB too.
         detection: Values for the keys of a config's `detection` section, such as {"smoothing": 5}.
+        look_ahead: Whether the event scores of `pretrained` use the minute after each moment too.
         progress: Whether to show a progress bar.
 
     Returns:
@@ -112,6 +114,7 @@ def evaluate(
             keys={key: value for key, value in keys.items() if value is not None},
             extra_metrics=extra_metrics,
             progress=shown,
+            look_ahead=look_ahead,
         )
         tested = _test(source, request)
     results = tested.evaluation.results(tested.folds, tested.predictions)
@@ -126,10 +129,12 @@ def evaluate(
 def _test(source: Any, request: Request) -> Tested:
     if isinstance(source, Detector):
         return from_model(source, request)
-    if not isinstance(source, str | os.PathLike):
-        return from_fitted(source, request)
-    path = Path(source).expanduser()
-    return from_file(path, request) if path.suffix.lower() in _TABLE_SUFFIXES else from_model(path, request)
+    path = Path(source).expanduser() if isinstance(source, str | os.PathLike) else None
+    if path and path.suffix.lower() not in _TABLE_SUFFIXES:
+        return from_model(path, request)
+    if request.look_ahead:
+        raise UserError("look_ahead is set, but only a model with a context network, such as `pretrained`, can use it.")
+    return from_file(path, request) if path else from_fitted(source, request)
 
 
 def _check_workdir(folder: RunFolder, source: Any) -> None:

@@ -62,6 +62,7 @@ def _add_evaluate(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--threshold", type=float, help="probability of a seizure or an alarm (default: the model's, or 0.5)"
     )
+    parser.add_argument("--look_ahead", action="store_true", help="find events as `detect --look_ahead` does")
     parser.add_argument("--metric", help="the headline metric, such as balanced_accuracy or auc")
     parser.add_argument("--level", choices=("window", "frame", "vote", "record"), help="the level of the headline")
     parser.add_argument("--classes", help="the record labels in each of the model's classes, such as ABCD-E")

@@ -1,5 +1,6 @@
 """Testing a trained model on any data."""
 
+import copy
 import dataclasses
 import os
 from collections.abc import Iterable, Sequence
@@ -89,6 +90,8 @@ def from_model(source: Path | Detector, request: Request) -> Tested:
     provenance = first.models[0].provenance
     origin = f"The model was trained on {training_data(first.models)}{', which is SIMULATED' * provenance.simulated}"
     members = f", and is the mean of {count_of(len(first.models), 'model')}" * (len(first.models) > 1)
+    if first.look_ahead or request.look_ahead:
+        notes = [*notes, "Events were found with look_ahead."]
     name = first.name or ("A detector" if isinstance(source, Detector) else source.resolve().name)
     return Tested(
         evaluation,
@@ -109,12 +112,13 @@ class _DetectorPredictor:
         self._task = task
         self._progress = request.progress
         self._scanned = 0
-        self._detector = Detector(detector.models)
-        self._detector.look_ahead = detector.look_ahead
+        self._detector = copy.copy(detector)
+        self._detector.look_ahead = detector.look_ahead or request.look_ahead
         self._networks = [model.network.on(task.dataset.channels) for model in detector.models]
         self.threshold = settings.threshold
         if self.threshold is None:
-            self.threshold = detector.threshold_for(len(task.dataset.channels))
+            self.threshold = self._detector.threshold_for(len(task.dataset.channels))
+        self._detector.threshold = self.threshold
         for name in _ALARM_SETTINGS:
             setattr(self._detector, name, settings[name])
 

@@ -31,6 +31,7 @@ class Request:
     keys: Mapping[str, Any]  # the config keys under `eval` and `detection` that the arguments stand for
     extra_metrics: Sequence[Callable[..., float]]
     progress: Progress
+    look_ahead: bool = False
 
     def evaluation(self, task: Task, split: Split, pipeline: Pipeline, defaults: Mapping[str, Any]) -> Evaluation:
         """Returns the way to test and score a task. `defaults` has config keys that the source suggests."""
