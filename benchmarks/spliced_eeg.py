@@ -107,6 +107,8 @@ def _example(random: np.random.Generator, person: Person) -> Example:
         x = x + np.outer(_burst(random, _waveform(random, _WITH_A_FIELD)), field) * size * _log_uniform(random, 2, 10)
     if not has_seizure and random.random() < 0.2:
         x = _recovery_from_clipping(random, x, size)
+    if not has_seizure and random.random() < 0.2:
+        x = _clipped_movement(random, x, size)
 
     share = is_ictal.reshape(SECONDS, FS).mean(axis=1)
     labels = np.where(share > 0.5, 1, 0)
@@ -220,13 +222,28 @@ def _recovery_from_clipping(random: np.random.Generator, x: np.ndarray, size: fl
     return x * gain + swings * random.normal(1, 0.5, x.shape[1]) * size * _log_uniform(random, 2, 30)
 
 
+def _clipped_movement(random: np.random.Generator, x: np.ndarray, size: float) -> np.ndarray:
+    """Adds irregular swings that reach the amplifier's limit."""
+    band = (_log_uniform(random, 0.2, 1), _log_uniform(random, 1.5, 6))
+    swings = filters.sosfilt(filters.butter(2, band, "band", fs=FS, output="sos"), random.normal(size=x.shape), axis=0)
+    limit = size * _log_uniform(random, 5, 25)
+    envelope = _burst(random, np.ones(30 * FS))[:, None] * limit * _log_uniform(random, 0.5, 3)
+    x = x + envelope * swings / swings.std()
+    # An amplifier's filter rounds the corners, so the clipped signal is not exactly flat.
+    return np.where(envelope > 0, np.clip(x, -limit, limit) + random.normal(0, 0.1 * size, x.shape), x)
+
+
 def _clip(random: np.random.Generator, x: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Cuts some examples down to a clip, which may start or end inside a seizure."""
-    if random.random() > 0.25:
+    """Cuts some examples down to a clip, which may start or end inside a seizure, or hold nothing else."""
+    if random.random() > 0.35:
         return x, labels
     seconds = round(_log_uniform(random, 10, 100))
-    middle = random.choice(np.flatnonzero(labels == labels.max()))
-    start = np.clip(middle - random.integers(seconds), 0, SECONDS - seconds)
+    marked = np.flatnonzero(labels == labels.max())
+    start = random.choice(marked) - random.integers(seconds)
+    if labels.max() and random.random() < 0.6:
+        start = marked[0]
+        seconds = max(10, len(marked)) if random.random() < 0.5 else seconds
+    start = np.clip(start, 0, SECONDS - seconds)
     x = np.pad(x[start * FS : (start + seconds) * FS], ((0, _SAMPLES - seconds * FS), (0, 0)), constant_values=np.nan)
     return x, np.pad(labels[start : start + seconds], (0, SECONDS - seconds), constant_values=UNSURE)
 
