@@ -1,4 +1,4 @@
-"""A detector that stays quiet on other people and amplifiers. `pretrained` is its final model.
+"""A detector that stays quiet on other people and amplifiers. Its final model is the first network of `pretrained`.
 
 python experiments/run.py --config=experiments/detector.py[:tune|:smoke] --config.data.sources=a.h5,b.h5
 """

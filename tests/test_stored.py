@@ -22,6 +22,7 @@ from scipy.special import softmax
 
 import eegjax
 import eegjax.preprocessing
+from eegjax.run_folder import RunFolder
 
 V1 = Path(__file__).parent / "stored/v1"
 V2 = V1.with_name("v2")
@@ -244,6 +245,11 @@ def test_an_unfinished_run_of_version_3_resumes(name, tmp_path, monkeypatch, no_
     steps = {fold: [entry["step"] for entry in entries if entry["fold"] == fold] for fold in ("fold-001", "fold-002")}
     assert steps == {"fold-001": [30, 40], "fold-002": [10, 20, 30, 40]}
     assert_same_predictions(folder, UNFINISHED / name)
+
+
+def test_pretrained_means_version_2_in_a_run_of_version_3():
+    metadata = RunFolder(UNFINISHED / "fine-tuning/run").metadata()
+    assert metadata["config"]["train"]["init_from"] == "pretrained-v2"
 
 
 def test_a_model_of_version_3_keeps_the_notch_that_it_was_trained_with(tmp_path):

@@ -107,10 +107,10 @@ def test_the_outputs_name_the_model_the_channels_and_the_onset(command, tmp_path
         (row,) = csv.DictReader(file, delimiter="\t")
     assert code == 0
     assert f"A threshold of {summary['threshold']:.3g} gave" in out
-    assert summary["model"] == "pretrained-v2"
+    assert summary["model"] == "pretrained-v3"
     assert summary["events"][0]["estimated_onset"] < float(row["onset"])
     assert row["channels"] == "F8-T8,T8-P8"
-    assert "pretrained-v2" in (tmp_path / "out/night_review.html").read_text(encoding="utf-8")
+    assert "pretrained-v3" in (tmp_path / "out/night_review.html").read_text(encoding="utf-8")
 
 
 def test_a_lower_rate_of_false_alarms_takes_a_higher_threshold(detector, quiet):

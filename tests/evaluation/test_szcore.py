@@ -1,5 +1,9 @@
 import csv
 import json
+import os
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -97,3 +101,13 @@ def test_one_file_in_and_one_named_file_out(tmp_path, command, write_edf, second
     heading, row = (line.split("\t") for line in written.read_text().splitlines())
     assert (written.name, heading) == ("named.tsv", list(EVENTS_COLUMNS))
     assert (row[:3], row[-1]) == (["0.00", f"{seconds}.00", "bckg"], f"{seconds}.00")
+
+
+@pytest.mark.slow
+def test_the_command_of_the_image_writes_one_events_file(tmp_path, write_edf):
+    dockerfile = (Path(__file__).parents[2] / "szcore/Dockerfile").read_text()
+    line = dockerfile.split("\nCMD ")[1].replace('"/', f'"{tmp_path}/')
+    write_edf(tmp_path / "data/a night.edf", ["Fp1-Avg", "F3-Avg", "C3-Avg", "P3-Avg"], fs=256)
+    variables = {"INPUT": "a night.edf", "OUTPUT": "a night.tsv", "PATH": str(Path(sys.executable).parent)}
+    subprocess.run(line, shell=True, check=True, env=os.environ | variables)
+    assert len(mask_of(tmp_path / "output/a night.tsv")) == 120

@@ -21,7 +21,7 @@ def test_the_index_has_failures_warnings_models_and_states(tab, tmp_path, write_
     detect = ("detect", "pretrained", tmp_path / "eeg", f"--out={tmp_path / 'found'}")
     assert command(*detect)[0] == 1
     assert "is not an EDF" in row_of("broken")
-    assert all(words in row_of("sub/slow") for words in ("pretrained-v2", "sampled at 32 Hz", "Not begun"))
+    assert all(words in row_of("sub/slow") for words in ("pretrained-v3", "sampled at 32 Hz", "Not begun"))
     assert "32 Hz" not in row_of(NAME)
 
     tab.page.get_by_role("link", name=NAME).click()
