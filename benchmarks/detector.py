@@ -152,7 +152,7 @@ def _curves_table(curves: Sequence[AlarmCurve]) -> Table:
 
 
 def _alarms_table(scorer: Scorer, scans: Sequence[Scan], thresholds: dict[int, float]) -> Table:
-    groups = collections.defaultdict(list)
+    groups: dict[str, list[bool]] = collections.defaultdict(list)
     for scan in scans:
         case = scan.case
         outcomes = scorer.outcomes(scan, thresholds[case.group])
@@ -213,7 +213,7 @@ def main() -> None:
     values = map(float, arguments.thresholds.split(",")) if arguments.thresholds else [models[-1].alarm.threshold] * 4
     thresholds = dict(zip(CHANNEL_GROUPS, values, strict=True))
 
-    everyone = {scan.case.record.subject for scan in scans}
+    everyone = {str(scan.case.record.subject) for scan in scans}
     subjects = {"all": everyone, "development": development_subjects(), "others": everyone - development_subjects()}
     for name in arguments.subjects:
         print(f"\nSubjects: {name}")

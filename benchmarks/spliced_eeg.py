@@ -208,7 +208,10 @@ def _ticking(random: np.random.Generator) -> np.ndarray:
     phase = np.cumsum(_log_uniform(random, 1, 10) * np.exp(np.interp(np.arange(_SAMPLES), knots, drift))) / FS
     sharpness, twist = random.uniform(0, 0.85), random.uniform(0, 1)
     rate = np.gradient(phase) * FS
-    wave = sum(sharpness**n * np.sin(2 * np.pi * (n + 1) * (phase + twist) - n * 6 * twist**2) * ((n + 1) * rate < 30) for n in range(10))
+    wave = sum(
+        sharpness**n * np.sin(2 * np.pi * (n + 1) * (phase + twist) - n * 6 * twist**2) * ((n + 1) * rate < 30)
+        for n in range(10)
+    )
     return wave / (np.abs(wave).max() + 1e-6)
 
 
@@ -283,4 +286,4 @@ def _log_uniform(random: np.random.Generator, low: float, high: float) -> float:
 
 
 def _one_of(random: np.random.Generator, items: Sequence[Item] | np.ndarray) -> Item:
-    return items[random.integers(len(items))]
+    return items[int(random.integers(len(items)))]

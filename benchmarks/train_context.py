@@ -2,7 +2,7 @@
 
 python -m benchmarks.train_context RUN OUT [--final=pretrained-v2]
 
-OUT gets a model file for each fold. With `--final`, that model gets a context network too, which is trained on all data.
+OUT gets a model file for each fold. With `--final`, that model gets a context network too, from all the data.
 """
 
 import argparse
@@ -78,7 +78,7 @@ def make_learner(steps: int) -> eegjax.Learner:
         readings = readings._replace(logit=readings.logit + shift, logit_alone=readings.logit_alone + shift)
         look_ahead = jnp.arange(len(shift)) % 2 == 0
         apply = jax.vmap(network.apply, in_axes=(None, 0, 0, 0))
-        logits = apply({"params": params}, readings, batch["neighbours"], look_ahead)
+        logits = jnp.asarray(apply({"params": params}, readings, batch["neighbours"], look_ahead))
         return jax.vmap(_loss)(logits, batch["labels"]).mean()
 
     def step(state: dict[str, Any], batch: dict[str, Any], key: jax.Array) -> tuple[dict[str, Any], dict[str, Any]]:

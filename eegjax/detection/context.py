@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -27,13 +28,16 @@ def read_windows(pipeline: Pipeline, weights: Weights, signals: Array, usable: A
     """Runs the window network on each window that starts on a whole second of `signals`."""
     x = pipeline.inputs(weights, signals)
     with true_float32():
-        return pipeline.model.apply(weights["variables"], x, usable, round(pipeline.length / pipeline.fs), method="read")
+        return pipeline.model.apply(
+            weights["variables"], x, usable, round(pipeline.length / pipeline.fs), method="read"
+        )
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _judge(hop: float, params: Any, readings: Readings, neighbours: Array, look_ahead: bool) -> Array:
     with true_float32():
-        return jax.nn.sigmoid(ContextNet(hop).apply({"params": params}, readings, neighbours, look_ahead))
+        logits = ContextNet(hop).apply({"params": params}, readings, neighbours, look_ahead)
+    return jax.nn.sigmoid(jnp.asarray(logits))
 
 
 class InContext:
@@ -56,7 +60,9 @@ class InContext:
         Returns:
             The probabilities that are now complete, and whether any channel was used, both as `(decision, 1)`.
         """
-        self._add([self._read(windows[rows], usable[rows]) for rows in _blocks(len(windows), self._read_size)], len(windows))
+        self._add(
+            [self._read(windows[rows], usable[rows]) for rows in _blocks(len(windows), self._read_size)], len(windows)
+        )
         readings = self._readings
         count = max(0, len(readings.logit) - self._past - (0 if is_last else self._future)) if readings else 0
         if readings is None or not count:
@@ -66,7 +72,7 @@ class InContext:
         if not np.isfinite(probabilities[:count]).all():
             raise UserError("The model's output is not finite. Look for NaN or huge values in the signal.")
         self._readings = jax.tree.map(lambda array: array[count:].copy(), readings)
-        has_signal = readings.present[self._past :][:count].any(axis=1, keepdims=True)
+        has_signal = np.asarray(readings.present)[self._past :][:count].any(axis=1, keepdims=True)
         return probabilities[:count, None] * has_signal, has_signal
 
     def _add(self, blocks: list[Readings], count: int) -> None:

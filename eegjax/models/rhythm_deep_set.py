@@ -77,6 +77,7 @@ class RhythmDeepSet(nn.Module):
             length: The seconds in a window.
         """
         members, alone, features, present = self._classify(x, length=length, usable=usable)
+        assert alone is not None
         middle = features.shape[2] // 2
         return Readings(
             logit=_log_odds(members.mean(0))[:, None],
@@ -88,8 +89,8 @@ class RhythmDeepSet(nn.Module):
     @nn.compact
     def _classify(
         self, x: Array, *, length: int, usable: Array | None = None, train: bool = False
-    ) -> tuple[Array, Array, Array, Array]:
-        """Returns each member's logits, the logits of each channel alone, the descriptors, and the channels used."""
+    ) -> tuple[Array, Array | None, Array, Array]:
+        """Returns each member's logits, each channel's own if `usable` is given, the descriptors, and the presence."""
         features, present = self._describe(x, length, train)
         if usable is not None:
             present *= usable[..., None]
@@ -101,8 +102,10 @@ class RhythmDeepSet(nn.Module):
             for number in range(self.members)
         ]
         logits = jnp.stack([member(features, present) for member in members])
-        alone = logits if usable is None else sum(member(features, present, alone=True) for member in members)
-        return logits, alone / self.members, features, present
+        if usable is None:
+            return logits, None, features, present
+        alone = jnp.stack([member(features, present, alone=True) for member in members])
+        return logits, alone.mean(axis=0), features, present
 
     def _describe(self, x: Array, length: int, train: bool) -> tuple[Array, Array]:
         """Returns descriptors `(window, channel, frame, descriptor)`, and 1 for each channel that is not flat."""
@@ -127,7 +130,9 @@ class RhythmDeepSet(nn.Module):
         present = (rhythms.steepest(seconds, length) > _FLAT_MICROVOLTS).astype(x.dtype)
 
         def by_window(array: Array) -> Array:
-            return array.reshape(batch, channels, *array.shape[1:]).swapaxes(1, 2).reshape(-1, channels, *array.shape[2:])
+            return (
+                array.reshape(batch, channels, *array.shape[1:]).swapaxes(1, 2).reshape(-1, channels, *array.shape[2:])
+            )
 
         return by_window(jnp.concatenate(descriptors, -1)), by_window(present[..., None])
 
