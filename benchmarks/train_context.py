@@ -31,6 +31,8 @@ from eegjax.models.rhythm_deep_set import Readings
 
 EXAMPLES = 4000
 STEPS = 1500
+# This lets one threshold suit both networks, since `predict` and exports run only the first.
+_LOGIT_SHIFT = 1.0
 _WINDOW_SECONDS = 8
 _WINDOWS = SECONDS - _WINDOW_SECONDS + 1
 _CHANNEL_COUNTS = (1, 2, 6, 12, MAX_CHANNELS)  # Examples are padded to one of these, so that few programs compile.
@@ -111,10 +113,18 @@ def with_context(models: Sequence[TrainedModel], examples: Sequence[Example], st
         seen = set(model.provenance.trained_subjects or ())
         folds.append(arrays_for(model, [example for example in examples if example.subject in seen]))
     fitted = eegjax.fit(make_learner(steps), folds, steps=steps, batch_size=16)
-    return [
-        dataclasses.replace(model, network=dataclasses.replace(model.network, context=fold.state["params"]))
-        for model, fold in zip(models, fitted)
-    ]
+    return [_with_params(model, fold.state["params"]) for model, fold in zip(models, fitted)]
+
+
+def _with_params(model: TrainedModel, params: dict[str, Any]) -> TrainedModel:
+    """Returns a new model, which has neither the name nor the measured curves of the one that it is built on."""
+    params = {**params, "head": {**params["head"], "bias": params["head"]["bias"] + _LOGIT_SHIFT}}
+    return dataclasses.replace(
+        model,
+        network=dataclasses.replace(model.network, context=params),
+        alarm=dataclasses.replace(model.alarm, curves=()),
+        provenance=dataclasses.replace(model.provenance, name=None),
+    )
 
 
 def main() -> None:

@@ -72,7 +72,7 @@ class InContext:
         if not np.isfinite(probabilities[:count]).all():
             raise UserError("The model's output is not finite. Look for NaN or huge values in the signal.")
         self._readings = jax.tree.map(lambda array: array[count:].copy(), readings)
-        has_signal = np.asarray(readings.present)[self._past :][:count].any(axis=1, keepdims=True)
+        has_signal = np.asarray(readings.present[self._past :][:count].any(axis=1, keepdims=True))
         return probabilities[:count, None] * has_signal, has_signal
 
     def _add(self, blocks: list[Readings], count: int) -> None:
