@@ -25,7 +25,7 @@ def main() -> None:
     def measure(job: str, hours: float, *words: object) -> float:
         seconds, gigabytes = process_usage(*words)
         rows.append([job, f"{hours:g}", f"{seconds:.1f}", f"{hours * 3600 / seconds:,.0f}", f"{gigabytes:.2f}"])
-        shutil.rmtree(folder / "found", ignore_errors=True)  # The next `detect` would use its EEG again.
+        shutil.rmtree(folder / "found", ignore_errors=True)
         return seconds
 
     with tempfile.TemporaryDirectory() as name:
@@ -37,7 +37,8 @@ def main() -> None:
             store = folder / f"{cases}.h5"
             measure("prepare", 4 * cases, "-m", "eegjax", "prepare", "chbmit", raw, f"--out={store}")
             measure("band power", 4 * cases, "-m", "benchmarks.long_recordings", store)
-        detect = ("-m", "eegjax", "detect", "pretrained", folder / "long.edf", f"--out={folder / 'found'}")
+        flags = ("--look_ahead", "--eeg=none", f"--out={folder / 'found'}")
+        detect = ("-m", "eegjax", "detect", "pretrained", folder / "long.edf", *flags)
         for hours in (2.4, 24):
             repeat_edf(raw / "chb01/chb01_01.edf", folder / "long.edf", hours)
             measure("detect with pretrained", hours, *detect)
