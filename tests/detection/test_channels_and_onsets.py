@@ -12,23 +12,32 @@ import eegjax
 from eegjax import DataWarning, UserError
 from eegjax.data.channels import MONTAGES
 from eegjax.data.datasets.simulator import _background
-from eegjax.data.montages import covering_pairs
+from eegjax.data.montages import _distance, covering_pairs
 
 FS = 128
 TEN_TWENTY = "Fp1 Fp2 F7 F3 Fz F4 F8 T7 C3 Cz C4 T8 P7 P3 Pz P4 P8 O1 O2".split()  # noqa: SIM905
 HEADSET = ["AF3", "F7", "F3", "FC5", "T7", "P7", "O1", "O2", "P8", "T8", "FC6", "F4", "F8", "AF4"]
 TRANSVERSE = "F7-F3 F3-Fz Fz-F4 F4-F8 T7-C3 C3-Cz Cz-C4 C4-T8 P7-P3 P3-Pz Pz-P4 P4-P8".split()  # noqa: SIM905
+FOCAL = [
+    (TEN_TWENTY, "T8"),
+    (TEN_TWENTY, "C3"),
+    (TRANSVERSE, "T7"),
+    (HEADSET, "FC5"),
+    (["Fp1", "Fp2", "T7", "C3", "C4", "T8", "O1", "O2"], "T8"),
+]
 
 
-def focal_recording(channels, focus, onset=40, duration=30, seconds=100):
-    """Returns SIMULATED EEG with a seizure under one electrode."""
+def focal_recording(channels, focus, onset=40, duration=30, seconds=100, spread=0.0):
+    """Returns SIMULATED EEG with a seizure under one electrode. A neighbour gets the share `spread` of it."""
     random = np.random.default_rng(0)
     names = dict.fromkeys(name for channel in channels for name in channel.split("-"))
     voltages = {name: 15 * _background(random, seconds * FS, FS, slope=1.5, alpha=0.3) for name in names}
     # The rhythm slows from 6 to 3 Hz, and wavers a little as real ones do.
     frequency = np.linspace(6, 3, duration * FS) + 0.4 * np.sin(1.7 * np.arange(duration * FS) / FS)
     phase = 2 * np.pi * np.cumsum(frequency) / FS
-    voltages[focus][onset * FS : (onset + duration) * FS] += 120 * (np.sin(phase) + 0.4 * np.cos(2 * phase))
+    for name, voltage in voltages.items():
+        amplitude = 120 * spread ** (_distance(name.upper(), focus) / _distance("C3", "CZ"))
+        voltage[onset * FS : (onset + duration) * FS] += amplitude * (np.sin(phase) + 0.4 * np.cos(2 * phase))
     pairs = [channel.partition("-") for channel in channels]
     signal = [voltages[active] - voltages.get(reference, 0) for active, _, reference in pairs]
     return eegjax.Recording(np.stack(signal, axis=1), FS, channels)
@@ -56,17 +65,17 @@ def test_the_pairs_cover_any_set_of_electrodes(seed):
     assert {name.upper() for pair in pairs for name in pair.split("-")} == {site.upper() for site in sites}
 
 
-@pytest.mark.parametrize(
-    ("channels", "focus"),
-    [
-        (TEN_TWENTY, "T8"),
-        (TEN_TWENTY, "C3"),
-        (TRANSVERSE, "T7"),
-        (HEADSET, "FC5"),
-        (["Fp1", "Fp2", "T7", "C3", "C4", "T8", "O1", "O2"], "T8"),
-    ],
-)
-def test_a_focal_seizure_is_found_and_placed_in_any_montage(detector, channels, focus, quiet):
+@pytest.mark.parametrize(("channels", "focus"), FOCAL)
+def test_a_focal_rhythm_needs_a_field_in_any_montage(detector, channels, focus, quiet):
+    (event,) = detector.detect(focal_recording(channels, focus, spread=0.5)).events
+    assert 40 < event.onset < 70
+    assert not detector.detect(focal_recording(channels, focus)).events
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("channels", "focus"), FOCAL)
+def test_version_2_finds_and_places_a_focal_seizure_in_any_montage(channels, focus, quiet):
+    detector = eegjax.load_detector("pretrained-v2")
     recording = focal_recording(channels, focus)
     found = detector.detect(recording)
     assert found.events
@@ -86,7 +95,9 @@ def test_the_released_model_names_the_electrodes_that_it_cannot_use():
         eegjax.load_detector("pretrained-v1").detect(focal_recording(HEADSET, "FC5"))
 
 
-def test_a_seizure_of_eight_seconds_is_found(detector, quiet):
+@pytest.mark.slow
+def test_version_2_finds_a_seizure_of_eight_seconds(quiet):
+    detector = eegjax.load_detector("pretrained-v2")
     (event,) = detector.detect(focal_recording(TEN_TWENTY, "T8", duration=8)).events
     assert 40 < event.onset < 52
 
@@ -100,7 +111,7 @@ def test_a_stretch_too_short_for_an_alarm_is_named(detector, seconds, gaps):
 
 
 def test_the_outputs_name_the_model_the_channels_and_the_onset(command, tmp_path):
-    path = write(focal_recording(TEN_TWENTY, "T8"), tmp_path / "night.edf")
+    path = write(focal_recording(TEN_TWENTY, "T8", spread=0.5), tmp_path / "night.edf")
     code, out, _ = command("detect", "pretrained", path, f"--out={tmp_path / 'out'}", "--false_alarms_per_day=12")
     summary = json.loads((tmp_path / "out/night_summary.json").read_text())
     with (tmp_path / "out/night_events.tsv").open() as file:
@@ -109,7 +120,8 @@ def test_the_outputs_name_the_model_the_channels_and_the_onset(command, tmp_path
     assert f"A threshold of {summary['threshold']:.3g} gave" in out
     assert summary["model"] == "pretrained-v3"
     assert summary["events"][0]["estimated_onset"] < float(row["onset"])
-    assert row["channels"] == "F8-T8,T8-P8"
+    assert {"F8-T8", "T8-P8"} <= set(row["channels"].split(","))
+    assert not {"F7-T7", "T7-P7"} & set(row["channels"].split(","))
     assert "pretrained-v3" in (tmp_path / "out/night_review.html").read_text(encoding="utf-8")
 
 
@@ -127,7 +139,7 @@ def test_a_lower_rate_of_false_alarms_takes_a_higher_threshold(detector, quiet):
 
 @pytest.mark.parametrize("has_summary", [True, False])
 def test_a_review_that_rejected_every_event_is_kept(command, tmp_path, has_summary):
-    path = write(focal_recording(TRANSVERSE, "T7"), tmp_path / "night.edf")
+    path = write(focal_recording(TRANSVERSE, "T7", spread=0.5), tmp_path / "night.edf")
     words = ("detect", "pretrained", path, f"--out={tmp_path / 'out'}")
     assert command(*words)[0] == 0
     assert command(*words)[0] == 0
@@ -142,11 +154,12 @@ def test_a_review_that_rejected_every_event_is_kept(command, tmp_path, has_summa
 
 @pytest.mark.parametrize("container", [list, tuple, np.array, iter])
 def test_a_stream_takes_lists_empty_chunks_and_any_sequence_of_names(detector, container, quiet):
-    recording = focal_recording(TRANSVERSE, "T7")
+    recording = focal_recording(TRANSVERSE, "T7", spread=0.5)
     stream = detector.stream(FS, container(TRANSVERSE))
     chunks = [[], recording.signal[:5000].tolist(), np.zeros(0), recording.signal[5000:]]
     onsets = [onset for chunk in chunks for onset in stream.push(chunk).onsets]
-    assert onsets == [event.onset for event in detector.detect(recording).events]
+    (event,) = detector.detect(recording).events
+    assert onsets == [event.onset]
 
 
 @pytest.mark.slow

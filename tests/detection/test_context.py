@@ -132,3 +132,12 @@ def test_a_clip_of_ten_seconds_is_judged(real_data, look_ahead, quiet):
     for start, num_events in ((30, 1), (patient.duration - 10, 0)):
         clip = patient.signal[round(start * 256) :][: 10 * 256]
         assert len(detector.detect(eegjax.Recording(clip, 256, patient.channels)).events) == num_events
+
+
+@pytest.mark.parametrize("look_ahead", [False, True])
+def test_eight_seconds_of_a_seizure_are_found_within_background(real_data, look_ahead, quiet):
+    patient = eegjax.read_recording(real_data / "chbmit-excerpt/chb05/chb05_13.edf")
+    before, after = np.split(patient.signal[-60 * 256 :], 2)
+    signal = np.concatenate([before, patient.signal[30 * 256 : 38 * 256], after])
+    (event,) = detector_with(look_ahead).detect(eegjax.Recording(signal, 256, patient.channels)).events
+    assert 28 < event.onset < 42
