@@ -2,8 +2,8 @@
 
 python -m benchmarks.detector RUN [--models=FOLDER] [--look_ahead] [--subjects development others] [--write=MODEL.npz]
 
-`--models` names a folder from `benchmarks.train_context`, whose models replace the run's own. `--write` saves the final
-model with one curve of false alarms for each number of channels.
+`--models` names the run's folder from `benchmarks.train_context`, whose models replace its own. `--write` saves the
+final model with one curve of false alarms for each number of channels.
 """
 
 import argparse
