@@ -37,10 +37,9 @@ class ConvBlock(nn.Module):
     @nn.compact
     def __call__(self, x: Array, train: bool = False) -> Array:
         kernel = self.param("kernel", nn.initializers.he_uniform(), (self.taps, x.shape[-1], self.features))
-        padding = self.taps - self.stride
-        x = jnp.pad(x, ((0, 0), (padding // 2, padding - padding // 2), (0, 0)))
-        x = ops.conv(x, kernel, stride=self.stride, cpu_form=self.cpu_form)
-        return BatchNorm(activation=nn.relu, cpu_form=self.cpu_form, name="norm")(x, train)
+        x = _strided_conv(x, kernel, self.stride, self.cpu_form)
+        # Batch norm's form for a CPU puts the features first, which would cost two transposes here.
+        return BatchNorm(activation=nn.relu, cpu_form=False, name="norm")(x, train)
 
 
 class ChannelEncoder(nn.Module):
@@ -56,7 +55,7 @@ class ChannelEncoder(nn.Module):
         x = x - x.mean(axis=1, keepdims=True)
         present = (jnp.abs(x).max(axis=1) > _FLAT_MICROVOLTS)[..., None, None]
         # This keeps the amplitude, which marks a seizure, but does not let an artefact of millivolts drown all else.
-        x = jnp.arcsinh(x / _TYPICAL_MICROVOLTS)
+        x = _arcsinh(x / _TYPICAL_MICROVOLTS)
         x = x.swapaxes(1, 2).reshape(batch * channels, samples, 1)
         for features, (taps, stride) in zip((self.width, self.width, 2 * self.width), _CHANNEL_LAYERS):
             x = ConvBlock(features, taps, stride, cpu_form=self.cpu_form)(x, train)
@@ -116,6 +115,28 @@ class UNet(nn.Module):
             x = block(block(x, level, f"up_{level}a"), level, f"up_{level}b")
         logits = _frame_means(samples, self.num_frames or 1) @ nn.Dense(self.num_classes, name="head")(x[:, :steps])
         return logits if self.num_frames else logits[:, 0]
+
+
+def _strided_conv(x: Array, kernel: Array, stride: int, cpu_form: bool | None) -> Array:
+    """Convolves over time, and gives `time // stride` steps. `taps - stride` must be even, to centre the kernel.
+
+    Each group of `stride` samples becomes one pixel of an image with a single row. A convolution without a stride then
+    does the same work, and XLA runs that twice as fast on a CPU.
+    """
+    batch, samples, features = x.shape
+    taps, _, new_features = kernel.shape
+    x = jnp.pad(x, ((0, 0), (0, -samples % stride), (0, 0)))
+    image = x.reshape(batch, 1, -1, stride * features)
+    overhang = (taps - stride) // 2
+    zeros = -overhang % stride
+    kernel = jnp.pad(kernel, ((zeros, zeros), (0, 0), (0, 0))).reshape(1, -1, stride * features, new_features)
+    y = ops.conv2d(image, kernel, bias=jnp.zeros(new_features, kernel.dtype), cpu_form=cpu_form)
+    return y[:, 0, : samples // stride]
+
+
+def _arcsinh(x: Array) -> Array:
+    """Computes `jnp.arcsinh`, which takes twenty times as long on a CPU."""
+    return jnp.sign(x) * jnp.log(jnp.abs(x) + jnp.sqrt(x * x + 1))
 
 
 def _frame_means(samples: int, frames: int) -> np.ndarray:

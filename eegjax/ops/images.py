@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from eegjax.ops.cpu import as_floats, is_sharded, on_cpu, transposed
+from eegjax.ops.cpu import as_floats, is_sharded, materialize, on_cpu, transposed
 
 
 def conv2d(
@@ -36,8 +36,8 @@ def conv2d(
     is_fast = on_cpu(cpu_form)
     if tuple(upsample) != (1, 1):
         return (_multiply_then_repeat if is_fast else _transposed_conv)(x, kernel, upsample) + bias
-    if is_fast and x.shape[-1] == 1:
-        return _from_one_feature(x[..., 0], kernel, bias)
+    if is_fast and x.shape[-1] < 8:
+        return _from_few_features(materialize(x), kernel, bias)
     if is_fast and not is_sharded():
         return _convolve_on_cpu(x, kernel) + bias
     return _convolve(x, kernel, _padding(kernel)) + bias
@@ -96,13 +96,14 @@ def _shifted(x: Array, by: int, axis: int) -> Array:
     return lax.pad(x, jnp.zeros((), x.dtype), [(-by, by, 0) if each == axis else (0, 0, 0) for each in range(x.ndim)])
 
 
-def _from_one_feature(x: Array, kernel: Array, bias: Array) -> Array:
-    """Convolves a single feature as one matrix product, since XLA's convolution is slow on so thin an input."""
+def _from_few_features(x: Array, kernel: Array, bias: Array) -> Array:
+    """Convolves a few features as one matrix product, since XLA's convolution is slow on so thin an input."""
     (top, bottom), (left, right) = _padding(kernel)
     rows = [_shifted(x, row, axis=1) for row in range(-top, bottom + 1)]
     taps = [_shifted(row, column, axis=2) for row in rows for column in range(-left, right + 1)]
-    patches = jnp.stack([*taps, jnp.ones_like(x)], -1).reshape(x.size, -1)
-    return _product(patches, jnp.concatenate([kernel.reshape(-1, len(bias)), bias[None]])).reshape(*x.shape, -1)
+    patches = jnp.concatenate([*taps, jnp.ones_like(x[..., :1])], -1)
+    weights = jnp.concatenate([kernel.reshape(-1, len(bias)), bias[None]])
+    return _product(patches.reshape(-1, len(weights)), weights).reshape(*x.shape[:-1], -1)
 
 
 def _multiply_then_repeat(x: Array, kernel: Array, upsample: tuple[int, int]) -> Array:

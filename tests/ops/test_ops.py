@@ -87,11 +87,11 @@ def test_depthwise_conv(seed, dtype):
 
 
 @CASES
-@pytest.mark.parametrize("kind", ["one feature", "several", "upsampled"])
+@pytest.mark.parametrize("kind", ["few features", "many features", "upsampled"])
 def test_conv2d(seed, dtype, kind):
     draw = Draw(seed + 10)
-    *shape, features, height, width, new = draw.sizes((1, 5), (1, 7), (1, 7), (2, 4), (1, 4), (1, 3), (1, 3))
-    features = 1 if kind == "one feature" else features
+    *shape, features, height, width, new = draw.sizes((1, 5), (1, 7), (1, 7), (1, 4), (1, 4), (1, 3), (1, 3))
+    features += 8 if kind == "many features" else 0
     rows, columns = draw.sizes((2, 3), (1, 3)) if kind == "upsampled" else (1, 1)
     assert_equal(
         lambda x, kernel, bias, cpu_form: ops.conv2d(x, kernel, bias, (rows, columns), cpu_form=cpu_form),
@@ -180,7 +180,7 @@ def test_all_operations_work_under_vmap_and_pmap():
         weights = (p["a"][0, 0], p["a"][1, 1], p["b"])
         return ops.recurrent([lambda sums, h: jnp.tanh(sums) * p["b"]], [weights], x, x[:, 0])[0].sum()
 
-    params, x = {"a": draw.normal(2, 2, 2, 2, 2, 2), "b": draw.normal(2, 2, 2)}, draw.normal(2, 2, 3, 8, 2)
+    params, x = {"a": draw.normal(2, 2, 2, 2, 8, 8) / 4, "b": draw.normal(2, 2, 8)}, draw.normal(2, 2, 3, 8, 2)
     mapped = jax.pmap(jax.vmap(jax.grad(loss)))(params, x)
     alone = compiled_quickly(jax.grad(loss))(*jax.tree.map(lambda leaf: leaf[1, 0], (params, x)))
     chex.assert_trees_all_close(jax.tree.map(lambda leaf: np.asarray(leaf)[1, 0], mapped), alone, atol=1e-3, rtol=1e-3)
