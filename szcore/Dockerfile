@@ -1,5 +1,5 @@
 # This is the image for the SzCORE benchmark. Build it from the root of the repository:
-# docker build --file szcore/Dockerfile --tag eegjax/eegjax:0.2.0 .
+# docker build --file szcore/Dockerfile --tag eegjax/eegjax:0.3.0 .
 FROM python:3.11-slim
 
 WORKDIR /source

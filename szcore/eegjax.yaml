@@ -2,8 +2,8 @@
 # Before you submit it, push the image, and give its full public name and the authors' names here.
 title: "eegjax pretrained-v3: rhythms of each channel, judged in their context"
 short_title: eegjax-v3
-image: eegjax/eegjax:0.2.0
-version: 0.2.0
+image: eegjax/eegjax:0.3.0
+version: 0.3.0
 license: MIT
 authors:
   - affiliation: The eegjax developers

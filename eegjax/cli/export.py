@@ -32,6 +32,8 @@ def main(arguments: argparse.Namespace) -> int:
         raise UserError(f"{out} exists and is not an earlier export. Choose another --out.")
     if caveat := alarm_caveat(models[0].network):
         warn(caveat)
+    if models[0].network.context:
+        warn("An export judges each window alone. It has no context network, so its alarms differ from `detect`'s.")
     description = export_models(models, out)
     say(f"Wrote {out}, {_FORMAT}, trained on {training_data(models)}. {description} gives its input.\n{DISCLAIMER}")
     return 0

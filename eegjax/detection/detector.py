@@ -345,7 +345,8 @@ class Detector:
         takes_any = self._network.any_channels and not self._network.pipeline.channel_names
         channels = windows.shape[2] if takes_any and windows.ndim == 3 else len(self.channels)
         if windows.shape[1:] != (self.window, channels) or not windows.size:
-            raise UserError(f"Expected windows of shape (n, {self.window}, {channels}), got {windows.shape}.")
+            expected = f"(n, {self.window}, {'any' if takes_any else channels})"
+            raise UserError(f"Expected windows of shape {expected}, got {windows.shape}. Time comes before channels.")
         return windows
 
     def _probability_on(self, channels: Sequence[str], *, on_all_devices: bool) -> SeizureProbability:

@@ -1,4 +1,4 @@
-"""The second network of the pretrained detector. It judges each window by its surroundings, in time and on the scalp.
+"""The context network of the pretrained detector. It judges each window by its surroundings, in time and on the scalp.
 
 A seizure differs from the minute around it, evolves, and shows under more than one electrode. A single window, read as
 a set of channels, can show none of that.
@@ -37,7 +37,7 @@ class ContextNet(nn.Module):
         """Returns the log odds of a seizure in the middle of each window.
 
         Args:
-            readings: What the first network found in each window.
+            readings: What the window network found in each window.
             neighbours: The channels' `neighbour_weights`.
             look_ahead: Whether later windows may be used too.
         """

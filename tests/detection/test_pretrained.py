@@ -50,6 +50,11 @@ def test_what_is_no_eeg_raises_no_alarm(kind, quiet):
 @pytest.mark.slow
 def test_its_export_takes_any_channels(command, tmp_path):
     x = np.random.default_rng(0).normal(0, 30, (3, 512, 5)).astype("f")
-    assert command("export", "pretrained", f"--out={tmp_path / 'model.jax'}")[0] == 0
+    code, _, errors = command("export", "pretrained", f"--out={tmp_path / 'model.jax'}")
+    assert (code, "no context network" in errors) == (0, True)
+    # The export runs the network of pretrained-v2, so it must state that model's alarm settings.
+    description, alone = json.loads((tmp_path / "model.jax.json").read_text()), eegjax.load_detector("pretrained-v2")
+    for setting in ("hop", "smoothing", "threshold", "hysteresis", "least_duration", "merge"):
+        assert description[setting] == getattr(alone, setting)
     exported = jax.export.deserialize(bytearray((tmp_path / "model.jax").read_bytes()))
     assert_allclose(exported.call(x), eegjax.load_detector("pretrained").predict(x), atol=1e-4)

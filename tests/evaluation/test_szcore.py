@@ -111,3 +111,12 @@ def test_the_command_of_the_image_writes_one_events_file(tmp_path, write_edf):
     variables = {"INPUT": "a night.edf", "OUTPUT": "a night.tsv", "PATH": str(Path(sys.executable).parent)}
     subprocess.run(line, shell=True, check=True, env=os.environ | variables)
     assert len(mask_of(tmp_path / "output/a night.tsv")) == 120
+
+
+def test_recordings_without_a_subject_are_not_named_as_a_total(tmp_path, command):
+    (tmp_path / "found").mkdir()
+    for name in ("first", "second"):
+        (tmp_path / f"found/{name}_events.tsv").write_text(events_text([(eegjax.Event(9, 20), 1.0, ())], None, 600))
+    (tmp_path / "marks.csv").write_text("file,onset,duration,subject\nfirst.edf,9,20,anna\n")
+    code, output, _ = command("score", tmp_path / "marks.csv", tmp_path / "found")
+    assert (code, "anna" in output, "no subject" in output) == (0, True, True)

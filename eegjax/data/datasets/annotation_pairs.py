@@ -70,11 +70,12 @@ def read_pairs(reference: Path, hypothesis: Path, seizure_labels: Sequence[str] 
         warn(f"Not in {path.name}, so taken as seizure-free: {short_list(unmarked)}.")
     named = {name: row.subject for name, rows in marked.items() for row in rows if row.subject}
     subjects = find_subjects(list(found), named).of
+    unknown = "no subject" if any(subjects.values()) else "all"
     pairs = []
     for name, file in found.items():
         rows = marked.get(name, [])
         own = table._replace(path=files[rows[0].file]) if files else table
-        pairs.append(_pair(subjects[name] or "all", own, rows, read_table(file, vocabulary, with_files=False)))
+        pairs.append(_pair(subjects[name] or unknown, own, rows, read_table(file, vocabulary, with_files=False)))
     return pairs
 
 
