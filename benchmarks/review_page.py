@@ -28,7 +28,7 @@ def main() -> None:
         out = folder / "found"
         process_usage("-m", "eegjax", "prepare", "simulated", "chbmit", "--subjects=1", f"--out={folder / 'raw'}")
         repeat_edf(folder / "raw/chb01/chb01_01.edf", folder / "day.edf", _HOURS)
-        detect = ("-m", "eegjax", "detect", "pretrained", folder / "day.edf", f"--out={out}")
+        detect = ("-m", "eegjax", "detect", "pretrained", folder / "day.edf", "--look_ahead", f"--out={out}")
         # This fills the cache of compiled programs.
         process_usage("-m", "eegjax", "detect", "pretrained", folder / "raw/chb01/chb01_01.edf", f"--out={out}")
         for flag in ("--eeg=none", "--eeg=events", "--eeg=all", "--threshold=0.5"):
