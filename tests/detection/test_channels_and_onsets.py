@@ -65,6 +65,7 @@ def test_the_pairs_cover_any_set_of_electrodes(seed):
     assert {name.upper() for pair in pairs for name in pair.split("-")} == {site.upper() for site in sites}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("channels", "focus"), FOCAL)
 def test_a_focal_rhythm_needs_a_field_in_any_montage(detector, channels, focus, quiet):
     (event,) = detector.detect(focal_recording(channels, focus, spread=0.5)).events

@@ -57,6 +57,7 @@ def test_both_kinds_of_score_equal_timescorings(tmp_path, command, seed):
         assert scores[name] == pytest.approx(by_szcores_method(tmp_path / "marks", tmp_path / "found", scoring))
 
 
+@pytest.mark.slow
 def test_results_lie_where_its_scorer_looks_and_count_once(tmp_path, command, write_edf):
     folder = tmp_path / "bids/sub-1/ses-1/eeg"
     write_edf(folder / "sub-1_ses-1_run-0_eeg.edf", fs=64)

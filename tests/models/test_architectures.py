@@ -65,6 +65,7 @@ def test_autoencoder_has_the_papers_layers():
     assert counts["['Dense_0']['kernel']"] == 32 * 1 * 64 * 50  # a latent of 32 × 1 × 64 for 2 s
 
 
+@pytest.mark.slow
 def test_a_standardizing_autoencoder_encodes_the_z_scores_of_its_input():
     x = np.random.default_rng(0).normal(0.5, 0.05, (3, 16, 3)).astype(np.float32)
     z_scores = (x - x.mean()) / np.sqrt(x.var() + 1e-5)

@@ -192,6 +192,7 @@ def test_a_mapping_reaches_the_model_and_comes_back_from_its_file(tiny, tmp_path
     assert eegjax.load_detector(tmp_path).module.head == {"widths": {1: 5}}
 
 
+@pytest.mark.slow
 def test_a_sweep_over_functions_has_the_same_names_in_every_process(tiny, tmp_path):
     def grid():
         return {"features.function": [lambda x: x[:, :4], lambda x: x[:, :8]]}

@@ -240,6 +240,7 @@ def test_streamed_signal_gives_the_same_weights(folds_per_device):
     chex.assert_trees_all_equal(weights(*arguments, **options, memory_gb=0), weights(*arguments, **options))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [

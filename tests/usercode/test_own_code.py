@@ -64,6 +64,7 @@ def test_the_source_of_a_component_is_what_it_uses_and_not_what_stands_around_it
     assert first == same != edited
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["file", "module", "package"])
 def test_an_edited_file_trains_as_edited_and_its_old_run_keeps_its_copy(tiny, tmp_path, monkeypatch, form, recwarn):
     project = tmp_path / "project"
